@@ -1,0 +1,8 @@
+"""The stated size limits, checked before anything large is allocated."""
+
+MAX_NODES = 500_000
+MAX_OBSERVATIONS = 25_000_000  # locations in one slice
+MAX_GRID_CELLS = 200_000_000  # of a grid that `predict` makes
+MAX_EIGEN_SIZE = 8_000  # the smaller of observations and nodes, in the eigen sign-flip test
+MAX_LEVELS = 500  # of one categorical covariate
+MAX_RESAMPLES = 10_000_000
