@@ -1,0 +1,1 @@
+"""Differential operators and their finite-element matrices."""

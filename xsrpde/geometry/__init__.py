@@ -1,0 +1,1 @@
+"""Boundaries, triangulation, point location and partitions."""

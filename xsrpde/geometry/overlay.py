@@ -1,0 +1,74 @@
+"""Quadrature over polygons: exact for a field on the mesh, and fine enough for a raster."""
+
+import numpy as np
+import scipy.sparse as sp
+import shapely
+
+from xsrpde.arrays import Array, Geometry, Sparse
+from xsrpde.geometry import globe
+from xsrpde.geometry.locate import basis_matrix, locate
+from xsrpde.geometry.polygons import covers, polygon_parts, polygonal
+from xsrpde.geometry.region import Region, faces
+from xsrpde.geometry.triangulation import Triangulation
+
+
+class Overlay:
+    """Cuts polygons along the mesh's edges, inside the boundary."""
+
+    def __init__(self, mesh: Triangulation, region: Region) -> None:
+        self._mesh, self._region = mesh, region
+        triangles = faces(mesh)
+        if mesh.surface.curved:
+            west, east = shapely.bounds(triangles)[:, ::2].T
+            for index in np.flatnonzero((west < self._west) | (east > self._west + 360)):
+                triangles[index] = globe.within_turn(triangles[index], self._west)
+        self._tree = shapely.STRtree(triangles)
+        self._meshed = polygonal(
+            shapely.union_all(triangles) if mesh.surface.curved else shapely.coverage_union_all(triangles)
+        )
+
+    @property
+    def _west(self) -> float:
+        west, _, east, _ = self._region.polygon.bounds
+        return (west + east) / 2 - 180
+
+    def clip(self, polygon: Geometry) -> Geometry:
+        if self._mesh.surface.curved and not polygon.is_empty:
+            polygon = globe.within_turn(polygon, self._west)
+        return polygonal(polygon.intersection(self._region.polygon))
+
+    def nodes(self, clipped: Geometry) -> tuple[Array, Array]:
+        """Points and their areas. On a plane they integrate any field on the mesh exactly."""
+        pieces = [*cut(clipped, self._tree.geometries[self._tree.query(clipped)]), clipped.difference(self._meshed)]
+        return self._centroids(polygon_parts(np.array(pieces, object)))
+
+    def fine_nodes(self, clipped: Geometry, spacing: float) -> tuple[Array, Array]:
+        """Points and their areas, on square cells of `spacing` that are cut along the polygon's edge."""
+        cells = []
+        for part in polygon_parts(clipped):
+            west, south, east, north = part.bounds
+            x, y = (
+                axis.ravel() for axis in np.meshgrid(np.arange(west, east, spacing), np.arange(south, north, spacing))
+            )
+            near = covers(part.buffer(1.5 * spacing, quad_segs=2), np.column_stack([x, y]))
+            cells += list(cut(part, shapely.box(x[near], y[near], x[near] + spacing, y[near] + spacing)))
+        return self._centroids(polygon_parts(np.array(cells, object)))
+
+    def _centroids(self, pieces: Array) -> tuple[Array, Array]:
+        xy, areas = shapely.get_coordinates(shapely.centroid(pieces)), shapely.area(pieces)
+        if self._mesh.surface.curved:
+            areas = areas * self._mesh.surface.area_of_square_degree(xy[:, 1])
+        return xy, areas
+
+    def basis_integral(self, xy: Array, areas: Array) -> Sparse:
+        """The integral of each basis function, as one row."""
+        return sp.csr_array(areas[None]) @ basis_matrix(self._mesh, locate(self._mesh, xy, np.inf))
+
+
+def cut(polygon: Geometry, cells: Array) -> Array:
+    """The part of each cell that is in the polygon."""
+    shapely.prepare(polygon)
+    cells = cells[shapely.intersects(polygon, cells)]
+    crossed = ~shapely.contains(polygon, cells)
+    cells[crossed] = shapely.intersection(cells[crossed], polygon)
+    return cells

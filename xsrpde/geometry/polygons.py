@@ -1,0 +1,98 @@
+"""Cleaning and simplifying polygons in a plane."""
+
+import numpy as np
+import shapely
+
+from xsrpde.arrays import Array, Geometry
+
+# Simplification tolerances as shares of the resolution, tried in turn until few enough vertices remain.
+_TOLERANCES = (1 / 100, 1 / 30, 1 / 12, 1 / 5)
+_VERTICES_PER_EDGE = 1.5
+_ISLET = 0.3  # a hole narrower than this share of the resolution, in every direction, is no barrier
+
+
+def polygon_parts(geometry: Geometry) -> Array:
+    """The polygons inside any geometry or array of geometries."""
+    parts = shapely.get_parts(geometry)
+    while (shapely.get_type_id(parts) > shapely.GeometryType.POLYGON).any():
+        parts = shapely.get_parts(parts)
+    return parts[shapely.area(parts) > 0]
+
+
+def polygonal(geometry: Geometry) -> Geometry:
+    return shapely.MultiPolygon(list(polygon_parts(geometry)))
+
+
+def repaired(geometry: Geometry) -> Geometry:
+    """The area that an invalid polygon encloses."""
+    if not geometry.is_valid:
+        geometry = shapely.make_valid(geometry, method="structure", keep_collapsed=False)
+    return polygonal(geometry)
+
+
+def size_of(geometry: Geometry) -> float:
+    west, south, east, north = geometry.bounds
+    return max(east - west, north - south)
+
+
+def covers(geometry: Geometry, xy: Array) -> Array:
+    """Whether each point is in the geometry or on its edge."""
+    # A prepared geometry is not safe to share between threads, so prepare a copy.
+    own = shapely.from_wkb(geometry.wkb)
+    shapely.prepare(own)
+    return shapely.intersects_xy(own, xy[:, 0], xy[:, 1])
+
+
+def dissolve(parts: Array, gap: float) -> Geometry:
+    """The union of the parts, with the slivers between them that are narrower than `gap` closed."""
+    union = polygonal(shapely.union_all(parts))
+    if len(parts) == 1 or gap <= 0:
+        return union
+    closed = union.buffer(gap / 2, join_style="mitre").buffer(-gap / 2, join_style="mitre")
+    slivers = polygon_parts(closed.difference(union))
+    # A narrow inlet of one part is the user's own barrier; a sliver lies between two.
+    touching = shapely.STRtree(parts).query(slivers, predicate="dwithin", distance=gap * 1e-3)[0]
+    slivers = slivers[np.bincount(touching, minlength=len(slivers)) > 1]
+    if not len(slivers):
+        return union
+    return polygonal(shapely.union_all([union, *shapely.buffer(slivers, gap * 1e-3, join_style="mitre")]))
+
+
+def without_islets(geometry: Geometry, resolution: float) -> Geometry:
+    """Fill the holes that are far smaller than a triangle, unless they touch another shore."""
+    parts = []
+    for part in polygon_parts(geometry):
+        rings = shapely.get_rings(part)
+        small = 2 * shapely.minimum_bounding_radius(rings) < _ISLET * resolution
+        if small[1:].any():
+            touches = np.bincount(shapely.STRtree(rings).query(rings, predicate="intersects")[0]) > 1
+            part = shapely.Polygon(rings[0], list(rings[1:][(~small | touches)[1:]]))
+        parts.append(part)
+    return repaired(shapely.MultiPolygon(parts))
+
+
+def without_pinches(geometry: Geometry, width: float) -> Geometry:
+    """Cut where two shores meet in a point, so that nothing flows through that point."""
+    rings = shapely.get_rings(polygon_parts(geometry))
+    xy, ring = shapely.get_coordinates(rings, return_index=True)
+    opening = xy[:-1][ring[:-1] == ring[1:]]
+    points, counts = np.unique(opening, axis=0, return_counts=True)
+    if counts.max() == 1:
+        return geometry
+    pinches = shapely.points(points[counts > 1])
+    width = min(width, float(np.sqrt(shapely.area(polygon_parts(geometry)).min())) / 8)
+    return polygonal(geometry.difference(shapely.union_all(shapely.buffer(pinches, width, quad_segs=1))))
+
+
+def simplified(geometry: Geometry, resolution: float) -> Geometry:
+    """Fewer vertices, with the same topology: no shore moves across another."""
+    n_rings = len(shapely.get_parts(geometry.boundary if geometry.area else geometry))
+    for share in _TOLERANCES:
+        coarser = shapely.simplify(geometry, share * resolution, preserve_topology=True)
+        if not coarser.is_valid:
+            break
+        geometry = coarser
+        allowed = _VERTICES_PER_EDGE * geometry.length / resolution + 5 * n_rings
+        if shapely.get_num_coordinates(geometry) <= allowed:
+            break
+    return geometry
