@@ -1,0 +1,1 @@
+"""The sparse and the spectral engine, behind one interface."""
