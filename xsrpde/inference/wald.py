@@ -1,0 +1,32 @@
+"""Tests that refer an estimate to a normal distribution."""
+
+import numpy as np
+from scipy import special
+
+from xsrpde.arrays import Array
+from xsrpde.inference.hypothesis import Hypothesis, standardised
+from xsrpde.models.fitted import FittedSlice
+
+
+def wald(fit: FittedSlice, variance: float) -> tuple[Array, Array]:
+    """The estimate and its covariance `σ²GGᵀ`."""
+    return fit.coef, variance * fit.estimator @ fit.estimator.T
+
+
+def normal_test(estimate: Array, covariance: Array, hypothesis: Hypothesis) -> dict[str, Array]:
+    difference = estimate - hypothesis.null
+    terms = [list(term) for term in hypothesis.terms]
+    statistics = [standardised(difference[term], covariance[np.ix_(term, term)]) for term in terms]
+    columns, side, level = hypothesis.columns, hypothesis.alternative, hypothesis.confidence_level
+    margin = special.ndtri((1 + level) / 2 if side == "two-sided" else level) * np.sqrt(np.diag(covariance))
+    return {
+        "statistic": np.array(statistics),
+        "pvalue": np.array([hypothesis.normal_pvalue(z, len(term)) for z, term in zip(statistics, terms)]),
+        "estimate": estimate[columns],
+        "ci_low": (estimate - (np.inf if side == "less" else margin))[columns],
+        "ci_high": (estimate + (np.inf if side == "greater" else margin))[columns],
+    }
+
+
+def in_user_units(fit: FittedSlice, estimate: Array, covariance: Array) -> tuple[Array, Array]:
+    return estimate / fit.scales, covariance / np.outer(fit.scales, fit.scales)

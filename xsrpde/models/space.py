@@ -1,0 +1,104 @@
+"""A mesh with its penalty, and a set of sites on it."""
+
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from xsrpde.arrays import Array, Sparse
+from xsrpde.fem.assembly import Assembler, Coefficients
+from xsrpde.fem.penalty import assemble_penalty
+from xsrpde.geometry.locate import Located, basis_matrix
+from xsrpde.geometry.triangulation import Triangulation
+from xsrpde.solvers.ordering import elimination_order
+from xsrpde.solvers.saddle import SaddleSystem, penalty_blocks
+
+_MARGIN = 1e3  # at the bounds of λ, the fit is within about 1/margin of its limit
+
+
+class FieldSpace:
+    """Everything about a field that does not depend on the data. Build it once and share it."""
+
+    def __init__(
+        self,
+        mesh: Triangulation,
+        pde: Coefficients | None = None,
+        order: Array | None = None,
+        assembler: Assembler | None = None,
+    ) -> None:
+        self.mesh, self.pde = mesh, pde or Coefficients()
+        self.order = elimination_order(mesh.graph) if order is None else order
+        self.penalty = assemble_penalty(assembler or Assembler(mesh), mesh, self.pde, self.order)
+        self.blocks = penalty_blocks(self.penalty)
+        self.floating = np.full(len(mesh.nodes), -1)
+        self.floating[self.penalty.free] = self.penalty.floating
+        self.pieces = mesh.pieces
+        self.lift = self._lift()
+        self._spectrum = self._spectrum_ends()
+
+    def system(self, gram: Sparse) -> SaddleSystem:
+        return SaddleSystem(self.penalty, gram, self.blocks)
+
+    def _lift(self) -> Array:
+        """f₀, a minimiser of the penalty alone. The rest of the field then has no forcing."""
+        lift = np.zeros(len(self.floating)) if self.pde.dirichlet is None else self.pde.dirichlet.copy()
+        lift[self.penalty.free] = 0.0
+        if self.penalty.load.any():
+            factor = self.system(sp.csr_array(self.penalty.mass.shape)).factor(1.0)
+            lift[self.penalty.free] = factor.solve_both(np.zeros(self.penalty.size), self.penalty.load)[0]
+        return lift
+
+    def _spectrum_ends(self) -> tuple[float, float, float]:
+        """Roughly the operator's smallest and largest eigenvalue, and the area."""
+        mesh, pde = self.mesh, self.pde
+        slowest = 1.0 if pde.diffusion is None else np.quantile(np.linalg.eigvalsh(pde.diffusion)[:, 0], 0.1)
+        reaction = 0.0 if pde.reaction is None else float(pde.reaction.min())
+        rows = abs(self.penalty.operator).sum(axis=1) / mesh.node_areas[self.penalty.free]
+        return slowest * (np.pi / mesh.extent) ** 2 + reaction, np.quantile(rows, 0.9), mesh.areas.sum()
+
+    def log_bounds(self, n_obs: int, total_weight: float) -> tuple[float, float]:
+        """The range of log λ over which the fit goes from interpolation to its smoothest."""
+        smallest, largest, area = self._spectrum
+        largest = smallest + largest * min(1.0, 10 * n_obs / self.penalty.size)
+        density = total_weight / area
+        return np.log(density / largest**2 / _MARGIN), np.log(density / smallest**2 * _MARGIN)
+
+    def log_smoothing_for(self, edf: float, total_weight: float) -> float:
+        """About the log λ that leaves `edf` degrees of freedom, by Weyl's law."""
+        smallest, largest, area = self._spectrum
+        return float(np.log(total_weight / area / (smallest + largest * edf / self.penalty.size) ** 2))
+
+    def nodal(self, free_values: Array) -> Array:
+        """Values at the free nodes, laid out on the whole mesh with 0 at Dirichlet nodes."""
+        values = np.zeros((*free_values.shape[:-1], len(self.floating)))
+        values[..., self.penalty.free] = free_values
+        return values
+
+
+class Placement:
+    """Sites on a `FieldSpace`. Those outside the mesh are never `usable`."""
+
+    def __init__(self, space: FieldSpace, located: Located) -> None:
+        self.space, self.located = space, located
+        self.usable = located.triangle >= 0
+        corner = space.mesh.triangles[located.triangle, 0]
+        self.piece, self.floating = space.pieces[corner], space.floating[corner]
+        self.basis = basis_matrix(space.mesh, located)
+        self.lift = self.basis @ space.lift
+
+    @cached_property
+    def _free_basis(self) -> Sparse:
+        return self.basis[:, self.space.penalty.free]
+
+    def weighted_basis(self, rows: Array, root_weights: Array) -> Sparse:
+        basis = self._free_basis[rows]
+        basis.data *= np.repeat(root_weights, np.diff(basis.indptr))
+        return basis
+
+    def unobserved_nodes(self, rows: Array) -> Array:
+        """Nodes of the pieces that neither these sites nor a Dirichlet value say anything about."""
+        pieces, pde = self.space.pieces, self.space.pde
+        known = np.bincount(self.piece[rows], minlength=pieces.max() + 1) > 0
+        if pde.dirichlet is not None:
+            known[pieces[np.isfinite(pde.dirichlet)]] = True
+        return ~known[pieces]
