@@ -1,0 +1,1 @@
+"""From xarray, geopandas and files to arrays, and back."""
