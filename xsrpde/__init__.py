@@ -1,0 +1,13 @@
+"""Spatial regression with PDE regularization, as the xarray accessor `.srpde`.
+
+The accessor, `datasets` and the names in `__all__` are the public interface. All other modules are private.
+"""
+
+from importlib.metadata import version
+
+from xsrpde import accessor as _accessor  # noqa: F401  (registers `.srpde`)
+from xsrpde import datasets
+from xsrpde.labelled.mesh import Mesh
+
+__version__ = version("xsrpde")
+__all__ = ["Mesh", "datasets"]

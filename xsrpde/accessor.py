@@ -1,0 +1,297 @@
+"""The verbs, as `.srpde` on a Dataset or a DataArray."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import rioxarray  # noqa: F401  (registers `.rio`, which writes a prediction as a GeoTIFF)
+import xarray as xr
+
+from xsrpde.labelled.mesh import Mesh
+from xsrpde.labelled.storage import description_of, read_mesh
+from xsrpde.plotting.figures import plot
+from xsrpde.plotting.summary import Summary, summarise
+from xsrpde.workflows import verbs
+from xsrpde.workflows.hypotheses import Request
+
+Terms = str | Sequence[str | tuple[str, ...]]
+
+
+@xr.register_dataset_accessor("srpde")
+@xr.register_dataarray_accessor("srpde")
+class SRPDEAccessor:
+    """Spatial regression with PDE regularization. `import xsrpde` makes it available as `.srpde`."""
+
+    def __init__(self, obj: xr.Dataset | xr.DataArray) -> None:
+        self._obj = obj
+
+    def fit(
+        self,
+        response: Hashable | Terms | None = None,
+        covariates: Terms = (),
+        *,
+        domain: Any = None,
+        resolution: float | None = None,
+        buffer: float = 0,
+        smoothing: str | float | Sequence[float] = "auto",
+        pool_smoothing: bool = False,
+        weights: Hashable | xr.DataArray | None = None,
+        rasters: Mapping[str, Any] | None = None,
+        x: Hashable | None = None,
+        y: Hashable | None = None,
+        crs: Any = None,
+        outside: str = "warn",
+        progress: bool | None = None,
+    ) -> xr.Dataset:
+        """Fit covariates and a smooth field that respects the domain's coasts and islands.
+
+        Observations are stations or a grid. Every other dimension indexes independent fits. Lengths are
+        in the CRS's unit, and in metres for longitude and latitude.
+
+        Parameters
+        ----------
+        response : str
+            The variable to explain. Leave it out on a DataArray.
+        covariates : sequence of str or of tuple
+            Names of variables, coordinates or `rasters`. Text and categories become indicator columns,
+            and a tuple is an interaction. The field carries the intercept.
+        domain : GeoDataFrame, GeoSeries, shapely geometry, path or Mesh, optional
+            The default is the footprint of a grid's valid cells, or a padded hull of the stations.
+        resolution : float, optional
+            The mesh's edge length. The default follows the data's spacing, up to about 20,000 nodes.
+        buffer : float
+            How far the mesh extends beyond a border that is no barrier. Maps stop at the boundary.
+        smoothing : {"auto", "reml", "gcv"}, float or sequence of float
+            How λ is chosen, its value, or values to choose from by GCV. "auto" is REML.
+        pool_smoothing : bool
+            Give all slices one λ.
+        weights : str or DataArray, optional
+            Inverse variances, up to a factor. An observation with weight 0 or NaN is left out.
+        rasters : mapping of str to DataArray or path, optional
+            A raster, in any CRS, for each covariate that needs one. The fit keeps a cropped copy.
+        x, y : str, optional
+            The names of the coordinates, where they are not detected.
+        crs : optional
+            The CRS of the observations, where they declare none or a wrong one.
+        outside : {"warn", "drop", "raise"}
+            What to do with stations that are more than one mesh edge outside the domain.
+        progress : bool, optional
+            Whether to show a progress bar. The default shows one for long work on a screen.
+
+        Returns
+        -------
+        xarray.Dataset
+            `field`, `coef`, `coef_se`, `fitted`, `residual`, `smoothing`, `edf`, `residual_std`, `gcv`,
+            `n_obs` and `status`, with all that the other verbs need. It is lazy if the input is.
+
+        Examples
+        --------
+        >>> import xsrpde
+        >>> ds, shore = xsrpde.datasets.horseshoe(rng=0)
+        >>> fit = ds.srpde.fit("z", ["w"], domain=shore)
+        >>> round(fit.coef.item(), 1)
+        1.0
+        """
+        options = verbs.FitOptions(
+            domain=domain,
+            resolution=resolution,
+            buffer=buffer,
+            smoothing=smoothing,
+            pool_smoothing=pool_smoothing,
+            weights=weights,
+            rasters=rasters,
+            x=x,
+            y=y,
+            crs=crs,
+            outside=outside,
+            progress=progress,
+        )
+        return verbs.fit(self._obj, response, covariates, options)
+
+    def test(
+        self,
+        response: Hashable | Terms | None = None,
+        covariates: Terms = (),
+        *,
+        terms: Terms | None = None,
+        method: Any = None,
+        null: float | Sequence[float] | Mapping[str, float] = 0.0,
+        joint: bool = False,
+        alternative: str = "two-sided",
+        confidence_level: float = 0.95,
+        adjust: str | None = None,
+        n_resamples: int = 9999,
+        rng: Any = None,
+        rasters: Mapping[str, Any] | None = None,
+        progress: bool | None = None,
+        **fit_options: Any,
+    ) -> xr.Dataset:
+        """Test whether covariates matter, allowing for spatial dependence.
+
+        On a fit it reuses the fit. On observations it fits first.
+
+        Parameters
+        ----------
+        response, covariates, rasters, progress, **fit_options
+            As for `fit`.
+        terms : str or sequence, optional
+            The terms to test; all of them by default. A categorical covariate is one term.
+        method : {"eigen-sign-flip", "wald"}
+            The default is the eigen sign-flip test.
+        null : float, sequence or mapping
+            The coefficients' values under the null hypothesis.
+        joint : bool
+            Make one test of all the terms together.
+        alternative : {"two-sided", "greater", "less"}
+            Intervals are one-sided when the test is.
+        confidence_level : float
+            Of the intervals, which hold the null values that the test does not reject.
+        adjust : {"holm", "fdr", "max"}, optional
+            Adjust over all slices and terms: by Holm, by Benjamini and Hochberg, or by the largest
+            statistic of each replicate.
+        n_resamples : int
+            The number of replicates, for a method that resamples.
+        rng : int or numpy.random.Generator, optional
+            One seed gives the same p-values on every scheduler.
+
+        Returns
+        -------
+        xarray.Dataset
+            `pvalue` and `statistic` for each term; `estimate`, `ci_low` and `ci_high` for each
+            coefficient; and `pvalue_adjusted` and `null_distribution` where they apply.
+
+        Examples
+        --------
+        >>> import xsrpde
+        >>> ds, shore = xsrpde.datasets.horseshoe(rng=0)
+        >>> ds.srpde.test("z", ["w"], domain=shore, rng=1).pvalue.item()
+        0.0001
+        """
+        request = Request(terms, null, joint, alternative, confidence_level, adjust, n_resamples, rng, progress)
+        return verbs.test(self._obj, response, covariates, method, request, {**fit_options, "rasters": rasters})
+
+    def predict(
+        self,
+        target: Any = None,
+        *,
+        resolution: float | None = None,
+        se: bool = False,
+        rasters: Mapping[str, Any] | None = None,
+        progress: bool | None = None,
+    ) -> xr.Dataset:
+        """Evaluate a fit on a raster, at stations or at points.
+
+        Parameters
+        ----------
+        target : DataArray, Dataset, GeoDataFrame or DataFrame, optional
+            In any CRS. The default is the grid that was fitted or, for stations, a new one.
+        resolution : float, optional
+            Make a new grid with cells of this width.
+        se : bool
+            Add the standard error of the prediction. It leaves out the noise of a new observation.
+        rasters : mapping, optional
+            A covariate comes from the target's variable of that name, else from here, else from the fit.
+        progress : bool, optional
+            As for `fit`.
+
+        Returns
+        -------
+        xarray.Dataset
+            `prediction`, `field` (without the covariates) and `se`, on the target's coordinates, and NaN
+            outside the boundary. It is lazy if the fit or the target is.
+
+        Examples
+        --------
+        >>> import xsrpde
+        >>> ds, shore = xsrpde.datasets.horseshoe(effect=0, rng=0)
+        >>> maps = ds.srpde.fit("z", domain=shore).srpde.predict(resolution=0.1, se=True)
+        >>> maps.prediction.dims
+        ('y', 'x')
+        """
+        return verbs.predict(self._obj, target, resolution, se, rasters, progress)
+
+    def aggregate(
+        self, regions: Any, *, how: str = "mean", rasters: Mapping[str, Any] | None = None, progress: bool | None = None
+    ) -> xr.Dataset:
+        """The mean or the integral of the map over each polygon, with its standard error.
+
+        Parameters
+        ----------
+        regions : GeoDataFrame, GeoSeries, shapely geometry or path
+            One region for each row, in any CRS. Only the part inside the boundary counts.
+        how : {"mean", "sum"}
+            A sum is the mean times `area`, which is in m² for longitude and latitude.
+        rasters, progress
+            As for `predict`.
+
+        Returns
+        -------
+        xarray.Dataset
+            `prediction`, `se` and `area` along `region`.
+
+        Examples
+        --------
+        >>> import shapely, xsrpde
+        >>> ds, shore = xsrpde.datasets.horseshoe(effect=0, rng=0)
+        >>> north_arm = ds.srpde.fit("z", domain=shore).srpde.aggregate(shapely.box(0, 0, 3, 1))
+        >>> round(north_arm.area.item(), 2)
+        2.4
+        """
+        return verbs.aggregate(self._obj, regions, how, rasters, progress)
+
+    def leave_one_out(self, *, progress: bool | None = None) -> xr.Dataset:
+        """Predict each observation from the others, exactly, at the fit's λ and with no refit.
+
+        Returns
+        -------
+        xarray.Dataset
+            `prediction` and `residual`, shaped like the response, and `rmse`.
+
+        Examples
+        --------
+        >>> import xsrpde
+        >>> ds, shore = xsrpde.datasets.horseshoe(rng=0)
+        >>> round(ds.srpde.fit("z", ["w"], domain=shore).srpde.leave_one_out().rmse.item(), 1)
+        0.5
+        """
+        return verbs.leave_one_out(self._obj, progress)
+
+    def summary(self) -> Summary:
+        """A result in a few lines, as text and as a table in a notebook.
+
+        Examples
+        --------
+        >>> import xsrpde
+        >>> ds, shore = xsrpde.datasets.horseshoe(rng=0)
+        >>> "Coefficients" in ds.srpde.fit("z", ["w"], domain=shore).srpde.summary()
+        True
+        """
+        return summarise(self._obj)
+
+    def plot(self, kind: str | None = None, *, ax: Any = None, **style: Any) -> Any:
+        """Draw a result.
+
+        Parameters
+        ----------
+        kind : str, optional
+            Which figure. The default is the result's main one; an unknown kind lists those it has.
+        ax : matplotlib or cartopy axes, optional
+        **style
+            Passed to matplotlib.
+
+        Returns
+        -------
+        The matplotlib artist, as xarray's plots return.
+
+        Examples
+        --------
+        >>> import xsrpde
+        >>> ds, shore = xsrpde.datasets.horseshoe(rng=0)
+        >>> artist = ds.srpde.fit("z", ["w"], domain=shore).srpde.plot()
+        """
+        return plot(self._obj, kind, ax, style)
+
+    @property
+    def mesh(self) -> Mesh:
+        """The mesh of a fit, with its boundary. Pass it as `domain` to fit other data on it."""
+        description_of(self._obj, "mesh")
+        return read_mesh(self._obj)  # type: ignore[arg-type]

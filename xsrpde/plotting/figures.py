@@ -1,0 +1,17 @@
+"""Which figures each kind of result has."""
+
+from typing import Any
+
+from xsrpde.labelled.storage import description_of
+from xsrpde.messages import check_choice
+from xsrpde.plotting import maps
+
+# The first of each is the default.
+_FIGURES: dict[str, dict[str, Any]] = {"field": {"field": maps.field_map}}
+
+
+def plot(result: Any, kind: str | None, ax: Any, style: dict[str, Any]) -> Any:
+    figures = _FIGURES[description_of(result, "plot")["kind"]]
+    kind = next(iter(figures)) if kind is None else kind
+    check_choice("kind", kind, figures)
+    return figures[kind](result, ax, style)

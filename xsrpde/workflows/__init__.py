@@ -1,0 +1,1 @@
+"""One file for each verb or model: labelled input, then tasks, then a labelled result."""

@@ -1,0 +1,168 @@
+"""`aggregate`: the mean or the integral of a map over polygons, with its standard error."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+import xarray as xr
+
+from xsrpde.arrays import Array, Geometry, Sparse
+from xsrpde.geometry.overlay import Overlay
+from xsrpde.labelled.boundary import read_boundary, read_frame_if_path
+from xsrpde.labelled.coordinates import Sites
+from xsrpde.labelled.crs import check_adoption, extent
+from xsrpde.labelled.design import COVARIATE
+from xsrpde.labelled.mesh import Mesh
+from xsrpde.labelled.names import labels
+from xsrpde.labelled.targets import Target
+from xsrpde.messages import check_choice, listing, warn
+from xsrpde.models.space import FieldSpace
+from xsrpde.parallel.slices import Output, Plan, map_slices
+from xsrpde.workflows.covariates import target_covariates
+from xsrpde.workflows.fit import quantity_attrs
+from xsrpde.workflows.refit import Fit, Refitted
+
+REGION = "region"
+_POINT = "mesh_face_point"
+_FINE_CELLS = (2_500, 100_000)  # for a raster's mean over one region, and over the whole domain
+
+
+@dataclass(frozen=True)
+class Regions:
+    """A user's polygons, clipped to the boundary."""
+
+    overlay: Overlay
+    polygons: list[Geometry]
+    index: xr.Variable
+
+    @classmethod
+    def read(cls, source: Any, mesh: Mesh) -> "Regions":
+        source = read_frame_if_path(source, "regions")
+        boundary, domain = read_boundary(source, "regions", keep_empty=True), mesh._region.polygon.bounds
+        if boundary.crs is None:
+            check_adoption(boundary.bounds, "regions", domain, mesh.crs, "fit")
+        elif mesh.crs is None:
+            check_adoption(domain, "fit", boundary.bounds, boundary.crs, "regions")
+        overlay = Overlay(mesh._core, mesh._region)
+        polygons = [overlay.clip(boundary.row(row, mesh.crs, mesh.nodes)) for row in range(len(boundary.rows))]
+        index = source.index if isinstance(source, pd.DataFrame | pd.Series) else pd.RangeIndex(1)
+        empty = np.array([polygon.is_empty for polygon in polygons])
+        if empty.all():
+            raise ValueError(
+                f"The regions do not overlap the domain. They span {extent(boundary.bounds, boundary.crs)}; "
+                f"the domain spans {extent(domain, mesh.crs)}. Check their CRS."
+            )
+        if empty.any():
+            warn(f"The regions {listing(index[empty])} are outside the boundary, so their results are NaN.")
+        numeric = index.dtype.kind in "iufM"
+        return cls(overlay, polygons, xr.Variable(REGION, index.to_numpy()) if numeric else labels(REGION, index))
+
+    def fine_nodes(self, domain: Geometry) -> tuple[Array, Sparse]:
+        """Points, and for each region the area that each stands for."""
+        few, many = _FINE_CELLS
+        few = max(min(few, 20 * many // len(self.polygons)), 16)
+        parts = [
+            self.overlay.fine_nodes(polygon, np.sqrt(min(polygon.area / few, domain.area / many)))
+            for polygon in self.polygons
+        ]
+        xy, areas = np.vstack([xy for xy, _ in parts]), np.concatenate([areas for _, areas in parts])
+        owner = np.repeat(np.arange(len(parts)), [len(areas) for _, areas in parts])
+        return xy, sp.csr_array((areas, (owner, np.arange(len(xy)))), shape=(len(parts), len(xy)))
+
+
+def averaging(weights: Sparse) -> Sparse:
+    """Rows that sum to 1. An empty row stays empty."""
+    totals = weights.sum(axis=1)
+    return (sp.diags_array(1 / np.where(totals > 0, totals, 1)) @ weights).tocsr()
+
+
+def point_target(xy: Array, mesh: Mesh) -> Target:
+    return Target(xr.Dataset(), Sites(xr.Variable(_POINT, xy[:, 0]), xr.Variable(_POINT, xy[:, 1]), mesh.crs))
+
+
+def aggregate(fit: Fit, source: Any, how: str, rasters: Mapping[str, Any] | None, progress: bool | None) -> xr.Dataset:
+    check_choice("how", how, ("mean", "sum"))
+    study = fit.study
+    regions = Regions.read(source, study.mesh)
+    overlay = regions.overlay
+    integrals = sp.vstack([overlay.basis_integral(*overlay.nodes(polygon)) for polygon in regions.polygons]).tocsr()
+    areas = integrals.sum(axis=1)
+    inputs = {name: fit[name] for name in ("field", "coef", "coef_covariance")}
+    inputs.update(fit.inputs, means=_mean_design(fit, regions, rasters))
+    outputs = dict.fromkeys(("prediction", "se"), Output({REGION: len(areas)}))
+    plan = fit.plan(2 + len(areas) / 30, study.n_nodes, progress)
+    results = map_slices(_aggregate, inputs, outputs, plan, space=fit.space, functionals=averaging(integrals))
+    return labelled_aggregate(fit, regions, results, areas, how, progress)
+
+
+def labelled_aggregate(
+    fit: Fit, regions: Regions, means: Mapping[str, xr.Variable], areas: Array, how: str, progress: bool | None
+) -> xr.Dataset:
+    scale = xr.Variable(REGION, np.where(areas > 0, areas if how == "sum" else 1.0, np.nan))
+    results = {name: values * scale for name, values in means.items()}
+    crs = fit.study.mesh.crs
+    unit = (
+        None if crs is None else "m2" if crs.is_geographic else f"{crs.axis_info[0].unit_name}2".replace("metre2", "m2")
+    )
+    for name, values in results.items():
+        values.attrs = quantity_attrs(fit.study, name)
+        if how == "sum" and (units := values.attrs.pop("units", None)) and unit:
+            values.attrs["units"] = f"{units} {unit}"
+    results["area"] = xr.Variable(
+        REGION, areas, {"long_name": "area inside the boundary", **({"units": unit} if unit else {})}
+    )
+    coords = fit.slice_coords()
+    if clashes := {
+        name: f"{name}_input" for name in (REGION, "area") if name in coords.variables or name in fit.study.slices
+    }:
+        raise ValueError(f"The result uses the name {listing(clashes)}. Rename yours first: fit.rename({clashes}).")
+    return fit.settled(coords.assign(results).assign_coords({REGION: regions.index}), progress)
+
+
+def _mean_design(fit: Fit, regions: Regions, rasters: Mapping[str, Any] | None) -> xr.Variable:
+    """The mean of each column of the design over each region."""
+    study, count, q = fit.study, len(regions.polygons), len(fit.study.coding.columns)
+    if not study.coding.names:
+        return study.coding.design({}, {REGION: count})
+    xy, weights = regions.fine_nodes(study.mesh._region.polygon)
+    target = point_target(xy, study.mesh)
+    design = study.coding.design(target_covariates(study, target, rasters)[0], target.sites.sizes)
+    slices = {dim: n for dim, n in design.sizes.items() if dim not in (*target.sites.sizes, COVARIATE)}
+    if extra := slices.keys() - study.slices.keys():
+        raise ValueError(f"A raster varies along {listing(extra)}, and the fit does not. Select from it first.")
+    outputs = {"means": Output({REGION: count, COVARIATE: q})}
+    means = map_slices(
+        _average, {"design": design}, outputs, Plan(slices, target.sites.sizes), weights=averaging(weights)
+    )["means"]
+    if means.chunks is None and (means.isnull() & xr.Variable(REGION, weights.sum(axis=1) > 0)).any():
+        warn("A covariate's raster has no value in part of some regions, so their results are NaN. Extend or fill it.")
+    return means
+
+
+def _average(design: Array, weights: Sparse) -> dict[str, Array]:
+    return {"means": np.array([weights @ columns for columns in design])}
+
+
+def _aggregate(
+    space: FieldSpace,
+    functionals: Sparse,
+    means: Array,
+    field: Array,
+    coef: Array,
+    coef_covariance: Array,
+    **arrays: Array,
+) -> dict[str, Array]:
+    slices = Refitted(space, arrays)
+    functionals = functionals.copy()
+    functionals.eliminate_zeros()
+    prediction = (functionals @ field.T).T + (means @ coef[..., None])[..., 0]
+    variance, means = slices.blank(functionals.shape[0]), np.broadcast_to(means, (len(slices), *means.shape[1:]))
+    variance[slices.constant] = 0.0
+    for index, fitted in slices:
+        left = means[index] - functionals @ fitted.covariate_fields().T
+        variance[index] = slices.variance(index) * fitted.functional_variance(functionals)
+        variance[index] += (left @ coef_covariance[index] * left).sum(axis=1)
+    return {"prediction": prediction, "se": np.where(np.isnan(prediction), np.nan, np.sqrt(np.maximum(variance, 0)))}

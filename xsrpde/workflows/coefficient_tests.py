@@ -1,0 +1,98 @@
+"""`test` on the coefficients of an ordinary fit."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xsrpde.arrays import Array
+from xsrpde.inference import wald
+from xsrpde.inference.eigen_sign_flip import eigen_scores
+from xsrpde.inference.hypothesis import Hypothesis
+from xsrpde.inference.sign_flip import SignFlips
+from xsrpde.labelled.study import Study
+from xsrpde.limits import MAX_EIGEN_SIZE
+from xsrpde.messages import check_choice
+from xsrpde.models.fitted import Modes
+from xsrpde.models.space import FieldSpace
+from xsrpde.parallel.replicates import map_resampled
+from xsrpde.parallel.slices import Plan, map_slices
+from xsrpde.solvers.choice import decomposition_seconds
+from xsrpde.workflows.hypotheses import Request, labelled_test
+from xsrpde.workflows.refit import Fit, Refitted
+
+EIGEN = "eigen-sign-flip"
+NORMAL = {"wald": wald.wald}
+FLIPS = (EIGEN,)
+
+
+def check_test(study: Study, method: Any, request: Request) -> str:
+    """The method's name. All that can be refused is refused here, before any fitting."""
+    name = EIGEN if method is None else method
+    check_choice("method", name, (*FLIPS, *NORMAL))
+    request.check_method(name, name in FLIPS)
+    request.hypothesis(study.coding)
+    if name == EIGEN:
+        check_eigen_size(study)
+    return name
+
+
+def check_eigen_size(study: Study) -> None:
+    n_obs = study.n_sites
+    if min(n_obs, study.n_nodes) > MAX_EIGEN_SIZE and study.response.chunks is None:
+        n_obs = int((study.response.notnull() & study.site_x.notnull()).sum(list(study.points)).max())
+    if min(n_obs, study.n_nodes) > MAX_EIGEN_SIZE:
+        coarser = 1.25 * study.mesh._core.resolution * np.sqrt(study.n_nodes / MAX_EIGEN_SIZE)
+        raise ValueError(
+            f"The eigen sign-flip test needs at most {MAX_EIGEN_SIZE:,} observations or at most that many nodes, "
+            f"and here are {n_obs:,} and {study.n_nodes:,}. Use method='wald', "
+            f"or fit with resolution={coarser:.3g} or more."
+        )
+
+
+def coefficient_test(fit: Fit, method: Any, request: Request) -> xr.Dataset:
+    study = fit.study
+    name, hypothesis = check_test(study, method, request), request.hypothesis(study.coding)
+    outputs = request.outputs(study.slices, len(hypothesis.terms), len(hypothesis.columns), name in FLIPS)
+    shared = {"space": fit.space, "modes": fit.modes(name == EIGEN), "hypothesis": hypothesis, "method": name}
+    plan = _plan(fit, name, request)
+    if name in NORMAL:
+        results = map_slices(_normal, fit.inputs, outputs, plan, **shared)
+    else:
+        results = map_resampled(_flips, fit.inputs, outputs, plan, request.replicates(), **shared)
+    columns = [study.coding.columns[column] for column in hypothesis.columns]
+    result = labelled_test(results, fit.slice_coords(), request, name, request.tested(study.coding), columns)
+    return fit.settled(result, request.progress)
+
+
+def _plan(fit: Fit, name: str, request: Request) -> Plan:
+    study = fit.study
+    plan = fit.plan(1, request.n_resamples * 3 * len(study.coding.columns) * (name in FLIPS), request.progress)
+    gaps = not fit.lazy and int(fit["n_obs"].min()) < int(fit["n_obs"].max())
+    if name == EIGEN and gaps:
+        return replace(plan, seconds=decomposition_seconds(study.n_sites, study.n_nodes))
+    return plan
+
+
+def _normal(
+    space: FieldSpace, modes: Modes | None, hypothesis: Hypothesis, method: str, **arrays: Array
+) -> dict[str, Array]:
+    slices = Refitted(space, arrays, modes)
+    results = {name: slices.blank(len(hypothesis.terms)) for name in ("pvalue", "statistic")}
+    results.update({name: slices.blank(len(hypothesis.columns)) for name in ("estimate", "ci_low", "ci_high")})
+    for index, fitted in slices:
+        estimate, covariance = wald.in_user_units(fitted, *NORMAL[method](fitted, slices.variance(index)))
+        for name, values in wald.normal_test(estimate, covariance, hypothesis).items():
+            results[name][index] = values
+    return results
+
+
+def _flips(
+    space: FieldSpace, modes: Modes | None, hypothesis: Hypothesis, method: str, **arrays: Array
+) -> list[SignFlips | None]:
+    slices = Refitted(space, arrays, modes)
+    tests: list[SignFlips | None] = [None] * len(slices)
+    for index, fitted in slices:
+        tests[index] = SignFlips(eigen_scores(fitted), hypothesis)
+    return tests

@@ -1,0 +1,156 @@
+"""`fit`: one field for each slice."""
+
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xsrpde.arrays import Array
+from xsrpde.labelled.design import COVARIATE
+from xsrpde.labelled.names import NODE
+from xsrpde.labelled.storage import write_study
+from xsrpde.labelled.study import Study
+from xsrpde.messages import check_choice, check_positive
+from xsrpde.models import regression
+from xsrpde.models.engines import Decomposition, decompose
+from xsrpde.models.problem import Batch
+from xsrpde.models.smoothing import Smoothing, searches
+from xsrpde.models.space import FieldSpace
+from xsrpde.models.status import Status
+from xsrpde.parallel.compute import computed
+from xsrpde.parallel.slices import Output, Plan, Variables, map_slices
+from xsrpde.parallel.tasks import Shared
+from xsrpde.solvers.choice import prefers_gaps, prefers_spectral, sparse_seconds
+from xsrpde.workflows.pooling import pooled_smoothing
+from xsrpde.workflows.reporting import check_design, report
+
+_LONG_NAMES = {
+    "coef": "coefficient",
+    "coef_se": "standard error of the coefficient",
+    "smoothing": "smoothing parameter",
+    "edf": "effective degrees of freedom",
+    "residual_std": "standard deviation of the noise",
+    "gcv": "generalized cross-validation score",
+    "n_obs": "observations used",
+}
+
+
+def parse_smoothing(
+    smoothing: Any, criteria: tuple[str, ...] = ("reml", "gcv"), argument: str = "smoothing"
+) -> Smoothing:
+    """The first of `criteria` is what "auto" means."""
+    if isinstance(smoothing, str):
+        check_choice(argument, smoothing, ("auto", *criteria))
+        return criteria[0] if smoothing == "auto" else smoothing
+    if isinstance(smoothing, xr.DataArray | np.ndarray):
+        if isinstance(smoothing, xr.DataArray) and smoothing.name == argument and smoothing.size > 1:
+            raise ValueError(f"{argument} takes one value for all slices, or a list to choose from. Select one slice.")
+        smoothing = np.ravel(smoothing).tolist()
+    values = list(smoothing) if isinstance(smoothing, Iterable) else [smoothing]
+    if not values or not all(isinstance(value, numbers.Real) for value in values):
+        raise ValueError(f"{argument} must be 'auto', a criterion, a number or a list of numbers, not {smoothing!r}.")
+    for value in values:
+        check_positive(argument, value)
+    return tuple(map(float, values))
+
+
+def field_space(study: Study) -> Shared:
+    """The mesh travels, and is assembled once where the tasks run."""
+    return Shared(FieldSpace, study.mesh._core, study.pde)
+
+
+def fit_outputs(study: Study) -> dict[str, Output]:
+    q = len(study.coding.columns)
+    return {
+        "field": Output({NODE: study.n_nodes}),
+        "coef": Output({COVARIATE: q}),
+        "coef_covariance": Output({COVARIATE: q, f"{COVARIATE}_2": q}),
+        "fitted": Output(per_point=True),
+        **{name: Output() for name in regression.SCALARS},
+        "n_obs": Output(dtype=np.int64),
+        "status": Output(dtype=np.int8),
+    }
+
+
+def fit_slices(study: Study, smoothing: Smoothing, pool: bool, progress: bool | None) -> xr.Dataset:
+    space = field_space(study)
+    shared, seconds = _sharing(study, space, smoothing)
+    plan = Plan(study.slices, study.points, seconds, study.n_nodes + 8 * min(study.n_sites, 4000), progress=progress)
+    chosen: Any = (smoothing, Status.OK)
+    if pool and searches(smoothing):
+        chosen = pooled_smoothing(study, space, shared, smoothing, plan)
+    results = map_slices(_fit, study.inputs, fit_outputs(study), plan, space=space, chosen=chosen, shared=shared)
+    return finish_fit(study, results, space, progress)
+
+
+def _fit(
+    space: FieldSpace, chosen: tuple[Smoothing, int], shared: Decomposition | None, **arrays: Array
+) -> dict[str, Array]:
+    results = regression.fit_batch(space, Batch(**arrays), chosen[0], shared)
+    results["status"][results["status"] == Status.OK] = chosen[1]
+    return results
+
+
+def _sharing(study: Study, space: Shared, smoothing: Smoothing) -> tuple[Shared | None, float]:
+    """One decomposition for the whole stack if that pays, and the seconds that a slice then takes."""
+    n_sites, n_nodes, search = study.n_sites, study.n_nodes, searches(smoothing)
+    alone = sparse_seconds(n_nodes, search)
+    if study.n_slices == 1 or study.varies("weights"):
+        return None, alone
+    weights, share = study.inputs["weights"], 1.0
+    seconds = 1e-3 + 2e-9 * n_nodes * min(n_sites, n_nodes)
+    if not study.lazy:
+        present = study.response.notnull() & study.site_x.notnull()
+        ever = present.any(list(study.slices))
+        weights, n_sites = weights.where(ever), int(ever.sum())
+        gaps = n_sites - present.sum(list(study.points)).values.ravel()
+        share = float(np.mean([not count or prefers_gaps(count, n_sites, n_nodes, search) for count in gaps]))
+        if not gaps.any():
+            seconds = 2e-4 + seconds / 20 if search else alone / 1000
+            if not search:  # one factorisation serves a whole batch
+                return None, seconds
+    if not prefers_spectral(n_sites, n_nodes, round(share * study.n_slices), search):
+        return None, alone
+    places = [study.places[name] for name in ("triangle", "barycentric")]
+    weights = weights.transpose(..., *study.points)
+    return Shared(decompose, space, *places, weights, smoothing), share * seconds + (1 - share) * alone
+
+
+def finish_fit(study: Study, results: Variables, space: Shared, progress: bool | None) -> xr.Dataset:
+    """The labelled result. Unless the input is lazy it is computed, and its problems are reported."""
+    fit = write_study(study, with_derived(study, results))
+    if study.lazy:
+        check_design(study, space)
+        return fit
+    fit = computed(fit, progress, results.keys() | {"coef_se", "residual"})
+    report(fit, study, space)
+    return fit
+
+
+def with_derived(study: Study, results: Variables) -> Variables:
+    covariance = results["coef_covariance"]
+    diagonal = xr.Variable(COVARIATE, np.arange(covariance.sizes[COVARIATE]))
+    fitted = results["fitted"].transpose(*study.response.dims)
+    identity = diagonal == xr.Variable(f"{COVARIATE}_2", diagonal.values)
+    results = {
+        "field": results["field"],
+        "coef": results["coef"],
+        "coef_se": covariance.where(identity, 0).sum(f"{COVARIATE}_2", skipna=False) ** 0.5,
+        **results,
+        "fitted": fitted,
+        "residual": study.response - fitted,
+    }
+    for name in ("field", "fitted", "residual", "residual_std"):
+        results[name].attrs = quantity_attrs(study, name)
+    for name in _LONG_NAMES.keys() & results.keys():
+        results[name].attrs = {**results[name].attrs, "long_name": _LONG_NAMES[name]}
+    return results
+
+
+def quantity_attrs(study: Study, role: str) -> dict[str, str]:
+    """The response's units and long name, for something that is derived from it."""
+    name = study.response.attrs.get("long_name", study.name)
+    pattern = {"field": "spatial field of {}", "residual": "residual of {}", "se": "standard error of {}"}
+    return {**study.response.attrs, "long_name": pattern.get(role, "{}").format(name)}

@@ -1,0 +1,122 @@
+"""From a user's arguments to a `Study`."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xsrpde.labelled.coordinates import Sites, find_sites
+from xsrpde.labelled.design import Column, code_columns
+from xsrpde.labelled.domain import DomainOptions, Placed, place, station_labels
+from xsrpde.labelled.names import carried_coords
+from xsrpde.labelled.observations import Observations, check_used_values, missing_covariate, valid_cells
+from xsrpde.labelled.rasters import Raster, aligned, check_raster_names, raster_of, read_raster
+from xsrpde.labelled.study import Study
+from xsrpde.messages import warn
+from xsrpde.workflows.covariates import sample_raster
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """The arguments that say where the data are and what goes with them."""
+
+    area: DomainOptions = DomainOptions()
+    rasters: Mapping[str, Any] | None = None
+    extras: Mapping[str, Any] = field(default_factory=dict)
+    x: Hashable | None = None
+    y: Hashable | None = None
+    crs: Any = None
+
+    def sites(self, observations: Observations, claimed: tuple[Hashable, ...] = ()) -> Sites:
+        sites = find_sites(observations.data, observations.variable, x=self.x, y=self.y, crs=self.crs, claimed=claimed)
+        if not sites.sizes:
+            raise ValueError("The data has one location only, so there is no map to fit. Keep the station dimension.")
+        return sites
+
+
+def prepare(observations: Observations, inputs: Inputs, claimed: tuple[Hashable, ...] = ()) -> Study:
+    """The sites may move along a dimension that a model has `claimed`."""
+    sites, response = inputs.sites(observations, claimed), observations.response()
+    _check_names(observations, inputs)
+    placed = place(sites, inputs.area, lambda: valid_cells(response, sites), station_labels(observations.data, sites))
+    return study_of(observations, inputs, placed)
+
+
+def _check_names(observations: Observations, inputs: Inputs) -> None:
+    """Before the mesh is made, so that a slip of the pen costs no time."""
+    names = list(dict.fromkeys(name for term in observations.terms for name in term))
+    given = inputs.rasters if isinstance(inputs.rasters, Mapping) else {}
+    for name in names:
+        if name not in observations.data.variables and name not in given:
+            raise missing_covariate(name, observations.data, given)
+    check_raster_names(inputs.rasters, names)
+
+
+def study_of(observations: Observations, inputs: Inputs, placed: Placed) -> Study:
+    sites, response, data = placed.sites, observations.response(), observations.data
+    site_x, site_y = (
+        xr.Variable(tuple(sites.all_sizes), axis.reshape(*sites.all_sizes.values())) for axis in placed.xy.T
+    )
+    study = Study(
+        mesh=placed.mesh,
+        sites=sites,
+        site_x=site_x,
+        site_y=site_y,
+        coords=carried_coords(data, response.dims, sites),
+        name=str(observations.name),
+        response=response,
+        slices={dim: size for dim, size in response.sizes.items() if dim not in sites.sizes},
+        extras={role: observations.extra(value, role) for role, value in inputs.extras.items() if value is not None},
+        known_places=placed.located,
+    )
+    used = site_x.notnull()
+    check_used_values({study.name: response}, used, None)
+    if response.chunks is None:
+        used = used & response.notnull()
+    columns, rasters = _columns(observations, inputs, study, used)
+    coding, covariates = code_columns(observations.terms, columns, used)
+    named = {value if isinstance(value := inputs.extras[role], str) else role: v for role, v in study.extras.items()}
+    weights = inputs.extras.get("weights")
+    check_used_values({**covariates, **named}, used, weights if isinstance(weights, str) else "weights")
+    return replace(
+        study, coding=coding, covariates=covariates, rasters=rasters, settings={"extras": list(study.extras)}
+    )
+
+
+def _columns(
+    observations: Observations, inputs: Inputs, study: Study, used: xr.Variable
+) -> tuple[dict[str, Column], dict[str, Raster]]:
+    data, columns, rasters = observations.data, {}, {}
+    names = list(dict.fromkeys(name for term in observations.terms for name in term))
+    given = check_raster_names(inputs.rasters, names)
+    for name in names:
+        own = Column.read(data.variables[name], name) if name in data.variables else None
+        if name in given:
+            raster = read_raster(given[name], name, study.mesh, None if own is None else own.levels is not None)
+            rasters[name] = aligned(raster, name, study.coords, study.slices)
+            observations.check_dims(xr.Variable((), 0).set_dims(rasters[name].slices), name)
+        elif own is not None and _is_map(own, study):
+            rasters[name] = raster_of(own, study.sites, {})
+        columns[name] = own or _sampled(rasters[name], name, study, used)
+        observations.check_dims(columns[name].values, name)
+    return columns, rasters
+
+
+def _is_map(column: Column, study: Study) -> bool:
+    """A covariate on the data's own grid serves later predictions as a raster."""
+    sites = study.sites
+    regular = sites.is_grid and min(sites.sizes.values()) > 1 and sites.all_sizes == sites.sizes
+    return regular and bool(set(column.values.dims) & set(sites.sizes))
+
+
+def _sampled(raster: Raster, name: str, study: Study, used: xr.Variable) -> Column:
+    column = sample_raster(raster, study.sites)
+    if raster.column.values.chunks is not None:
+        return column
+    values = column.values.compute()
+    lost = (values.isnull() & used).any(list(study.slices.keys() & {*values.dims, *used.dims}))
+    if 0 < (count := int(np.count_nonzero(lost))) < np.count_nonzero(study.site_x.notnull()):
+        warn(f"The raster {name!r} has no value at {count:,} observed sites, which are left out. Extend or fill it.")
+    return Column(values, column.levels)

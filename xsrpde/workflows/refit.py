@@ -1,0 +1,104 @@
+"""What the verbs on a result share: its study, and its slices rebuilt inside a task."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xsrpde.arrays import Array, row
+from xsrpde.labelled.storage import part, read_study
+from xsrpde.labelled.study import Study
+from xsrpde.models.fitted import FittedSlice, Modes, fitted_slices, shared_modes
+from xsrpde.models.problem import Batch
+from xsrpde.models.space import FieldSpace
+from xsrpde.models.status import FITTED, Status
+from xsrpde.parallel.compute import computed
+from xsrpde.parallel.slices import Plan, Variables
+from xsrpde.parallel.tasks import Shared
+from xsrpde.solvers.choice import factorisation_seconds, prefers_spectral
+from xsrpde.workflows.fit import field_space
+
+_STATE = ("smoothing", "status", "residual_std", "n_obs")
+
+
+@dataclass(frozen=True)
+class Fit:
+    data: xr.Dataset
+    study: Study
+
+    @classmethod
+    def read(cls, data: Any, verb: str) -> "Fit":
+        return cls(data, read_study(data, verb))
+
+    def __getitem__(self, name: str) -> xr.Variable:
+        return part(self.data, name)
+
+    @property
+    def lazy(self) -> bool:
+        return self["field"].chunks is not None
+
+    @cached_property
+    def space(self) -> Shared:
+        return field_space(self.study)
+
+    @property
+    def inputs(self) -> Variables:
+        """What `Refitted` takes."""
+        return {**self.study.inputs, **{name: self[name] for name in _STATE}}
+
+    def plan(self, factorisations: float, values: int = 0, progress: bool | None = False) -> Plan:
+        study = self.study
+        seconds = factorisations * factorisation_seconds(study.n_nodes)
+        return Plan(study.slices, study.points, seconds, values, progress=progress)
+
+    def modes(self, needed: bool = False) -> Shared | None:
+        """One decomposition for the slices with no gaps, if they need it or are many enough to gain by it."""
+        study = self.study
+        if study.n_slices == 1 or study.varies("weights") or study.varies("triangle"):
+            return None
+        weights, count = study.inputs["weights"], study.n_slices
+        if not study.lazy:
+            present = study.response.notnull() & study.site_x.notnull()
+            ever = present.any(list(study.slices))
+            weights, count = weights.where(ever), int((present == ever).all(list(study.points)).sum())
+        if count < 2 or not (needed or prefers_spectral(study.n_sites, study.n_nodes, count // 2, False)):
+            return None
+        places = (study.places[name] for name in ("triangle", "barycentric"))
+        return Shared(shared_modes, self.space, *places, weights.transpose(..., *study.points))
+
+    def slice_coords(self) -> xr.Dataset:
+        coords = self.study.coords
+        return coords.drop_vars(
+            [name for name, coord in coords.coords.items() if set(coord.dims) & set(self.study.points)]
+        )
+
+    def settled(self, result: xr.Dataset, progress: bool | None, lazy: bool = False) -> xr.Dataset:
+        return result if lazy or self.lazy else computed(result, progress)
+
+
+class Refitted:
+    """Inside a task: the slices of a fit that have estimates."""
+
+    def __init__(self, space: FieldSpace, arrays: dict[str, Array], modes: Modes | None = None) -> None:
+        self.space, self.arrays, self.modes = space, arrays, modes
+        self.batch = Batch(**{item.name: arrays[item.name] for item in fields(Batch)})
+        self.constant = arrays["status"] == Status.CONSTANT
+
+    def __len__(self) -> int:
+        return len(self.arrays["status"])
+
+    def blank(self, *shape: int) -> Array:
+        return np.full((len(self), *shape), np.nan)
+
+    def variance(self, index: int) -> float:
+        return float(self.arrays["residual_std"][index] ** 2)
+
+    def __iter__(self) -> Iterator[tuple[int, FittedSlice]]:
+        chosen = np.flatnonzero(np.isin(self.arrays["status"], FITTED))
+        for index, fitted in fitted_slices(self.space, self.batch, self.arrays["smoothing"], chosen, self.modes):
+            if fitted.problem.n_obs != row(self.arrays["n_obs"], index):
+                raise ValueError("This fit's observations were changed after fitting. Change the data, and fit again.")
+            yield index, fitted
