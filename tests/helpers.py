@@ -1,0 +1,138 @@
+"""Small problems, and the mathematics written out densely, with none of the package's numerics."""
+
+import json
+from contextlib import contextmanager
+from functools import cache
+
+import dask
+import numpy as np
+import pandas as pd
+import shapely
+import xarray as xr
+
+import xsrpde
+
+SQUARE = shapely.box(0, 0, 1, 1)
+
+
+class Case:
+    """A mesh, data, and fdaPDE's answers."""
+
+    def __init__(self, folder, response, covariates):
+        self.folder, self.response, self.covariates = folder, response, covariates
+        self.mesh = xsrpde.Mesh(pd.read_csv(folder / "nodes.csv"), pd.read_csv(folder / "triangles.csv"))
+        self.data = pd.read_csv(folder / "data.csv").to_xarray()
+        self.expected = json.loads((folder / "expected.json").read_text())
+
+    def fit(self, name, covariates=None, response=None, **options):
+        covariates = self.covariates if covariates is None else covariates
+        smoothing = self.expected[name]["smoothing"]
+        return self.data.srpde.fit(
+            response or self.response, covariates, domain=self.mesh, smoothing=smoothing, **options
+        )
+
+
+def assert_close(actual, expected, tolerance=1e-8):
+    """Relative to the largest expected value."""
+    expected = np.asarray(expected, float)
+    scale = np.abs(expected[np.isfinite(expected)]).max(initial=0.0)
+    np.testing.assert_allclose(np.asarray(actual, float), expected, rtol=0, atol=tolerance * scale)
+
+
+def assert_same_fit(actual, expected, tolerance=1e-8, names=("field", "coef", "coef_se", "edf", "residual_std", "gcv")):
+    for name in names:
+        assert_close(actual[name], expected[name], tolerance)
+
+
+@cache
+def square_mesh(resolution=0.1):
+    return xsrpde.Mesh.from_boundary(SQUARE, resolution)
+
+
+def surface(x, y):
+    return np.sin(3 * x) + np.cos(4 * y)
+
+
+def stations(n=80, seed=0, noise=0.2, **dims):
+    """Stations on the unit square, with `z = surface + a - b / 2 + noise` along any further `dims`."""
+    rng = np.random.default_rng(seed)
+    (x, y), (a, b) = rng.uniform(size=(2, n)), rng.normal(size=(2, n))
+    z = surface(x, y) + a - b / 2 + noise * rng.normal(size=(*dims.values(), n))
+    values = {
+        "z": ((*dims, "station"), z),
+        "a": ("station", a),
+        "b": ("station", b),
+        "w": ("station", rng.uniform(0.5, 2, n)),
+    }
+    return xr.Dataset(
+        values, {"x": ("station", x), "y": ("station", y), **{dim: np.arange(size) for dim, size in dims.items()}}
+    )
+
+
+def raster(function, nx=21, ny=17, bounds=(0, 0, 1, 1)):
+    x, y = np.linspace(bounds[0], bounds[2], nx), np.linspace(bounds[3], bounds[1], ny)
+    return xr.DataArray(function(*np.meshgrid(x, y)), {"y": y, "x": x}, ("y", "x"))
+
+
+@contextmanager
+def no_compute():
+    def refuse(*_, **__):
+        raise AssertionError("a graph was computed")
+
+    with dask.config.set(scheduler=refuse):
+        yield
+
+
+def dense_basis(mesh, x, y):
+    corners = np.concatenate([np.ones((len(mesh.triangles), 3, 1)), mesh.nodes[mesh.triangles]], axis=2)
+    weights = np.einsum("pi,tij->ptj", np.column_stack([np.ones(len(x)), x, y]), np.linalg.inv(corners))
+    best = weights.min(axis=2).argmax(axis=1)
+    basis = np.zeros((len(x), len(mesh.nodes)))
+    np.put_along_axis(basis, mesh.triangles[best], weights[np.arange(len(x)), best], axis=1)
+    return basis
+
+
+def dense_matrices(mesh):
+    mass, stiffness = np.zeros((2, len(mesh.nodes), len(mesh.nodes)))
+    for triangle in mesh.triangles:
+        corners = np.column_stack([np.ones(3), mesh.nodes[triangle]])
+        area, gradients = abs(np.linalg.det(corners)) / 2, np.linalg.inv(corners)[1:]
+        mass[np.ix_(triangle, triangle)] += area * (1 + np.eye(3)) / 12
+        stiffness[np.ix_(triangle, triangle)] += area * gradients.T @ gradients
+    return mass, stiffness
+
+
+def dense_penalty(mesh):
+    mass, stiffness = dense_matrices(mesh)
+    return stiffness.T @ np.linalg.solve(mass, stiffness)
+
+
+class Dense:
+    """The penalised regression as one ridge regression on `[W, Ψ]`."""
+
+    def __init__(self, mesh, ds, covariates, smoothing, weights=None):
+        self.mesh, self.covariates, q = mesh, covariates, len(covariates)
+        self.root = np.ones(ds.z.size) if weights is None else np.sqrt(ds[weights].values)
+        self.columns, self.z = self.rows(ds) * self.root[:, None], ds.z.values * self.root
+        system = self.columns.T @ self.columns
+        system[q:, q:] += smoothing * dense_penalty(mesh)
+        self.inverse = np.linalg.inv(system)
+        self.solution = self.inverse @ self.columns.T @ self.z
+        self.hat = self.columns @ self.inverse @ self.columns.T
+        self.coef, self.field, self.edf = self.solution[:q], self.solution[q:], np.trace(self.hat)
+        self.residual = self.z - self.hat @ self.z
+        n = len(self.z)
+        self.residual_std = np.sqrt(self.residual @ self.residual / (n - self.edf))
+        self.gcv = n * self.residual_std**2 / (n - self.edf)
+        self.coef_se = self.residual_std * np.sqrt(np.diag(self.inverse)[:q])
+        determinant = np.linalg.slogdet(system)[1] - (len(mesh.nodes) - 1) * np.log(smoothing)
+        self.reml = (n - q - 1) * np.log(self.z @ self.residual) + determinant
+
+    def __getitem__(self, name):
+        return getattr(self, name)
+
+    def rows(self, ds):
+        return np.column_stack([*(ds[name] for name in self.covariates), dense_basis(self.mesh, ds.x, ds.y)])
+
+    def se(self, rows):
+        return self.residual_std * np.sqrt((rows @ self.inverse * rows).sum(axis=1))

@@ -1,0 +1,113 @@
+import threading
+import time
+
+import dask
+import numpy as np
+import pytest
+import xarray as xr
+from distributed import Client
+from threadpoolctl import threadpool_info
+
+from xsrpde.parallel.compute import map_tasks
+
+from helpers import square_mesh, stations
+
+
+@pytest.fixture(scope="module")
+def ds():
+    data = stations(60, time=12)
+    return data.assign(z=data.z.where(np.random.default_rng(0).uniform(size=(12, 60)) > 0.02))
+
+
+def job(ds, **options):
+    fit = ds.srpde.fit("z", ["a", "b"], domain=square_mesh(), **options)
+    test = fit.srpde.test(null=[1, -0.5], n_resamples=2500, rng=7, adjust="max", **options)
+    return xr.merge([fit[["field", "smoothing"]], test], compat="override", combine_attrs="drop")
+
+
+@pytest.fixture(scope="module")
+def expected(ds):
+    with dask.config.set(scheduler="synchronous"):
+        return job(ds)
+
+
+def check(result, expected):
+    xr.testing.assert_allclose(result, expected, rtol=1e-7, atol=1e-7)
+    for name in ("pvalue", "pvalue_adjusted"):
+        np.testing.assert_array_equal(result[name], expected[name])
+
+
+@pytest.mark.parametrize(("scheduler", "chunk"), [("synchronous", 1), ("threads", 5), ("processes", 6)])
+def test_local_schedulers_agree(ds, expected, scheduler, chunk):
+    with dask.config.set(scheduler=scheduler):
+        check(job(ds.chunk(time=chunk)).compute(), expected)
+
+
+def test_a_cluster_agrees_and_shows_progress(ds, expected, cluster, capsys):
+    with Client(cluster):
+        check(job(ds.chunk(time=3)).compute(), expected)
+        check(job(ds, progress=True), expected)
+    assert "100%" in capsys.readouterr().err
+
+
+def stop_a_worker_during(cluster, work):
+    """Run `work`, and end one of the cluster's own workers as soon as it holds a result."""
+    with Client(cluster) as client:
+        client.wait_for_workers(2)
+        nanny, stopped = next(iter(cluster.workers.values())), []
+
+        def stop():
+            deadline = time.monotonic() + 60
+            while time.monotonic() < deadline and not stopped:
+                if len(client.has_what().get(nanny.worker_address, ())) > 1:
+                    stopped.append(nanny.pid)
+                    nanny.process.process._process.kill()
+                time.sleep(0.01)
+
+        watcher = threading.Thread(target=stop)
+        watcher.start()
+        result = work()
+        assert stopped, "the work ended before a worker was stopped"
+        watcher.join()
+        client.wait_for_workers(2)
+    return result
+
+
+def test_losing_a_worker_changes_nothing(ds, expected, cluster):
+    check(stop_a_worker_during(cluster, job(ds.chunk(time=1)).compute), expected)
+
+
+def test_progress_is_silent_unless_watched_or_asked_for(ds, capsys, monkeypatch):
+    monkeypatch.setattr("xsrpde.progress._DELAY", 0)
+    job(ds)
+    assert capsys.readouterr() == ("", "")
+    for stream in ("stdout", "stderr"):
+        monkeypatch.setattr(f"sys.{stream}.isatty", lambda: True)
+    job(ds, progress=False)
+    assert capsys.readouterr() == ("", "")
+    job(ds)
+    assert "100%" in capsys.readouterr().err
+
+
+def test_an_interrupt_leaves_the_remaining_tasks_unstarted():
+    started = []
+
+    def task(number):
+        started.append(number)
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        map_tasks(task, range(500))
+    assert len(started) < 50
+
+
+def blas_threads(number=0):
+    time.sleep(0.003 * (number % 4))
+    return [info["num_threads"] for info in threadpool_info() if info["user_api"] == "blas"]
+
+
+def test_blas_has_one_thread_in_tasks_and_its_own_number_afterwards():
+    before = blas_threads()
+    for _ in range(3):
+        assert np.max(map_tasks(blas_threads, range(12))) == 1
+        assert blas_threads() == before

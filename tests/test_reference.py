@@ -1,0 +1,30 @@
+"""Agreement with fdaPDE, through the public interface."""
+
+import pytest
+
+from helpers import assert_close
+
+
+def check(fit, expected):
+    for ours, theirs in {"field": "field", "coef": "coef", "edf": "edf", "gcv": "gcv", "residual_std": "sigma"}.items():
+        assert_close(fit[ours], expected[theirs])
+
+
+def test_plain(case):
+    check(case.fit("plain", []), case.expected["plain"])
+
+
+def test_covariates(case):
+    check(case.fit("covariates"), case.expected["covariates"])
+
+
+@pytest.mark.parametrize("method", ["wald"])
+def test_normal_tests(case, method):
+    result, expected = case.fit("tests").srpde.test(method=method), case.expected["tests"]
+    assert_close(result.pvalue, expected[f"{method}_pvalue"], 1e-7)
+    assert_close(result[["ci_low", "ci_high"]].to_array().T, expected[f"{method}_interval"], 1e-7)
+
+
+def test_eigen_sign_flip(case):
+    result = case.fit("tests").srpde.test(n_resamples=100_000, rng=0)
+    assert result.pvalue.values == pytest.approx(case.expected["tests"]["eigen_sign_flip_pvalue"], abs=0.015)
