@@ -1,0 +1,87 @@
+"""What the benchmarks share: timing, peak memory, tables and a synthetic problem."""
+
+import multiprocessing
+import resource
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+import shapely
+import xarray as xr
+
+import xsrpde
+
+SQUARE = shapely.box(0, 0, 1, 1)
+
+
+def timed(work, repeats=1):
+    """The best time of `repeats`, and the last result."""
+    best = np.inf
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = work()
+        best = min(best, time.perf_counter() - start)
+    return best, result
+
+
+def peak_gigabytes():
+    if sys.platform == "linux":  # unlike ru_maxrss, this does not inherit the parent's peak
+        with open("/proc/self/status") as status:
+            return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) / 1e6
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
+
+
+def _with_peak(function, arguments):
+    return function(*arguments), peak_gigabytes()
+
+
+def alone(function, *arguments):
+    """The result of a call in a new process, and that process's peak memory in GB."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_with_peak, function, arguments).result()
+
+
+def table(header, rows):
+    for row in (header, ["---"] * len(header), *rows):
+        print("| " + " | ".join(map(str, row)) + " |", flush=True)
+    print()
+
+
+def local_cluster(n_workers, **options):
+    """Single-threaded worker processes, on loopback only."""
+    from distributed import LocalCluster
+
+    quiet = {"dashboard_address": "127.0.0.1:0", "dashboard": False}
+    return LocalCluster(
+        n_workers=n_workers,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=None,
+        worker_dashboard_address="127.0.0.1:0",
+        scheduler_kwargs=quiet,
+        **options,
+    )
+
+
+def square_mesh(n_nodes):
+    return xsrpde.Mesh.from_boundary(SQUARE, np.sqrt(2 / np.sqrt(3) / n_nodes))
+
+
+def truth(x, y):
+    return np.sin(6 * x) * np.cos(5 * y) + 0.5 * np.sin(17 * x * y)
+
+
+def stations(n, seed=0, noise=0.3, effect=1.0, **dims):
+    rng = np.random.default_rng(seed)
+    (x, y), w = rng.uniform(size=(2, n)), rng.normal(size=n)
+    z = truth(x, y) + effect * w + noise * rng.normal(size=(*dims.values(), n))
+    return xr.Dataset({"z": ((*dims, "station"), z), "w": ("station", w)}, {"x": ("station", x), "y": ("station", y)})
+
+
+def run(sections):
+    """Run the sections named on the command line, or all of them."""
+    for section in sections:
+        if not sys.argv[1:] or section.__name__ in sys.argv[1:]:
+            print(f"## {section.__name__}\n", flush=True)
+            section()

@@ -1,0 +1,145 @@
+"""xsrpde beside its peers: python benchmarks/peers.py [section ...]
+
+Each run is a process of its own, chooses its own smoothing, and predicts points that it has not seen.
+mgcv and fdaPDE run when R has them installed. `swiss` needs the environment variable SWISS to name the folder
+with the Swiss rainfall data.
+"""
+
+import os
+import shutil
+import subprocess
+import tempfile
+from pathlib import Path
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import shapely
+import xarray as xr
+
+import xsrpde
+from common import SQUARE, alone, run, stations, table, timed, truth
+
+CHUNK = 10_000  # PyKrige's vectorized backend holds stations x points at once
+
+
+def ours(train, points, boundary, se, **options):
+    fit = train.srpde.fit("z", domain=boundary, **options)
+    return fit.srpde.predict(
+        xr.Dataset(coords={"x": ("p", points[:, 0]), "y": ("p", points[:, 1])}), se=se
+    ).prediction.values
+
+
+def pykrige(train, points, boundary, se, model, neighbours=None):
+    from pykrige.ok import OrdinaryKriging
+
+    kriging = OrdinaryKriging(train.x, train.y, train.z, variogram_model=model, nlags=12, weight=True)
+    x, y = np.ascontiguousarray(points.T)
+    if neighbours:
+        return np.asarray(kriging.execute("points", x, y, backend="C", n_closest_points=neighbours)[0])
+    return np.concatenate(
+        [kriging.execute("points", x[at : at + CHUNK], y[at : at + CHUNK])[0] for at in range(0, len(x), CHUNK)]
+    )
+
+
+def verde(train, points, boundary, se):
+    import verde as vd
+
+    spline = vd.SplineCV(dampings=(1e-10, 1e-8, 1e-6, 1e-4, 1e-2, 1))
+    return spline.fit((train.x.values, train.y.values), train.z.values).predict(tuple(points.T))
+
+
+def r_has(package):
+    check = ["Rscript", "-e", f"library({package})"]
+    return bool(shutil.which("Rscript")) and subprocess.run(check, capture_output=True).returncode == 0
+
+
+def in_r(train, points, boundary, se, method):
+    """The predictions, with the seconds and the peak memory that R itself reports."""
+    ring = shapely.get_coordinates(boundary.simplify(boundary.length / 3000).exterior)
+    spacing = np.sqrt(boundary.area / 100)
+    knots = xsrpde.Mesh.from_boundary(boundary, spacing).nodes
+    mesh = xsrpde.Mesh.from_boundary(boundary)
+    tables = {
+        "train": train[["z"]].to_dataframe()[["x", "y", "z"]],
+        "points": pd.DataFrame(points, columns=["x", "y"]),
+        "ring": pd.DataFrame(ring, columns=["x", "y"]),
+        "knots": pd.DataFrame(knots[shapely.contains_xy(boundary.buffer(-spacing / 3), *knots.T)], columns=["x", "y"]),
+        "nodes": pd.DataFrame(mesh.nodes),
+        "triangles": pd.DataFrame(mesh.triangles + 1),
+    }
+    with tempfile.TemporaryDirectory() as folder:
+        for name, frame in tables.items():
+            frame.to_csv(f"{folder}/{name}.csv", index=False)
+        script = Path(__file__).with_name("peers.R")
+        subprocess.run(["Rscript", script, method, str(se).upper()], cwd=folder, check=True, capture_output=True)
+        values = pd.read_csv(f"{folder}/out.csv").iloc[:, 0].to_numpy()
+    return values[2:], values[0], values[1]
+
+
+def measured(method, arguments, options):
+    seconds, result = timed(lambda: method(*arguments, **options))
+    return result if method is in_r else (result, seconds, None)
+
+
+def compare(train, points, expected, boundary, entries, se=False):
+    rows, base = [], None
+    for name, method, options in entries:
+        if method is in_r and not r_has("fdaPDE" if options["method"] == "fdaPDE" else "mgcv"):
+            rows.append([name, "not installed", "", "", ""])
+            continue
+        (predicted, seconds, own_peak), peak = alone(measured, method, (train, points, boundary, se), options)
+        base = base or seconds
+        error = np.sqrt(np.nanmean((predicted - expected) ** 2))
+        rows.append([name, f"{seconds:.2f}", f"{seconds / base:.1f}", f"{own_peak or peak:.2f}", f"{error:.4g}"])
+    table(["method", "seconds", "ratio", "peak GB", "RMSE"], rows)
+
+
+MODELS = ("linear", "spherical", "exponential", "gaussian")
+SMALL = [
+    ("xsrpde", ours, {}),
+    *((f"PyKrige, {model}", pykrige, {"model": model}) for model in MODELS),
+    ("verde SplineCV", verde, {}),
+    ("mgcv thin plate", in_r, {"method": "thin-plate"}),
+    ("mgcv soap film", in_r, {"method": "soap"}),
+    ("fdaPDE", in_r, {"method": "fdaPDE"}),
+]
+
+
+def horseshoe():
+    train, shore = xsrpde.datasets.horseshoe(200, effect=0, rng=0)
+    others = xsrpde.datasets.horseshoe(5000, rng=1)[0]
+    compare(train, np.column_stack([others.x, others.y]), others.truth.values, shore.geometry[0], SMALL)
+
+
+def swiss():
+    if "SWISS" not in os.environ:
+        return print("Not run: SWISS is not set.\n")
+    folder = Path(os.environ["SWISS"])
+    frame = pd.read_csv(folder / "stations.csv").rename(columns={"rainfall": "z"})
+    train, others = frame[frame.training].to_xarray().set_coords(["x", "y"]), frame[~frame.training]
+    border = gpd.read_file(folder / "boundary.gpkg").geometry[0]
+    entries = [SMALL[0], ("xsrpde, buffer=30", ours, {"buffer": 30}), *SMALL[1:]]
+    compare(train, others[["x", "y"]].to_numpy(), others.z.to_numpy(), border, entries)
+
+
+def large():
+    """5,000 stations, and a 500 x 500 map with standard errors."""
+    axis = (np.arange(500) + 0.5) / 500
+    points, train = np.column_stack([grid.ravel() for grid in np.meshgrid(axis, axis)]), stations(5000, effect=0)
+    ours(train.isel(station=slice(100)), points[:5], SQUARE, True)  # numba compiles once for each install
+    # PyKrige's time does not depend on the model, so find its best on a sample and map with that alone.
+    sample = points[::97]
+    errors = {model: np.std(pykrige(train, sample, None, True, model) - truth(*sample.T)) for model in MODELS}
+    best = min(errors, key=errors.get)
+    entries = [
+        ("xsrpde", ours, {}),
+        (f"PyKrige, {best} (its best of four), vectorized in chunks", pykrige, {"model": best}),
+        (f"PyKrige, {best}, 32 neighbours", pykrige, {"model": best, "neighbours": 32}),
+        ("mgcv thin plate", in_r, {"method": "thin-plate"}),
+    ]
+    compare(train, points, truth(*points.T), SQUARE, entries, se=True)
+
+
+if __name__ == "__main__":
+    run([horseshoe, swiss, large])
