@@ -6,9 +6,12 @@ import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
 
+import dask
 import numpy as np
 import shapely
 import xarray as xr
+from scipy.spatial.distance import cdist
+from threadpoolctl import threadpool_limits
 
 import xsrpde
 
@@ -85,3 +88,26 @@ def run(sections):
         if not sys.argv[1:] or section.__name__ in sys.argv[1:]:
             print(f"## {section.__name__}\n", flush=True)
             section()
+
+
+def random_field(xy, covariance, rng, size=None):
+    """A Gaussian field at the points, for a covariance as a function of distance."""
+    values, vectors = np.linalg.eigh(covariance(cdist(xy, xy)))
+    root = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
+    return rng.normal(size=len(xy) if size is None else (size, len(xy))) @ root
+
+
+def fan_out(function, jobs):
+    """`function(*job)` for each job, as Dask tasks on two processes."""
+    return dask.compute(
+        [dask.delayed(_serially)(function, job) for job in jobs], scheduler="processes", num_workers=2, chunksize=1
+    )[0]
+
+
+def _serially(function, job):
+    with dask.config.set(scheduler="synchronous"), threadpool_limits(1):
+        return function(*job)
+
+
+def span(values):
+    return f"{np.min(values):.3f} to {np.max(values):.3f}"

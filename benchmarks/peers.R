@@ -20,7 +20,7 @@ if (method == "fdaPDE") {
     x <- train$x
     y <- train$y
     train <- train[inSide(ring, x, y), ]
-    fit <- gam(z ~ s(x, y, bs = "so", k = 30, xt = list(bnd = ring)), data = train, knots = read.csv("knots.csv"), method = "REML")
+    fit <- gam(z ~ s(x, y, bs = "so", k = 30, xt = list(bnd = ring, nmax = 300)), data = train, knots = read.csv("knots.csv"), method = "REML")
   } else {
     fit <- gam(z ~ s(x, y, k = min(200, nrow(train) - 10)), data = train, method = "REML")
   }

@@ -9,6 +9,7 @@ import os
 import shutil
 import subprocess
 import tempfile
+import warnings
 from pathlib import Path
 
 import geopandas as gpd
@@ -18,6 +19,7 @@ import shapely
 import xarray as xr
 
 import xsrpde
+
 from common import SQUARE, alone, run, stations, table, timed, truth
 
 CHUNK = 10_000  # PyKrige's vectorized backend holds stations x points at once
@@ -56,7 +58,7 @@ def r_has(package):
 
 def in_r(train, points, boundary, se, method):
     """The predictions, with the seconds and the peak memory that R itself reports."""
-    ring = shapely.get_coordinates(boundary.simplify(boundary.length / 3000).exterior)
+    ring = shapely.get_coordinates(boundary.simplify(boundary.length / 1000).exterior)
     spacing = np.sqrt(boundary.area / 100)
     knots = xsrpde.Mesh.from_boundary(boundary, spacing).nodes
     mesh = xsrpde.Mesh.from_boundary(boundary)
@@ -72,12 +74,13 @@ def in_r(train, points, boundary, se, method):
         for name, frame in tables.items():
             frame.to_csv(f"{folder}/{name}.csv", index=False)
         script = Path(__file__).with_name("peers.R")
-        subprocess.run(["Rscript", script, method, str(se).upper()], cwd=folder, check=True, capture_output=True)
+        subprocess.run(["Rscript", script, method, str(se).upper()], cwd=folder, check=True)
         values = pd.read_csv(f"{folder}/out.csv").iloc[:, 0].to_numpy()
     return values[2:], values[0], values[1]
 
 
 def measured(method, arguments, options):
+    warnings.simplefilter("ignore")  # the peers' notices of deprecation would bury the table
     seconds, result = timed(lambda: method(*arguments, **options))
     return result if method is in_r else (result, seconds, None)
 

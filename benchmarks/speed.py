@@ -64,6 +64,30 @@ def standard_errors():
     )
 
 
+def eigen_test():
+    fit = stations(2600).srpde.fit("z", "w", domain=square_mesh(2600))
+    matrix = np.random.default_rng(0).normal(size=(2600, 2600))
+    ours, base = timed(lambda: fit.srpde.test(rng=0), 2)[0], timed(lambda: np.linalg.eigh(matrix + matrix.T), 2)[0]
+    table(
+        ["eigen sign-flip test at 2,600, s", "one eigh, s", "ratio"],
+        [[f"{ours:.2f}", f"{base:.2f}", f"{ours / base:.1f}"]],
+    )
+
+
+def block_seconds():
+    fit = stations(100_000).srpde.fit("z", "w", domain=square_mesh(100_000), smoothing=1e-4)
+    seconds, result = timed(lambda: fit.srpde.test(method="block-sign-flip", null=1, rng=0))
+    return seconds, result.n_blocks.item()
+
+
+def block_test():
+    (seconds, n_blocks), peak = alone(block_seconds)
+    table(
+        ["block sign-flip test at 100,000, s", "blocks", "peak GB"],
+        [[f"{seconds:.1f}", f"{n_blocks:.0f}", f"{peak:.2f}"]],
+    )
+
+
 def importing():
     def seconds(modules):
         return timed(lambda: subprocess.run([sys.executable, "-c", f"import {modules}"], check=True), 5)[0]
@@ -76,4 +100,4 @@ def importing():
 
 
 if __name__ == "__main__":
-    run([nodes, observations, standard_errors, importing])
+    run([nodes, observations, standard_errors, eigen_test, block_test, importing])

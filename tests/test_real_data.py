@@ -47,3 +47,12 @@ def test_horseshoe_accuracy_and_coverage():
         covered.append((abs(error) < 1.96 * maps.se).sum() / error.count())
     assert np.mean(errors) < 0.12
     assert 0.93 < np.mean(covered) < 0.98
+
+
+def test_swiss_anisotropy(swiss):
+    learn = xsrpde.PDE(diffusion="estimate")
+    fit, error = hold_out_error(swiss, ["elevation"], operator=learn)
+    assert 30 < fit.anisotropy_angle < 60 and error < 56.3
+    fit = swiss[0].srpde.fit("rainfall", ["elevation"], domain=swiss[1], operator=learn)
+    for method in ("eigen-sign-flip", "block-sign-flip"):
+        assert fit.srpde.test(method=method, rng=0).pvalue > 0.05

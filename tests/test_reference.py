@@ -2,6 +2,8 @@
 
 import pytest
 
+from xsrpde import PDE
+
 from helpers import assert_close
 
 
@@ -18,7 +20,20 @@ def test_covariates(case):
     check(case.fit("covariates"), case.expected["covariates"])
 
 
-@pytest.mark.parametrize("method", ["wald"])
+def test_operators(case):
+    operators = {
+        "anisotropic": PDE([[1.25, 0.75], [0.75, 1.25]]),
+        "operator": PDE([[2, 0.5], [0.5, 1]], advection=(1, -0.5), reaction=0.3),
+    }
+    (name,) = operators.keys() & case.expected.keys()
+    check(case.fit(name, operator=operators[name]), case.expected[name])
+
+
+def test_dirichlet(notch):
+    assert_close(notch.fit("dirichlet", [], operator=PDE(dirichlet=0)).field, notch.expected["dirichlet"]["field"])
+
+
+@pytest.mark.parametrize("method", ["wald", "speckman"])
 def test_normal_tests(case, method):
     result, expected = case.fit("tests").srpde.test(method=method), case.expected["tests"]
     assert_close(result.pvalue, expected[f"{method}_pvalue"], 1e-7)

@@ -8,6 +8,7 @@ import xarray as xr
 
 from xsrpde.labelled.mesh import Mesh
 from xsrpde.labelled.storage import description_of, read_mesh
+from xsrpde.options import PDE
 from xsrpde.plotting.figures import plot
 from xsrpde.plotting.summary import Summary, summarise
 from xsrpde.workflows import verbs
@@ -34,6 +35,7 @@ class SRPDEAccessor:
         buffer: float = 0,
         smoothing: str | float | Sequence[float] = "auto",
         pool_smoothing: bool = False,
+        operator: PDE | None = None,
         weights: Hashable | xr.DataArray | None = None,
         rasters: Mapping[str, Any] | None = None,
         x: Hashable | None = None,
@@ -64,6 +66,8 @@ class SRPDEAccessor:
             How λ is chosen, its value, or values to choose from by GCV. "auto" is REML.
         pool_smoothing : bool
             Give all slices one λ.
+        operator : PDE, optional
+            The physics in the penalty. The default is the Laplacian, with no flux across the boundary.
         weights : str or DataArray, optional
             Inverse variances, up to a factor. An observation with weight 0 or NaN is left out.
         rasters : mapping of str to DataArray or path, optional
@@ -97,6 +101,7 @@ class SRPDEAccessor:
             buffer=buffer,
             smoothing=smoothing,
             pool_smoothing=pool_smoothing,
+            operator=operator,
             weights=weights,
             rasters=rasters,
             x=x,
@@ -135,8 +140,8 @@ class SRPDEAccessor:
             As for `fit`.
         terms : str or sequence, optional
             The terms to test; all of them by default. A categorical covariate is one term.
-        method : {"eigen-sign-flip", "wald"}
-            The default is the eigen sign-flip test.
+        method : str or BlockSignFlip
+            "eigen-sign-flip" (the default), "sign-flip", "block-sign-flip", "wald", "sandwich" or "speckman".
         null : float, sequence or mapping
             The coefficients' values under the null hypothesis.
         joint : bool

@@ -31,3 +31,8 @@ def row(values: Array, index: Any) -> Any:
 
 def finite_rows(values: Array) -> Array:
     return np.asarray(np.isfinite(values).all(axis=-1))
+
+
+def summed_by(group: Array, columns: Array) -> Array:
+    """The sum of the rows of each group."""
+    return np.column_stack([np.bincount(group, column) for column in columns.T])

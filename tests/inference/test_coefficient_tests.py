@@ -3,10 +3,11 @@ import pytest
 from scipy import stats
 
 import xsrpde.workflows.coefficient_tests as workflow
+from xsrpde import BlockSignFlip
 
 from helpers import Dense, assert_close, square_mesh, stations
 
-METHODS = ["eigen-sign-flip", "wald"]
+METHODS = ["eigen-sign-flip", "sign-flip", "block-sign-flip", "wald", "sandwich", "speckman"]
 
 
 @pytest.fixture(scope="module")
@@ -127,3 +128,28 @@ def test_rounding_does_not_choose_the_eigenbasis(n):
     options = {"domain": square_mesh(), "null": [1, -0.5], "rng": 0}
     first, second = (ds.assign(w=ds.w * unit).srpde.test("z", ["a", "b"], weights="w", **options) for unit in (1, 0.37))
     np.testing.assert_array_equal(first.pvalue, second.pvalue)
+
+
+def test_sandwich_equals_the_dense_formula():
+    ds = stations()
+    dense = Dense(square_mesh(), ds, ["a"], 0.01)
+    spread = np.linalg.norm((dense.inverse @ dense.columns.T)[0] * dense.residual / (1 - np.diag(dense.hat)))
+    result = ds.srpde.test("z", "a", domain=square_mesh(), smoothing=0.01, method="sandwich")
+    assert_close(result.statistic, dense.coef / spread)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_lazy_stack_gives_each_slice_its_own_test(method):
+    fit = stations(60, time=4).srpde.fit("z", ["a", "b"], domain=square_mesh())
+    options = {"method": method, "null": [1, -0.5], "rng": 0, "n_resamples": 1999}
+    stack, single = fit.chunk(time=3).srpde.test(**options).isel(time=3), fit.isel(time=3).srpde.test(**options)
+    for name in ("pvalue", "ci_low", "ci_high"):
+        assert_close(stack[name], single[name], 1e-7)
+
+
+def test_blocks(fit):
+    assert fit.srpde.test(method=BlockSignFlip(12), n_resamples=99).n_blocks == 12
+    with pytest.raises(ValueError, match="too few blocks"):
+        BlockSignFlip(4)
+    with pytest.raises(ValueError, match="too few for the blocks"):
+        fit.srpde.test(method=BlockSignFlip(500))

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xsrpde.arrays import Array, blocks
+from xsrpde.arrays import Array, blocks, summed_by
 from xsrpde.inference.hypothesis import Hypothesis, resampled_pvalue, standardised
+from xsrpde.models.fitted import FittedSlice
 
 _SIGN_ROWS = 256  # terms whose signs are unpacked at a time; a multiple of 4 keeps the stream the same
 _MAX_TERMS = 20_000
@@ -45,6 +46,11 @@ class Scores:
         return np.linalg.solve(self.gram[:, :-1], self.gram[:, -1]) / self.scales
 
 
+def plain_scores(fit: FittedSlice) -> Scores:
+    """One term for each observation."""
+    return Scores(np.column_stack([fit.design, fit.response]), fit.rough, fit.gram, fit.scales)
+
+
 def flipped_sums(terms: Array, rng: np.random.Generator, size: int) -> Array:
     """Sums of the terms under `size` random sets of signs. Term j gets the same signs in every slice."""
     kept = np.zeros((size, terms.shape[1]))
@@ -59,8 +65,7 @@ def _pooled(terms: Array) -> Array:
     """Beyond many thousands of terms, flipping them in small sets is as good and far quicker."""
     if len(terms) <= _MAX_TERMS:
         return terms
-    group = np.arange(len(terms)) % _MAX_TERMS
-    return np.column_stack([np.bincount(group, column) for column in terms.T])
+    return summed_by(np.arange(len(terms)) % _MAX_TERMS, terms)
 
 
 class SignFlips:

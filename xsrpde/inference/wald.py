@@ -13,6 +13,19 @@ def wald(fit: FittedSlice, variance: float) -> tuple[Array, Array]:
     return fit.coef, variance * fit.estimator @ fit.estimator.T
 
 
+def sandwich(fit: FittedSlice, variance: float) -> tuple[Array, Array]:
+    """`G diag(r²) Gᵀ`, with leave-one-out residuals for r. The fit's own are too small."""
+    residuals = fit.model_residuals / np.maximum(1 - fit.leverage(), 1e-8)
+    return fit.coef, (fit.estimator * residuals**2) @ fit.estimator.T
+
+
+def speckman(fit: FittedSlice, variance: float) -> tuple[Array, Array]:
+    """The regression of `Λz` on `ΛW`, whose bias is smaller, with its sandwich covariance."""
+    rough = fit.rough[:, :-1]
+    estimator = np.linalg.solve(rough.T @ rough, fit.residuals(rough).T)
+    return estimator @ fit.response, (estimator * fit.model_residuals**2) @ estimator.T
+
+
 def normal_test(estimate: Array, covariance: Array, hypothesis: Hypothesis) -> dict[str, Array]:
     difference = estimate - hypothesis.null
     terms = [list(term) for term in hypothesis.terms]

@@ -127,11 +127,11 @@ class Problem:
         """n - q - d."""
         return int(self.n_obs - self.n_covariates - self.null_dim)
 
-    def status(self) -> Array:
+    def status(self, has_intercept: bool = False) -> Array:
         status = np.full(len(self.response), Status.OK, np.int8)
         if self.free_observations < SPARE_OBSERVATIONS:
             return status + (Status.TOO_FEW_OBSERVATIONS if self.n_obs else Status.EMPTY)
-        if self._piece.all() and not self.placement.lift.any():
+        if (has_intercept or self._piece.all()) and not self.placement.lift.any():
             status[self._constant] = Status.CONSTANT
         if self.n_covariates:
             collinear = self.flat_columns.any(axis=1) | (np.linalg.eigvalsh(self.correlation)[:, 0] < _COLLINEAR)

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from xsrpde.arrays import Array, Sparse
 from xsrpde.fem.assembly import Assembler, Coefficients
 from xsrpde.fem.penalty import assemble_penalty
+from xsrpde.fem.stabilisation import stabilised
 from xsrpde.geometry.locate import Located, basis_matrix
 from xsrpde.geometry.triangulation import Triangulation
 from xsrpde.solvers.ordering import elimination_order
@@ -28,7 +29,7 @@ class FieldSpace:
     ) -> None:
         self.mesh, self.pde = mesh, pde or Coefficients()
         self.order = elimination_order(mesh.graph) if order is None else order
-        self.penalty = assemble_penalty(assembler or Assembler(mesh), mesh, self.pde, self.order)
+        self.penalty = assemble_penalty(assembler or Assembler(mesh), mesh, stabilised(mesh, self.pde), self.order)
         self.blocks = penalty_blocks(self.penalty)
         self.floating = np.full(len(mesh.nodes), -1)
         self.floating[self.penalty.free] = self.penalty.floating
@@ -51,7 +52,7 @@ class FieldSpace:
     def _spectrum_ends(self) -> tuple[float, float, float]:
         """Roughly the operator's smallest and largest eigenvalue, and the area."""
         mesh, pde = self.mesh, self.pde
-        slowest = 1.0 if pde.diffusion is None else np.quantile(np.linalg.eigvalsh(pde.diffusion)[:, 0], 0.1)
+        slowest = 1.0 if pde.diffusion is None else np.quantile(_smaller_eigenvalues(pde.diffusion), 0.1)
         reaction = 0.0 if pde.reaction is None else float(pde.reaction.min())
         rows = abs(self.penalty.operator).sum(axis=1) / mesh.node_areas[self.penalty.free]
         return slowest * (np.pi / mesh.extent) ** 2 + reaction, np.quantile(rows, 0.9), mesh.areas.sum()
@@ -73,6 +74,11 @@ class FieldSpace:
         values = np.zeros((*free_values.shape[:-1], len(self.floating)))
         values[..., self.penalty.free] = free_values
         return values
+
+
+def _smaller_eigenvalues(tensors: Array) -> Array:
+    xx, xy, yy = tensors[:, 0, 0], tensors[:, 0, 1], tensors[:, 1, 1]
+    return (xx * yy - xy**2) / ((xx + yy) / 2 + np.hypot((xx - yy) / 2, xy))
 
 
 class Placement:

@@ -8,33 +8,36 @@ import xarray as xr
 
 from xsrpde.arrays import Array
 from xsrpde.inference import wald
+from xsrpde.inference.block_sign_flip import BlockSignFlips
 from xsrpde.inference.eigen_sign_flip import eigen_scores
 from xsrpde.inference.hypothesis import Hypothesis
-from xsrpde.inference.sign_flip import SignFlips
+from xsrpde.inference.sign_flip import SignFlips, plain_scores
 from xsrpde.labelled.study import Study
 from xsrpde.limits import MAX_EIGEN_SIZE
-from xsrpde.messages import check_choice
+from xsrpde.messages import warn
 from xsrpde.models.fitted import Modes
 from xsrpde.models.space import FieldSpace
+from xsrpde.options import MIN_BLOCKS, BlockSignFlip
 from xsrpde.parallel.replicates import map_resampled
-from xsrpde.parallel.slices import Plan, map_slices
+from xsrpde.parallel.slices import Output, Plan, map_slices
 from xsrpde.solvers.choice import decomposition_seconds
-from xsrpde.workflows.hypotheses import Request, labelled_test
+from xsrpde.workflows.hypotheses import Request, labelled_test, method_name
 from xsrpde.workflows.refit import Fit, Refitted
 
-EIGEN = "eigen-sign-flip"
-NORMAL = {"wald": wald.wald}
-FLIPS = (EIGEN,)
+EIGEN, BLOCK = "eigen-sign-flip", "block-sign-flip"
+FLIPS = (EIGEN, "sign-flip", BLOCK)
+NORMAL = {"wald": wald.wald, "sandwich": wald.sandwich, "speckman": wald.speckman}
 
 
 def check_test(study: Study, method: Any, request: Request) -> str:
     """The method's name. All that can be refused is refused here, before any fitting."""
-    name = EIGEN if method is None else method
-    check_choice("method", name, (*FLIPS, *NORMAL))
+    name = method_name(method, (*FLIPS, *NORMAL), "this fit")
     request.check_method(name, name in FLIPS)
     request.hypothesis(study.coding)
     if name == EIGEN:
         check_eigen_size(study)
+    if name == BLOCK and study.n_sites < max(MIN_BLOCKS, getattr(method, "n_blocks", None) or 0):
+        raise ValueError(f"{study.n_sites} observations are too few for the blocks. Use fewer blocks, or {EIGEN!r}.")
     return name
 
 
@@ -46,7 +49,7 @@ def check_eigen_size(study: Study) -> None:
         coarser = 1.25 * study.mesh._core.resolution * np.sqrt(study.n_nodes / MAX_EIGEN_SIZE)
         raise ValueError(
             f"The eigen sign-flip test needs at most {MAX_EIGEN_SIZE:,} observations or at most that many nodes, "
-            f"and here are {n_obs:,} and {study.n_nodes:,}. Use method='wald', "
+            f"and here are {n_obs:,} and {study.n_nodes:,}. Use method={BLOCK!r} or 'wald', "
             f"or fit with resolution={coarser:.3g} or more."
         )
 
@@ -55,15 +58,31 @@ def coefficient_test(fit: Fit, method: Any, request: Request) -> xr.Dataset:
     study = fit.study
     name, hypothesis = check_test(study, method, request), request.hypothesis(study.coding)
     outputs = request.outputs(study.slices, len(hypothesis.terms), len(hypothesis.columns), name in FLIPS)
-    shared = {"space": fit.space, "modes": fit.modes(name == EIGEN), "hypothesis": hypothesis, "method": name}
+    shared: dict[str, Any] = {
+        "space": fit.space,
+        "modes": fit.modes(name == EIGEN),
+        "hypothesis": hypothesis,
+        "method": name,
+    }
     plan = _plan(fit, name, request)
+    if name == BLOCK:
+        outputs["n_blocks"], shared["method"] = (
+            Output(),
+            method if isinstance(method, BlockSignFlip) else BlockSignFlip(),
+        )
     if name in NORMAL:
         results = map_slices(_normal, fit.inputs, outputs, plan, **shared)
     else:
         results = map_resampled(_flips, fit.inputs, outputs, plan, request.replicates(), **shared)
     columns = [study.coding.columns[column] for column in hypothesis.columns]
     result = labelled_test(results, fit.slice_coords(), request, name, request.tested(study.coding), columns)
-    return fit.settled(result, request.progress)
+    result = fit.settled(result, request.progress)
+    if name == BLOCK and not fit.lazy and (result["n_blocks"] < MIN_BLOCKS).any():
+        warn(
+            f"The observations lie near too few nodes to make {MIN_BLOCKS} blocks, so the test cannot reject. "
+            "Refine the mesh."
+        )
+    return result
 
 
 def _plan(fit: Fit, name: str, request: Request) -> Plan:
@@ -89,10 +108,13 @@ def _normal(
 
 
 def _flips(
-    space: FieldSpace, modes: Modes | None, hypothesis: Hypothesis, method: str, **arrays: Array
+    space: FieldSpace, modes: Modes | None, hypothesis: Hypothesis, method: str | BlockSignFlip, **arrays: Array
 ) -> list[SignFlips | None]:
-    slices = Refitted(space, arrays, modes)
+    slices, scores = Refitted(space, arrays, modes), eigen_scores if method == EIGEN else plain_scores
     tests: list[SignFlips | None] = [None] * len(slices)
     for index, fitted in slices:
-        tests[index] = SignFlips(eigen_scores(fitted), hypothesis)
+        if isinstance(method, BlockSignFlip):
+            tests[index] = BlockSignFlips(fitted, method.n_blocks, scores(fitted), hypothesis)
+        else:
+            tests[index] = SignFlips(scores(fitted), hypothesis)
     return tests

@@ -13,7 +13,7 @@ from xsrpde.labelled.names import NODE
 from xsrpde.labelled.storage import write_study
 from xsrpde.labelled.study import Study
 from xsrpde.messages import check_choice, check_positive
-from xsrpde.models import regression
+from xsrpde.models import anisotropy, regression
 from xsrpde.models.engines import Decomposition, decompose
 from xsrpde.models.problem import Batch
 from xsrpde.models.smoothing import Smoothing, searches
@@ -34,6 +34,9 @@ _LONG_NAMES = {
     "residual_std": "standard deviation of the noise",
     "gcv": "generalized cross-validation score",
     "n_obs": "observations used",
+    "anisotropy_angle": "direction of the strongest smoothing, in degrees anticlockwise from east",
+    "anisotropy_ratio": "ratio of the diffusion tensor's eigenvalues",
+    "correlation_range": "distance at which the field's correlation falls to 0.14",
 }
 
 
@@ -58,7 +61,7 @@ def parse_smoothing(
 
 def field_space(study: Study) -> Shared:
     """The mesh travels, and is assembled once where the tasks run."""
-    return Shared(FieldSpace, study.mesh._core, study.pde)
+    return Shared(anisotropy.starting_space, study.mesh._core, study.pde, study.settings.get("estimate", ()))
 
 
 def fit_outputs(study: Study) -> dict[str, Output]:
@@ -76,6 +79,8 @@ def fit_outputs(study: Study) -> dict[str, Output]:
 
 def fit_slices(study: Study, smoothing: Smoothing, pool: bool, progress: bool | None) -> xr.Dataset:
     space = field_space(study)
+    if estimate := study.settings.get("estimate"):
+        return _fit_shapes(study, space, smoothing, estimate, progress)
     shared, seconds = _sharing(study, space, smoothing)
     plan = Plan(study.slices, study.points, seconds, study.n_nodes + 8 * min(study.n_sites, 4000), progress=progress)
     chosen: Any = (smoothing, Status.OK)
@@ -91,6 +96,24 @@ def _fit(
     results = regression.fit_batch(space, Batch(**arrays), chosen[0], shared)
     results["status"][results["status"] == Status.OK] = chosen[1]
     return results
+
+
+def shape_names(study: Study) -> list[str]:
+    """The variables that hold each slice's own, estimated operator."""
+    return [name for part in study.settings.get("estimate", ()) for name in anisotropy.OUTPUTS[part]]
+
+
+def _fit_shapes(
+    study: Study, space: Shared, smoothing: Smoothing, estimate: list[str], progress: bool | None
+) -> xr.Dataset:
+    outputs = {**fit_outputs(study), **dict.fromkeys(shape_names(study), Output())}
+    plan = Plan(study.slices, study.points, 15 * sparse_seconds(study.n_nodes, True), study.n_nodes, progress=progress)
+    results = map_slices(_learn, study.inputs, outputs, plan, space=space, smoothing=smoothing, estimate=estimate)
+    return finish_fit(study, results, space, progress)
+
+
+def _learn(space: FieldSpace, smoothing: Smoothing, estimate: list[str], **arrays: Array) -> dict[str, Array]:
+    return anisotropy.fit_batch(space, Batch(**arrays), smoothing, estimate)
 
 
 def _sharing(study: Study, space: Shared, smoothing: Smoothing) -> tuple[Shared | None, float]:

@@ -14,12 +14,26 @@ from xsrpde.labelled.names import labels
 from xsrpde.labelled.storage import stamped
 from xsrpde.limits import MAX_RESAMPLES
 from xsrpde.messages import check_choice, check_count, listing, suggestion
+from xsrpde.options import BlockSignFlip
 from xsrpde.parallel.replicates import Replicates, seed_from
 from xsrpde.parallel.slices import Output, Sizes, Variables
 
 TERM, RESAMPLE = "term", "resample"
 _KEPT_REPLICATES = 5_000_000  # in `null_distribution`, over all slices and terms
 _FEWEST_KEPT = 100
+
+
+METHODS = ("eigen-sign-flip", "sign-flip", "block-sign-flip", "wald", "sandwich", "speckman")
+_WITH_OPTIONS: dict[type, str] = {BlockSignFlip: "block-sign-flip"}
+
+
+def method_name(method: Any, allowed: tuple[str, ...], model: str) -> str:
+    """The first of those that the model allows is its default."""
+    name = allowed[0] if method is None else _WITH_OPTIONS.get(type(method), method)
+    check_choice("method", name, METHODS)
+    if name not in allowed:
+        raise ValueError(f"method={name!r} does not apply to {model}. Use {listing(allowed)}.")
+    return name
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ import xarray as xr
 from xsrpde.arrays import Array, row
 from xsrpde.labelled.storage import part, read_study
 from xsrpde.labelled.study import Study
+from xsrpde.models.anisotropy import OUTPUTS, Shapes
 from xsrpde.models.fitted import FittedSlice, Modes, fitted_slices, shared_modes
 from xsrpde.models.problem import Batch
 from xsrpde.models.space import FieldSpace
@@ -19,7 +20,7 @@ from xsrpde.parallel.compute import computed
 from xsrpde.parallel.slices import Plan, Variables
 from xsrpde.parallel.tasks import Shared
 from xsrpde.solvers.choice import factorisation_seconds, prefers_spectral
-from xsrpde.workflows.fit import field_space
+from xsrpde.workflows.fit import field_space, shape_names
 
 _STATE = ("smoothing", "status", "residual_std", "n_obs")
 
@@ -47,7 +48,7 @@ class Fit:
     @property
     def inputs(self) -> Variables:
         """What `Refitted` takes."""
-        return {**self.study.inputs, **{name: self[name] for name in _STATE}}
+        return {**self.study.inputs, **{name: self[name] for name in (*_STATE, *shape_names(self.study))}}
 
     def plan(self, factorisations: float, values: int = 0, progress: bool | None = False) -> Plan:
         study = self.study
@@ -57,7 +58,7 @@ class Fit:
     def modes(self, needed: bool = False) -> Shared | None:
         """One decomposition for the slices with no gaps, if they need it or are many enough to gain by it."""
         study = self.study
-        if study.n_slices == 1 or study.varies("weights") or study.varies("triangle"):
+        if study.n_slices == 1 or study.varies("weights") or study.varies("triangle") or shape_names(study):
             return None
         weights, count = study.inputs["weights"], study.n_slices
         if not study.lazy:
@@ -96,9 +97,23 @@ class Refitted:
     def variance(self, index: int) -> float:
         return float(self.arrays["residual_std"][index] ** 2)
 
+    def _slices(self, chosen: Array) -> Iterator[tuple[int, FittedSlice]]:
+        smoothing, names = (
+            self.arrays["smoothing"],
+            [name for part in OUTPUTS.values() for name in part if name in self.arrays],
+        )
+        if not names:
+            yield from fitted_slices(self.space, self.batch, smoothing, chosen, self.modes)
+            return
+        shapes = Shapes(self.space)
+        for at in chosen[:, None]:
+            yield from fitted_slices(
+                shapes({name: self.arrays[name][at[0]] for name in names}), self.batch, smoothing, at
+            )
+
     def __iter__(self) -> Iterator[tuple[int, FittedSlice]]:
         chosen = np.flatnonzero(np.isin(self.arrays["status"], FITTED))
-        for index, fitted in fitted_slices(self.space, self.batch, self.arrays["smoothing"], chosen, self.modes):
+        for index, fitted in self._slices(chosen):
             if fitted.problem.n_obs != row(self.arrays["n_obs"], index):
                 raise ValueError("This fit's observations were changed after fitting. Change the data, and fit again.")
             yield index, fitted

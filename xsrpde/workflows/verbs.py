@@ -8,9 +8,11 @@ import xarray as xr
 
 from xsrpde.labelled.domain import DomainOptions
 from xsrpde.labelled.observations import read_observations
+from xsrpde.labelled.operator import estimated, read_operator
 from xsrpde.labelled.storage import description_of, is_result
 from xsrpde.labelled.study import Study
 from xsrpde.messages import listing, suggestion
+from xsrpde.options import PDE
 from xsrpde.workflows import aggregate as aggregating
 from xsrpde.workflows import leave_one_out as leaving_out
 from xsrpde.workflows import predict as predicting
@@ -30,6 +32,7 @@ class FitOptions:
     buffer: float = 0
     smoothing: Any = "auto"
     pool_smoothing: bool = False
+    operator: PDE | None = None
     weights: Any = None
     rasters: Mapping[str, Any] | None = None
     x: Any = None
@@ -53,9 +56,16 @@ class FitOptions:
 
 
 def _study(obj: Any, response: Any, covariates: Any, options: FitOptions) -> Study:
-    smoothing = parse_smoothing(options.smoothing)
+    smoothing, estimate = parse_smoothing(options.smoothing), estimated(options.operator)
+    if estimate and options.pool_smoothing:
+        raise ValueError("pool_smoothing needs one operator for all slices, but 'estimate' gives each its own.")
     study = prepare(read_observations(obj, response, covariates), options.inputs)
-    return replace(study, settings={**study.settings, "kind": "field", "smoothing": smoothing})
+    return replace(
+        study,
+        pde=read_operator(options.operator, study.mesh),
+        coding=replace(study.coding, intercept="reaction" in estimate),
+        settings={**study.settings, "kind": "field", "smoothing": smoothing, "estimate": estimate},
+    )
 
 
 def _fit_study(study: Study, options: FitOptions) -> xr.Dataset:

@@ -1,0 +1,83 @@
+"""Operators, models and methods: the small frozen objects that the verbs take as arguments."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from xsrpde.messages import check_choice, check_count
+
+MIN_BLOCKS = 10
+
+
+@dataclass(frozen=True)
+class PDE:
+    """The penalty `∫ (Lf - u)²`, with `Lf = -div(K∇f) + b·∇f + cf`. The default is the Laplacian.
+
+    Each coefficient is a constant, a function of the arrays `(x, y)`, or a raster in any CRS. For longitude
+    and latitude, functions get degrees, lengths are metres and components are east and north. So K in m²/s
+    goes with b in m/s, c in 1/s, and u in the response's unit per second.
+
+    Parameters
+    ----------
+    diffusion : optional
+        K: a positive number or a symmetric positive definite 2 x 2 tensor. "estimate" learns the direction
+        and the strength of the anisotropy, by REML.
+    advection : optional
+        b: a pair of components, or one function or raster that gives both.
+    reaction
+        c, zero or positive. "estimate" makes the field a Matérn process, learns its range by REML, and adds
+        an intercept.
+    forcing
+        u.
+    dirichlet : optional
+        The field's value on the mesh's edge. Where it is NaN, and by default, nothing flows across the edge.
+
+    Examples
+    --------
+    >>> import numpy as np, xsrpde
+    >>> ds, shore = xsrpde.datasets.horseshoe(effect=0, rng=0)
+    >>> pinned = xsrpde.PDE(dirichlet=lambda x, y: np.where((x > 3.3) & (y > 0), 4.2, np.nan))
+    >>> round(ds.srpde.fit("z", domain=shore, operator=pinned).field.max().item(), 1)
+    4.2
+    """
+
+    diffusion: Any = None
+    advection: Any = None
+    reaction: Any = 0
+    forcing: Any = 0
+    dirichlet: Any = None
+
+    def __post_init__(self) -> None:
+        for name in ("diffusion", "reaction"):
+            if isinstance(value := getattr(self, name), str):
+                check_choice(name, value, ["estimate"])
+
+
+@dataclass(frozen=True)
+class BlockSignFlip:
+    """The sign-flip test with one sign for each block of neighbouring observations.
+
+    Parameters
+    ----------
+    n_blocks : int, optional
+        At least 10. The default is the number of observations over the smoother's mean bandwidth.
+
+    Examples
+    --------
+    >>> import xsrpde
+    >>> ds, shore = xsrpde.datasets.horseshoe(rng=0)
+    >>> result = ds.srpde.test("z", ["w"], domain=shore, method=xsrpde.BlockSignFlip(30), rng=0)
+    >>> result.pvalue.item() < 0.01
+    True
+    """
+
+    n_blocks: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.n_blocks is None:
+            return
+        check_count("n_blocks", self.n_blocks)
+        if self.n_blocks < MIN_BLOCKS:
+            raise ValueError(
+                f"n_blocks={self.n_blocks} is too few blocks to reject: they have only {2**self.n_blocks} sets "
+                f"of signs. Use at least {MIN_BLOCKS}, or leave it out."
+            )
