@@ -1,6 +1,8 @@
 """Small problems, and the mathematics written out densely, with none of the package's numerics."""
 
 import json
+import threading
+import time
 from contextlib import contextmanager
 from functools import cache
 
@@ -9,6 +11,7 @@ import numpy as np
 import pandas as pd
 import shapely
 import xarray as xr
+from distributed import Client
 
 import xsrpde
 
@@ -136,3 +139,26 @@ class Dense:
 
     def se(self, rows):
         return self.residual_std * np.sqrt((rows @ self.inverse * rows).sum(axis=1))
+
+
+def stop_a_worker_during(cluster, work):
+    """Run `work`, and end one of the cluster's own workers as soon as it holds a result."""
+    with Client(cluster) as client:
+        client.wait_for_workers(2)
+        nanny, stopped = next(iter(cluster.workers.values())), []
+
+        def stop():
+            deadline = time.monotonic() + 60
+            while time.monotonic() < deadline and not stopped:
+                if len(client.has_what().get(nanny.worker_address, ())) > 1:
+                    stopped.append(nanny.pid)
+                    nanny.process.process._process.kill()
+                time.sleep(0.01)
+
+        watcher = threading.Thread(target=stop)
+        watcher.start()
+        result = work()
+        assert stopped, "the work ended before a worker was stopped"
+        watcher.join()
+        client.wait_for_workers(2)
+    return result

@@ -8,7 +8,7 @@ import xarray as xr
 
 from xsrpde.labelled.mesh import Mesh
 from xsrpde.labelled.storage import description_of, read_mesh
-from xsrpde.options import PDE
+from xsrpde.options import PDE, Mixed
 from xsrpde.plotting.figures import plot
 from xsrpde.plotting.summary import Summary, summarise
 from xsrpde.workflows import verbs
@@ -33,6 +33,7 @@ class SRPDEAccessor:
         domain: Any = None,
         resolution: float | None = None,
         buffer: float = 0,
+        model: Mixed | None = None,
         smoothing: str | float | Sequence[float] = "auto",
         pool_smoothing: bool = False,
         operator: PDE | None = None,
@@ -62,6 +63,8 @@ class SRPDEAccessor:
             The mesh's edge length. The default follows the data's spacing, up to about 20,000 nodes.
         buffer : float
             How far the mesh extends beyond a border that is no barrier. Maps stop at the boundary.
+        model : Mixed, optional
+            The default is one field for each slice.
         smoothing : {"auto", "reml", "gcv"}, float or sequence of float
             How λ is chosen, its value, or values to choose from by GCV. "auto" is REML.
         pool_smoothing : bool
@@ -99,6 +102,7 @@ class SRPDEAccessor:
             domain=domain,
             resolution=resolution,
             buffer=buffer,
+            model=model,
             smoothing=smoothing,
             pool_smoothing=pool_smoothing,
             operator=operator,
@@ -118,6 +122,7 @@ class SRPDEAccessor:
         covariates: Terms = (),
         *,
         terms: Terms | None = None,
+        varying: Terms | None = None,
         method: Any = None,
         null: float | Sequence[float] | Mapping[str, float] = 0.0,
         joint: bool = False,
@@ -140,6 +145,8 @@ class SRPDEAccessor:
             As for `fit`.
         terms : str or sequence, optional
             The terms to test; all of them by default. A categorical covariate is one term.
+        varying : str or sequence, optional
+            In a mixed model, the random slopes to test for any difference between units.
         method : str or BlockSignFlip
             "eigen-sign-flip" (the default), "sign-flip", "block-sign-flip", "wald", "sandwich" or "speckman".
         null : float, sequence or mapping
@@ -171,7 +178,9 @@ class SRPDEAccessor:
         >>> ds.srpde.test("z", ["w"], domain=shore, rng=1).pvalue.item()
         0.0001
         """
-        request = Request(terms, null, joint, alternative, confidence_level, adjust, n_resamples, rng, progress)
+        request = Request(
+            terms, null, joint, alternative, confidence_level, adjust, n_resamples, rng, progress, varying
+        )
         return verbs.test(self._obj, response, covariates, method, request, {**fit_options, "rasters": rasters})
 
     def predict(

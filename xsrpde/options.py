@@ -1,9 +1,10 @@
 """Operators, models and methods: the small frozen objects that the verbs take as arguments."""
 
-from dataclasses import dataclass
+from collections.abc import Hashable
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-from xsrpde.messages import check_choice, check_count
+from xsrpde.messages import check_choice, check_count, check_positive
 
 MIN_BLOCKS = 10
 
@@ -81,3 +82,45 @@ class BlockSignFlip:
                 f"n_blocks={self.n_blocks} is too few blocks to reject: they have only {2**self.n_blocks} sets "
                 f"of signs. Use at least {MIN_BLOCKS}, or leave it out."
             )
+
+
+@dataclass(frozen=True)
+class Mixed:
+    """Many units, each with its own field. They share one λ and the slopes that are not `random`.
+
+    A random covariate has a slope in each unit. `coef` is their mean, and `unit_coef` the deviations from it.
+    These are fixed deviations that sum to zero, not draws from a distribution.
+
+    Parameters
+    ----------
+    unit : str
+        A dimension, or a variable that labels the rows of a long table.
+    random : sequence of str
+        The covariates whose slope differs between units.
+    solver : {"direct", "iterative"}
+        The exact solution, or Richardson's iteration with a block-diagonal preconditioner.
+    tolerance, max_iterations
+        The iteration stops when the functional and the residual both settle to `tolerance`.
+
+    Examples
+    --------
+    >>> import xarray as xr, xsrpde
+    >>> years = [xsrpde.datasets.horseshoe(effect=slope, rng=slope) for slope in (1, 2, 3)]
+    >>> ds = xr.concat([year for year, _ in years], "year", coords="all")
+    >>> fit = ds.srpde.fit("z", ["w"], domain=years[0][1], model=xsrpde.Mixed("year", random=["w"]))
+    >>> (fit.coef.item() + fit.unit_coef).round().values.ravel().tolist()
+    [1.0, 2.0, 3.0]
+    """
+
+    unit: Hashable
+    random: Any = ()
+    solver: str = "direct"
+    _: KW_ONLY
+    tolerance: float = 1e-8
+    max_iterations: int = 20_000
+
+    def __post_init__(self) -> None:
+        check_choice("solver", self.solver, ("direct", "iterative"))
+        check_positive("tolerance", self.tolerance)
+        check_count("max_iterations", self.max_iterations)
+        object.__setattr__(self, "random", (self.random,) if isinstance(self.random, str) else tuple(self.random))

@@ -1,4 +1,3 @@
-import threading
 import time
 
 import dask
@@ -10,7 +9,7 @@ from threadpoolctl import threadpool_info
 
 from xsrpde.parallel.compute import map_tasks
 
-from helpers import square_mesh, stations
+from helpers import square_mesh, stations, stop_a_worker_during
 
 
 @pytest.fixture(scope="module")
@@ -48,29 +47,6 @@ def test_a_cluster_agrees_and_shows_progress(ds, expected, cluster, capsys):
         check(job(ds.chunk(time=3)).compute(), expected)
         check(job(ds, progress=True), expected)
     assert "100%" in capsys.readouterr().err
-
-
-def stop_a_worker_during(cluster, work):
-    """Run `work`, and end one of the cluster's own workers as soon as it holds a result."""
-    with Client(cluster) as client:
-        client.wait_for_workers(2)
-        nanny, stopped = next(iter(cluster.workers.values())), []
-
-        def stop():
-            deadline = time.monotonic() + 60
-            while time.monotonic() < deadline and not stopped:
-                if len(client.has_what().get(nanny.worker_address, ())) > 1:
-                    stopped.append(nanny.pid)
-                    nanny.process.process._process.kill()
-                time.sleep(0.01)
-
-        watcher = threading.Thread(target=stop)
-        watcher.start()
-        result = work()
-        assert stopped, "the work ended before a worker was stopped"
-        watcher.join()
-        client.wait_for_workers(2)
-    return result
 
 
 def test_losing_a_worker_changes_nothing(ds, expected, cluster):

@@ -1,5 +1,7 @@
 """Quadrature over polygons: exact for a field on the mesh, and fine enough for a raster."""
 
+from functools import cached_property
+
 import numpy as np
 import scipy.sparse as sp
 import shapely
@@ -23,9 +25,11 @@ class Overlay:
             for index in np.flatnonzero((west < self._west) | (east > self._west + 360)):
                 triangles[index] = globe.within_turn(triangles[index], self._west)
         self._tree = shapely.STRtree(triangles)
-        self._meshed = polygonal(
-            shapely.union_all(triangles) if mesh.surface.curved else shapely.coverage_union_all(triangles)
-        )
+
+    @cached_property
+    def _meshed(self) -> Geometry:
+        union = shapely.union_all if self._mesh.surface.curved else shapely.coverage_union_all
+        return polygonal(union(self._tree.geometries))
 
     @property
     def _west(self) -> float:

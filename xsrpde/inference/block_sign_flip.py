@@ -1,14 +1,12 @@
 """Sign-flips of whole blocks, which keep the correlation of neighbouring scores, over random partitions."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from xsrpde.arrays import Array, blocks, summed_by
 from xsrpde.geometry.locate import Located
 from xsrpde.geometry.partition import graph_voronoi, nearest_corner
 from xsrpde.inference.hypothesis import Hypothesis
-from xsrpde.inference.sign_flip import Scores, SignFlips, flipped_sums
+from xsrpde.inference.sign_flip import SignFlips, flipped_sums
 from xsrpde.models.fitted import FittedSlice
 
 _FLIPS_PER_PARTITION = 125
@@ -28,24 +26,15 @@ def automatic_blocks(fit: FittedSlice) -> int:
 
 class BlockSignFlips(SignFlips):
     def __init__(
-        self,
-        fit: FittedSlice,
-        n_blocks: int | None,
-        scores: Scores,
-        hypothesis: Hypothesis,
-        at_null: Callable[[list[int]], Scores] | None = None,
+        self, terms: Array, estimate: Array, hypothesis: Hypothesis, fit: FittedSlice, n_blocks: int | None
     ) -> None:
+        super().__init__(terms, estimate, hypothesis)
         mesh, problem = fit.space.mesh, fit.problem
         corner = nearest_corner(mesh, Located(*(part[problem.rows] for part in problem.placement.located)))
         self._graph, self._pieces = mesh.graph, mesh.pieces
-        self._nodes, self._node_of = np.unique(corner, return_inverse=True)
+        self._nodes, node_of = np.unique(corner, return_inverse=True)
         self.n_blocks = min(n_blocks or automatic_blocks(fit), len(self._nodes))
-        super().__init__(scores, hypothesis, at_null)
-
-    def _reduce(self) -> None:
-        """Observations at one node are always in one block."""
-        self.terms = summed_by(self._node_of, self.terms)
-        del self._node_of
+        self.terms = summed_by(node_of, terms)  # observations at one node are always in one block
 
     def draw(self, rng: np.random.Generator, size: int) -> Array:
         draws = []

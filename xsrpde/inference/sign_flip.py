@@ -10,7 +10,7 @@ from xsrpde.inference.hypothesis import Hypothesis, resampled_pvalue, standardis
 from xsrpde.models.fitted import FittedSlice
 
 _SIGN_ROWS = 256  # terms whose signs are unpacked at a time; a multiple of 4 keeps the stream the same
-_MAX_TERMS = 20_000
+MAX_TERMS = 20_000
 
 
 @dataclass(frozen=True)
@@ -41,9 +41,20 @@ class Scores:
         combination = self._without_others([column])[:, 0]
         return (self.plain @ combination) * (self.rough @ combination) * self.scales[column]
 
+    def all_terms(self, hypothesis: Hypothesis, at_null: "AtNull | None" = None) -> Array:
+        """The terms of every test, and then those of every interval: at the estimate, and their slopes."""
+        terms = [list(term) for term in hypothesis.terms]
+        tests = [(at_null(term) if at_null else self).terms(term, hypothesis.null) for term in terms]
+        at_estimate = [self.terms([column], self.estimate) for column in hypothesis.columns]
+        return np.column_stack([*tests, *at_estimate, *map(self.slopes, hypothesis.columns)])
+
     @property
     def estimate(self) -> Array:
         return np.linalg.solve(self.gram[:, :-1], self.gram[:, -1]) / self.scales
+
+
+#: The scores of a model that must be fitted again, with these columns held at their null values.
+AtNull = Callable[[list[int]], Scores]
 
 
 def plain_scores(fit: FittedSlice) -> Scores:
@@ -63,30 +74,20 @@ def flipped_sums(terms: Array, rng: np.random.Generator, size: int) -> Array:
 
 def _pooled(terms: Array) -> Array:
     """Beyond many thousands of terms, flipping them in small sets is as good and far quicker."""
-    if len(terms) <= _MAX_TERMS:
+    if len(terms) <= MAX_TERMS:
         return terms
-    return summed_by(np.arange(len(terms)) % _MAX_TERMS, terms)
+    return summed_by(np.arange(len(terms)) % MAX_TERMS, terms)
 
 
 class SignFlips:
     """One set of flips serves every term and, as a flipped sum is linear in the null, every interval."""
 
-    def __init__(
-        self, scores: Scores, hypothesis: Hypothesis, at_null: Callable[[list[int]], Scores] | None = None
-    ) -> None:
-        """`at_null` gives the scores of a model that must be fitted again under each null."""
-        self.hypothesis, self.estimate = hypothesis, scores.estimate
-        tests = [
-            (at_null(list(term)) if at_null else scores).terms(list(term), hypothesis.null) for term in hypothesis.terms
-        ]
-        self.covariances = [terms.T @ terms for terms in tests]
-        at_estimate = [scores.terms([column], self.estimate) for column in hypothesis.columns]
-        self.terms = np.column_stack([*tests, *at_estimate, *map(scores.slopes, hypothesis.columns)])
-        self.observed = self.terms.sum(axis=0)
-        self._reduce()
-
-    def _reduce(self) -> None:
-        self.terms = _pooled(self.terms)
+    def __init__(self, terms: Array, estimate: Array, hypothesis: Hypothesis) -> None:
+        """`terms` are as `Scores.all_terms` gives them."""
+        self.hypothesis, self.estimate, self.observed = hypothesis, estimate, terms.sum(axis=0)
+        tests = np.split(terms, np.cumsum([len(term) for term in hypothesis.terms]), axis=1)[:-1]
+        self.covariances = [own.T @ own for own in tests]
+        self.terms = _pooled(terms)
 
     def draw(self, rng: np.random.Generator, size: int) -> Array:
         return flipped_sums(self.terms, rng, size)

@@ -30,6 +30,7 @@ class DomainOptions:
     resolution: float | None = None
     buffer: float = 0.0
     outside: str = "warn"
+    most_sites: int = MAX_OBSERVATIONS  # that any one field is fitted to
 
     def __post_init__(self) -> None:
         check_mesh_options(self.resolution, self.buffer)
@@ -69,7 +70,9 @@ def place(sites: Sites, options: DomainOptions, valid: Callable[[], Array], labe
         sites, xy, region = _region(sites, options, valid)
         inside = _inside(region, xy, sites, sites.crs)
         per_site = _NODES_PER_CELL if sites.is_grid else _NODES_PER_STATION
-        resolution = options.resolution or default_resolution(region, per_site * _distinct(xy[inside]))
+        resolution = options.resolution or default_resolution(
+            region, per_site * min(_distinct(xy[inside]), options.most_sites)
+        )
         mesh = mesh_region(region, sites.crs, resolution, options.buffer)
     core = mesh._core
     if sites.is_grid:

@@ -186,7 +186,7 @@ def read_study(fit: xr.Dataset, verb: str) -> Study:
         sites=_read_sites(fit, description["sites"]["names"], points, Sites(site_x, site_y, mesh.crs)),
         site_x=site_x,
         site_y=site_y,
-        coords=carried_coords(fit.drop_vars(ours), response.dims),
+        coords=carried_coords(fit.drop_vars(ours), [*response.dims, description.get("unit")]),
         name=description["response"],
         response=xr.Variable(response.dims, response.data, attrs),
         slices=slices,

@@ -110,8 +110,8 @@ class FittedSlice:
     def inverse(self) -> Array:
         return selected_inverse(self.space.mesh, self.space.penalty, self.factor)
 
-    def leverage(self) -> Array:
-        """`1 - Λᵢᵢ + [ΛW(WᵀΛW)⁻¹WᵀΛ]ᵢᵢ`."""
+    def leverage(self, inverse_gram: Array | None = None) -> Array:
+        """`1 - Λᵢᵢ + [ΛW(WᵀΛW)⁻¹WᵀΛ]ᵢᵢ`. A unit of a mixed model brings its own `(WᵀΛW)⁻¹`."""
         problem = self.problem
         if self._modes is not None and self._modes.engine.complete:
             shares = 1 - self._modes.engine.eigenvalues(np.array(self.smoothing))
@@ -119,7 +119,8 @@ class FittedSlice:
         else:
             located = Located(*(part[problem.rows] for part in problem.placement.located))
             smoother = problem.weights * quadratic_form(self.space.mesh, located, self.inverse)
-        return smoother + (self.rough[:, :-1] * self.estimator.T).sum(axis=1)
+        rough = self.rough[:, :-1]
+        return smoother + (rough * (self.estimator.T if inverse_gram is None else rough @ inverse_gram)).sum(axis=1)
 
     def covariate_fields(self) -> Array:
         """`H = WᵀΨ(A + λP)⁻¹` on the whole mesh, in the user's units."""

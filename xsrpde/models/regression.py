@@ -27,9 +27,7 @@ def store(results: dict[str, Array], batch: Batch, problem: Problem, at: Array, 
     """Put what was `found` for the slices `at` into the results, with the linear predictor at every site."""
     for name, values in found.items():
         results[name][at] = values
-    placement = problem.placement
-    linear = (placement.basis @ found["field"].T).T + (row(batch.design, at) @ found["coef"][..., None])[..., 0]
-    results["fitted"][at] = np.where(placement.usable, linear, np.nan)
+    results["fitted"][at] = problem.placement.predictor(found["field"], row(batch.design, at), found["coef"])
 
 
 def fit_batch(

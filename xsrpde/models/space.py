@@ -101,6 +101,10 @@ class Placement:
         basis.data *= np.repeat(root_weights, np.diff(basis.indptr))
         return basis
 
+    def predictor(self, field: Array, design: Array, coef: Array) -> Array:
+        """`Wβ + Ψf` at every site, for each slice."""
+        return np.where(self.usable, (self.basis @ field.T).T + (design @ coef[..., None])[..., 0], np.nan)
+
     def unobserved_nodes(self, rows: Array) -> Array:
         """Nodes of the pieces that neither these sites nor a Dirichlet value say anything about."""
         pieces, pde = self.space.pieces, self.space.pde

@@ -16,7 +16,7 @@ from xsrpde.inference.hypothesis import Resampler
 from xsrpde.parallel import slices
 from xsrpde.parallel.blas import one_blas_thread
 from xsrpde.parallel.slices import Output, Plan, Sizes, Variables
-from xsrpde.parallel.tasks import Shared, as_node
+from xsrpde.parallel.tasks import as_node
 
 _TASKS = 32  # with at least this many batches of slices, their replicates are not divided further
 
@@ -59,14 +59,11 @@ class _Finish:
 
     def __call__(self, prepared: Prepared, draws: list[list[Any]]) -> tuple[dict[str, Array], Sizes]:
         tests, sizes = prepared
-        results = {name: np.full((len(tests), *out.sizes.values()), np.nan) for name, out in self.outputs.items()}
         with one_blas_thread():
-            for index, test in enumerate(tests):
-                found = test.finish(np.concatenate([part[index] for part in draws])) if test else {}
-                for name in results.keys() & found.keys():
-                    # A shorter output keeps the first replicates, which are a random sample of them.
-                    results[name][index] = found[name][tuple(map(slice, results[name].shape[1:]))]
-        return results, sizes
+            found: list[dict[str, Array]] = [
+                test.finish(np.concatenate(own)) if test else {} for test, *own in zip(tests, *draws)
+            ]
+        return slices.stacked(found, self.outputs), sizes
 
 
 def _same(item: Any, *_: Any) -> Any:
@@ -82,21 +79,33 @@ def map_resampled(
     **shared: Any,
 ) -> Variables:
     """Like `map_slices`, for a task that gives each slice a `Resampler`, or None for results of NaN."""
+    call = slices.make_call(prepare, inputs, plan, shared)
+    if slices.runs_here(inputs, plan, shared):
+        return resample_each(slices.run_here(call, inputs, shared)[0], outputs, plan, replicates)
+    return _fan_out(slices.graph_of(call, inputs, shared), outputs, plan, replicates)
+
+
+def resample_each(
+    tests: Sequence[Resampler | None], outputs: Mapping[str, Output], plan: Plan, replicates: Replicates
+) -> Variables:
+    """The results of tests that are already prepared, one for each slice."""
+    ready, ndim = (tests, plan.slices), len(plan.slices)
+    if replicates.n_blocks == 1:
+        return slices.unfolded(_Finish(outputs)(ready, [replicates.draw(ready, np.arange(1))]), outputs, plan)
     import dask.array as da
 
-    call, finish = slices.make_call(prepare, inputs, plan, shared), _Finish(outputs)
-    numbers, ndim = np.arange(replicates.n_blocks), len(plan.slices)
-    index = tuple(range(ndim))
-    if slices.runs_here(inputs, plan, shared):
-        ready = slices.run_here(call, inputs, shared)
-        if len(numbers) == 1:
-            return slices.unfolded(finish(ready, [replicates.draw(ready, numbers)]), outputs, plan)
-        shape = da.empty(tuple(plan.slices.values()), chunks=-1)
-        prepared = slices.blockwise(_same, "prepared", ndim, as_node(Shared(_same, ready)), None, shape, index)
-    else:
-        prepared = slices.graph_of(call, inputs, shared)
-    per_task = -(-len(numbers) // max(1, _TASKS // math.prod(prepared.numblocks)))
-    groups = da.from_array(numbers, per_task, name=False)
+    shape = da.empty(tuple(plan.slices.values()), chunks=-1)
+    prepared = slices.blockwise(_same, "prepared", ndim, as_node(ready), None, shape, tuple(range(ndim)))
+    return _fan_out(prepared, outputs, plan, replicates)
+
+
+def _fan_out(prepared: Any, outputs: Mapping[str, Output], plan: Plan, replicates: Replicates) -> Variables:
+    import dask.array as da
+
+    ndim, index = prepared.ndim, tuple(range(prepared.ndim))
+    per_task = -(-replicates.n_blocks // max(1, _TASKS // math.prod(prepared.numblocks)))
+    groups = da.from_array(np.arange(replicates.n_blocks), per_task, name=False)
     draws = slices.blockwise(replicates.draw, "replicates", ndim + 1, prepared, index, groups, (ndim,))
-    results = slices.blockwise(finish, "pvalues", ndim, prepared, index, draws, (*index, ndim), concatenate=False)
+    arguments = (prepared, index, draws, (*index, ndim))
+    results = slices.blockwise(_Finish(outputs), "pvalues", ndim, *arguments, concatenate=False)
     return slices.lazy_outputs(results, outputs, plan)

@@ -5,7 +5,7 @@ the same for all slices, and there is a point axis only if the input has one of 
 """
 
 import math
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
@@ -195,3 +195,17 @@ def _chunks(inputs: Variables, sizes: Sizes, most: int) -> dict[Hashable, tuple[
 def _even_parts(length: int, most: int) -> list[int]:
     count = max(1, -(-length // most))
     return [length // count + (part < length % count) for part in range(count)]
+
+
+def stacked_outputs(found: Sequence[Mapping[str, Array]], outputs: Mapping[str, Output], slices: Sizes) -> Variables:
+    """Results that were found one slice at a time, with NaN for any that a slice lacks."""
+    return unfolded((stacked(found, outputs), slices), outputs, Plan(slices))
+
+
+def stacked(found: Sequence[Mapping[str, Array]], outputs: Mapping[str, Output]) -> dict[str, Array]:
+    results = {name: np.full((len(found), *output.sizes.values()), np.nan) for name, output in outputs.items()}
+    for index, one in enumerate(found):
+        for name in results.keys() & one.keys():
+            # A shorter output keeps the first replicates, which are a random sample of them.
+            results[name][index] = one[name][tuple(map(slice, results[name].shape[1:]))]
+    return results

@@ -4,10 +4,13 @@ from typing import Any
 
 from xsrpde.labelled.storage import description_of
 from xsrpde.messages import check_choice
-from xsrpde.plotting import maps
+from xsrpde.plotting import estimates, maps
 
 # The first of each is the default.
-_FIGURES: dict[str, dict[str, Any]] = {"field": {"field": maps.field_map}}
+_FIGURES: dict[str, dict[str, Any]] = {
+    "field": {"field": maps.field_map},
+    "mixed": {"slopes": estimates.unit_slopes, "field": maps.field_map},
+}
 
 
 def plot(result: Any, kind: str | None, ax: Any, style: dict[str, Any]) -> Any:

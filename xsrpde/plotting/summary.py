@@ -14,6 +14,7 @@ from xsrpde.labelled.storage import description_of, read_mesh
 from xsrpde.models.status import Status
 
 _MAX_ROWS = 30
+_TITLES = {"field": "SR-PDE fit", "mixed": "Mixed-effects SR-PDE fit"}
 _SCALARS = {
     "n_obs": "observations",
     "smoothing": "smoothing",
@@ -23,6 +24,7 @@ _SCALARS = {
     "anisotropy_angle": "anisotropy angle (degrees from east)",
     "anisotropy_ratio": "anisotropy ratio",
     "correlation_range": "correlation range",
+    "n_iterations": "sweeps of the iterative solver",
     "r_squared": "R²",
     "rmse": "RMSE",
 }
@@ -68,7 +70,11 @@ def summarise(result: Any) -> Summary:
     facts.update({label: _spread(numbers[name]) for name, label in _SCALARS.items() if name in numbers})
     if isinstance(criterion := description.get("smoothing"), str):
         facts["smoothing"] += f", by {criterion.upper()}"
-    return Summary.of(f"SR-PDE fit of {description['response']}", facts, _coefficients(numbers))
+    tables = _coefficients(numbers)
+    if "unit_coef" in result and result["unit_coef"].size:
+        heading = f"Deviations of each {description['unit']}, which sum to zero"
+        tables[heading] = _table(result, {"unit_coef": "deviation", "unit_coef_se": "std. error"})
+    return Summary.of(f"{_TITLES[description['kind']]} of {description['response']}", facts, tables)
 
 
 def _mesh_facts(result: xr.Dataset) -> dict[str, str]:

@@ -39,7 +39,7 @@ class Regions:
     index: xr.Variable
 
     @classmethod
-    def read(cls, source: Any, mesh: Mesh) -> "Regions":
+    def read(cls, source: Any, mesh: Mesh, quiet: bool = False) -> "Regions":
         source = read_frame_if_path(source, "regions")
         boundary, domain = read_boundary(source, "regions", keep_empty=True), mesh._region.polygon.bounds
         if boundary.crs is None:
@@ -50,12 +50,12 @@ class Regions:
         polygons = [overlay.clip(boundary.row(row, mesh.crs, mesh.nodes)) for row in range(len(boundary.rows))]
         index = source.index if isinstance(source, pd.DataFrame | pd.Series) else pd.RangeIndex(1)
         empty = np.array([polygon.is_empty for polygon in polygons])
-        if empty.all():
+        if empty.all() and not quiet:
             raise ValueError(
                 f"The regions do not overlap the domain. They span {extent(boundary.bounds, boundary.crs)}; "
                 f"the domain spans {extent(domain, mesh.crs)}. Check their CRS."
             )
-        if empty.any():
+        if empty.any() and not quiet:
             warn(f"The regions {listing(index[empty])} are outside the boundary, so their results are NaN.")
         numeric = index.dtype.kind in "iufM"
         return cls(overlay, polygons, xr.Variable(REGION, index.to_numpy()) if numeric else labels(REGION, index))
@@ -86,7 +86,9 @@ def point_target(xy: Array, mesh: Mesh) -> Target:
 def aggregate(fit: Fit, source: Any, how: str, rasters: Mapping[str, Any] | None, progress: bool | None) -> xr.Dataset:
     check_choice("how", how, ("mean", "sum"))
     study = fit.study
-    regions = Regions.read(source, study.mesh)
+    regions = Regions.read(
+        source, study.mesh, quiet=study.settings["kind"] == "mixed" and study.settings["unit"] not in study.slices
+    )
     overlay = regions.overlay
     integrals = sp.vstack([overlay.basis_integral(*overlay.nodes(polygon)) for polygon in regions.polygons]).tocsr()
     areas = integrals.sum(axis=1)
@@ -125,8 +127,8 @@ def labelled_aggregate(
 def _mean_design(fit: Fit, regions: Regions, rasters: Mapping[str, Any] | None) -> xr.Variable:
     """The mean of each column of the design over each region."""
     study, count, q = fit.study, len(regions.polygons), len(fit.study.coding.columns)
-    if not study.coding.names:
-        return study.coding.design({}, {REGION: count})
+    if not study.coding.names or all(polygon.is_empty for polygon in regions.polygons):
+        return xr.Variable((REGION, COVARIATE), np.ones((count, q)))
     xy, weights = regions.fine_nodes(study.mesh._region.polygon)
     target = point_target(xy, study.mesh)
     design = study.coding.design(target_covariates(study, target, rasters)[0], target.sites.sizes)

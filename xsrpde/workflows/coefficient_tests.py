@@ -33,6 +33,7 @@ def check_test(study: Study, method: Any, request: Request) -> str:
     """The method's name. All that can be refused is refused here, before any fitting."""
     name = method_name(method, (*FLIPS, *NORMAL), "this fit")
     request.check_method(name, name in FLIPS)
+    request.refuse_varying()
     request.hypothesis(study.coding)
     if name == EIGEN:
         check_eigen_size(study)
@@ -41,7 +42,7 @@ def check_test(study: Study, method: Any, request: Request) -> str:
     return name
 
 
-def check_eigen_size(study: Study) -> None:
+def check_eigen_size(study: Study, others: str = f"{BLOCK!r} or 'wald'") -> None:
     n_obs = study.n_sites
     if min(n_obs, study.n_nodes) > MAX_EIGEN_SIZE and study.response.chunks is None:
         n_obs = int((study.response.notnull() & study.site_x.notnull()).sum(list(study.points)).max())
@@ -49,7 +50,7 @@ def check_eigen_size(study: Study) -> None:
         coarser = 1.25 * study.mesh._core.resolution * np.sqrt(study.n_nodes / MAX_EIGEN_SIZE)
         raise ValueError(
             f"The eigen sign-flip test needs at most {MAX_EIGEN_SIZE:,} observations or at most that many nodes, "
-            f"and here are {n_obs:,} and {study.n_nodes:,}. Use method={BLOCK!r} or 'wald', "
+            f"and here are {n_obs:,} and {study.n_nodes:,}. Use method={others}, "
             f"or fit with resolution={coarser:.3g} or more."
         )
 
@@ -113,8 +114,11 @@ def _flips(
     slices, scores = Refitted(space, arrays, modes), eigen_scores if method == EIGEN else plain_scores
     tests: list[SignFlips | None] = [None] * len(slices)
     for index, fitted in slices:
-        if isinstance(method, BlockSignFlip):
-            tests[index] = BlockSignFlips(fitted, method.n_blocks, scores(fitted), hypothesis)
-        else:
-            tests[index] = SignFlips(scores(fitted), hypothesis)
+        own = scores(fitted)
+        arguments = own.all_terms(hypothesis), own.estimate, hypothesis
+        tests[index] = (
+            BlockSignFlips(*arguments, fitted, method.n_blocks)
+            if isinstance(method, BlockSignFlip)
+            else SignFlips(*arguments)
+        )
     return tests

@@ -49,6 +49,7 @@ class Request:
     n_resamples: int = 9999
     rng: Any = None
     progress: bool | None = None
+    varying: Any = None
 
     def __post_init__(self) -> None:
         check_choice("alternative", self.alternative, ("two-sided", "greater", "less"))
@@ -69,6 +70,10 @@ class Request:
                 f"n_resamples={self.n_resamples} is too few ever to reject at the {1 - self.confidence_level:.3g} "
                 f"level: the smallest p-value would be {1 / (self.n_resamples + 1):.3g}. Use at least {needed}."
             )
+
+    def refuse_varying(self) -> None:
+        if self.varying is not None:
+            raise ValueError("varying= applies to a fit with model=Mixed(unit, random=...). Here, use terms=.")
 
     def replicates(self, block: int = 1000) -> Replicates:
         return Replicates(self.n_resamples, seed_from(self.rng), block)

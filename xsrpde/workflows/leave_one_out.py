@@ -1,5 +1,7 @@
 """`leave_one_out`: each observation predicted from the others, at the fit's own λ, with no refit."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 
@@ -15,10 +17,21 @@ _ALONE = 1e-10  # with 1 - leverage below this, nothing else speaks for the obse
 
 
 def leave_one_out(fit: Fit, progress: bool | None) -> xr.Dataset:
-    study, outputs = fit.study, {"residual": Output(per_point=True), "rmse": Output()}
-    found = map_slices(_leave_out, fit.inputs, outputs, fit.plan(4, 0, progress), space=fit.space, modes=fit.modes())
-    residual = found["residual"].transpose(*study.response.dims)
-    results = {"prediction": study.response - residual, "residual": residual, "rmse": found["rmse"]}
+    return labelled(fit, residuals(fit, progress)["residual"].variable, list(fit.study.slices), progress)
+
+
+def residuals(fit: Fit, progress: bool | None) -> xr.Dataset:
+    inputs = {**fit.inputs, **{name: fit[name] for name in ("coef", "coef_covariance")}}
+    outputs, plan = {"residual": Output(per_point=True)}, fit.plan(4, 0, progress)
+    return xr.Dataset(map_slices(_leave_out, inputs, outputs, plan, space=fit.space, modes=fit.modes()))
+
+
+def labelled(fit: Fit, residual: xr.Variable, slices: list[Any], progress: bool | None) -> xr.Dataset:
+    study = fit.study
+    residual, within = residual.transpose(*study.response.dims), [dim for dim in residual.dims if dim not in slices]
+    count = residual.count(within)
+    rmse = ((residual**2).sum(within) / count.where(count > 0)) ** 0.5
+    results = {"prediction": study.response - residual, "residual": residual, "rmse": rmse}
     for name, values in results.items():
         values.attrs = quantity_attrs(study, name)
     results["rmse"].attrs["long_name"] = "root mean square of the leave-one-out residuals"
@@ -28,14 +41,15 @@ def leave_one_out(fit: Fit, progress: bool | None) -> xr.Dataset:
     return fit.settled(result, progress)
 
 
-def _leave_out(space: FieldSpace, modes: Modes | None, **arrays: Array) -> dict[str, Array]:
+def _leave_out(
+    space: FieldSpace, modes: Modes | None, coef: Array, coef_covariance: Array, **arrays: Array
+) -> dict[str, Array]:
     slices = Refitted(space, arrays, modes)
     residual = slices.blank(arrays["response"].shape[1])
     residual[slices.constant[:, None] & slices.batch.present] = 0.0
     for index, fitted in slices:
-        left = 1 - fitted.leverage()
-        residual[index, fitted.problem.rows] = (
-            fitted.model_residuals / fitted.problem.root / np.where(left > _ALONE, left, np.nan)
-        )
-    count = np.isfinite(residual).sum(axis=1)
-    return {"residual": residual, "rmse": np.sqrt(np.nansum(residual**2, axis=1) / np.where(count, count, np.nan))}
+        scales, variance = fitted.scales, max(slices.variance(index), 1e-300)
+        left = 1 - fitted.leverage(coef_covariance[index] * np.outer(scales, scales) / variance)
+        own = fitted.rough @ np.r_[-coef[index] * scales, 1.0] / fitted.problem.root
+        residual[index, fitted.problem.rows] = own / np.where(left > _ALONE, left, np.nan)
+    return {"residual": residual}

@@ -25,7 +25,7 @@ from xsrpde.workflows.refit import Fit, Refitted
 
 def resolve_target(fit: Fit, target: Any, resolution: float | None) -> Target:
     study = fit.study
-    if target is None and resolution is None and study.sites.is_grid and not study.sites.claimed:
+    if target is None and resolution is None and study.sites.is_grid and study.sites.all_sizes == study.sites.sizes:
         return own_target(study.coords, study.sites)
     return read_target(target, resolution, study.mesh, study.sites.names)
 

@@ -39,12 +39,12 @@ class Inputs:
 def prepare(observations: Observations, inputs: Inputs, claimed: tuple[Hashable, ...] = ()) -> Study:
     """The sites may move along a dimension that a model has `claimed`."""
     sites, response = inputs.sites(observations, claimed), observations.response()
-    _check_names(observations, inputs)
+    check_names(observations, inputs)
     placed = place(sites, inputs.area, lambda: valid_cells(response, sites), station_labels(observations.data, sites))
     return study_of(observations, inputs, placed)
 
 
-def _check_names(observations: Observations, inputs: Inputs) -> None:
+def check_names(observations: Observations, inputs: Inputs) -> None:
     """Before the mesh is made, so that a slip of the pen costs no time."""
     names = list(dict.fromkeys(name for term in observations.terms for name in term))
     given = inputs.rasters if isinstance(inputs.rasters, Mapping) else {}

@@ -59,7 +59,7 @@ def report(fit: xr.Dataset, study: Study, space: Shared) -> None:
     status = fit["status"].values.ravel()
     if not np.isin(status, (*FITTED, Status.CONSTANT)).any():
         _refuse(fit, study, space, status)
-    notes = [*_status_notes(status), *_mesh_notes(fit, study)]
+    notes = [*_status_notes(status), *mesh_notes(fit, study)]
     if notes:
         warn(" ".join(notes))
 
@@ -95,7 +95,7 @@ def _status_notes(status: np.ndarray) -> list[str]:
     )
 
 
-def _mesh_notes(fit: xr.Dataset, study: Study) -> list[str]:
+def mesh_notes(fit: xr.Dataset, study: Study) -> list[str]:
     notes, blank = [], fit["field"].isnull()
     known = (~blank).sum(NODE)
     islands = blank & (known > 0)

@@ -1,87 +1,91 @@
 """Sending each verb to the workflow of its model."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, fields, replace
+from collections.abc import Callable, Mapping
+from dataclasses import fields, replace
 from typing import Any
 
 import xarray as xr
 
-from xsrpde.labelled.domain import DomainOptions
 from xsrpde.labelled.observations import read_observations
 from xsrpde.labelled.operator import estimated, read_operator
-from xsrpde.labelled.storage import description_of, is_result
+from xsrpde.labelled.storage import description_of, is_result, read_mesh
 from xsrpde.labelled.study import Study
-from xsrpde.messages import listing, suggestion
-from xsrpde.options import PDE
+from xsrpde.messages import listing
+from xsrpde.options import Mixed
 from xsrpde.workflows import aggregate as aggregating
 from xsrpde.workflows import leave_one_out as leaving_out
+from xsrpde.workflows import mixed
 from xsrpde.workflows import predict as predicting
+from xsrpde.workflows.arguments import FitOptions
 from xsrpde.workflows.coefficient_tests import check_test, coefficient_test
 from xsrpde.workflows.fit import fit_slices, parse_smoothing
 from xsrpde.workflows.hypotheses import Request
-from xsrpde.workflows.prepare import Inputs, prepare
+from xsrpde.workflows.mixed_tests import check_mixed_test, mixed_test
+from xsrpde.workflows.prepare import prepare
 from xsrpde.workflows.refit import Fit
+from xsrpde.workflows.units import UnitStudy
+
+#: A study, and what fits it. A test checks its arguments between the two.
+Pending = tuple[Study, Callable[[], xr.Dataset]]
+
+_KINDS = {"field": "an ordinary fit", "mixed": "a mixed fit", "test": "the result of a test"}
 
 
-@dataclass(frozen=True)
-class FitOptions:
-    """The keyword arguments of `fit`."""
-
-    domain: Any = None
-    resolution: float | None = None
-    buffer: float = 0
-    smoothing: Any = "auto"
-    pool_smoothing: bool = False
-    operator: PDE | None = None
-    weights: Any = None
-    rasters: Mapping[str, Any] | None = None
-    x: Any = None
-    y: Any = None
-    crs: Any = None
-    outside: str = "warn"
-    progress: bool | None = None
-
-    @classmethod
-    def read(cls, options: Mapping[str, Any], also: Any = ()) -> "FitOptions":
-        """`also` are the calling verb's own arguments, which a misspelt name may have meant."""
-        known = [item.name for item in fields(cls)]
-        if unknown := [name for name in options if name not in known]:
-            raise TypeError(f"{unknown[0]!r} is not an argument. {suggestion(unknown[0], [*known, *also])}")
-        return cls(**options)
-
-    @property
-    def inputs(self) -> Inputs:
-        area = DomainOptions(self.domain, self.resolution, self.buffer, self.outside)
-        return Inputs(area, self.rasters, {"weights": self.weights}, self.x, self.y, self.crs)
-
-
-def _study(obj: Any, response: Any, covariates: Any, options: FitOptions) -> Study:
-    smoothing, estimate = parse_smoothing(options.smoothing), estimated(options.operator)
-    if estimate and options.pool_smoothing:
-        raise ValueError("pool_smoothing needs one operator for all slices, but 'estimate' gives each its own.")
-    study = prepare(read_observations(obj, response, covariates), options.inputs)
+def _with_model(study: Study, options: FitOptions, kind: str) -> Study:
+    estimate = estimated(options.operator)
+    settings = {"kind": kind, "smoothing": parse_smoothing(options.smoothing), "estimate": estimate}
+    coding = replace(study.coding, intercept="reaction" in estimate)
     return replace(
-        study,
-        pde=read_operator(options.operator, study.mesh),
-        coding=replace(study.coding, intercept="reaction" in estimate),
-        settings={**study.settings, "kind": "field", "smoothing": smoothing, "estimate": estimate},
+        study, pde=read_operator(options.operator, study.mesh), coding=coding, settings={**study.settings, **settings}
     )
 
 
-def _fit_study(study: Study, options: FitOptions) -> xr.Dataset:
-    return fit_slices(study, study.settings["smoothing"], options.pool_smoothing, options.progress)
+def _field(obj: Any, response: Any, covariates: Any, options: FitOptions) -> Pending:
+    if estimated(options.operator):
+        options.refuse(["pool_smoothing"], "an estimated operator, which differs from slice to slice")
+    study = _with_model(prepare(read_observations(obj, response, covariates), options.inputs), options, "field")
+    return study, lambda: fit_slices(study, study.settings["smoothing"], options.pool_smoothing, options.progress)
+
+
+def _refuse_estimates(options: FitOptions, model: str) -> None:
+    options.refuse(["pool_smoothing"], model)
+    if estimated(options.operator):
+        raise ValueError(
+            f"'estimate' does not apply to {model}. Estimate the operator on one slice, and pass its values."
+        )
+
+
+def _mixed(obj: Any, response: Any, covariates: Any, options: FitOptions) -> Pending:
+    _refuse_estimates(options, "a mixed model")
+    observations = read_observations(obj, response, covariates, mixed.OWN_NAMES)
+    study, meshes = mixed.prepare_mixed(observations, options.inputs, options.model)
+    study = _with_model(study, options, "mixed")
+    return study, lambda: mixed.fit_mixed(study, meshes, options.model, options.progress)
+
+
+def _pending(obj: Any, response: Any, covariates: Any, options: FitOptions) -> Pending:
+    workflows = {type(None): _field, Mixed: _mixed}
+    if type(options.model) not in workflows:
+        raise TypeError(f"model must be None or an xsrpde.Mixed, not {options.model!r}.")
+    parse_smoothing(options.smoothing)
+    return workflows[type(options.model)](obj, response, covariates, options)
 
 
 def fit(obj: Any, response: Any, covariates: Any, options: FitOptions) -> xr.Dataset:
-    return _fit_study(_study(obj, response, covariates, options), options)
+    return _pending(obj, response, covariates, options)[1]()
+
+
+_TESTS: dict[str, tuple[Callable[..., Any], Callable[..., xr.Dataset]]] = {
+    "field": (check_test, coefficient_test),
+    "mixed": (check_mixed_test, mixed_test),
+}
 
 
 def test(
     obj: Any, response: Any, covariates: Any, method: Any, request: Request, options: Mapping[str, Any]
 ) -> xr.Dataset:
-    settings = FitOptions.read(
-        {**options, "progress": request.progress}, ["method", *(f.name for f in fields(request))]
-    )
+    own = ["method", *(item.name for item in fields(request))]
+    settings = FitOptions.read({**options, "progress": request.progress}, own)
     if is_result(obj):
         given = [name for name, value in options.items() if value is not None]
         if given := ["response"] * (response is not None) + ["covariates"] * bool(covariates) + given:
@@ -89,28 +93,45 @@ def test(
                 f"This Dataset is already a fit, so {listing(given)} does not apply. Choose what to test with "
                 "terms=, or call `test` on the observations to fit anew."
             )
-        return coefficient_test(_read(obj, "test"), method, request)
-    study = _study(obj, response, covariates, settings)
-    check_test(study, method, request)
-    return coefficient_test(Fit(_fit_study(study, settings), study), method, request)
+        return _TESTS[kind_of(obj, "test", _TESTS)][1](Fit.read(obj, "test"), method, request)
+    study, run = _pending(obj, response, covariates, settings)
+    check, make = _TESTS[study.settings["kind"]]
+    check(study, method, request)
+    return make(Fit(run(), study), method, request)
 
 
-def _read(result: Any, verb: str) -> Fit:
-    if (kind := description_of(result, verb)["kind"]) != "field":
-        raise ValueError(f"`{verb}` does not apply to the result of `{kind}`. Call it on a fit.")
-    return Fit.read(result, verb)
+def kind_of(result: Any, verb: str, kinds: Any) -> str:
+    """The kind of a result, or an error if the verb does not apply to it."""
+    if (kind := description_of(result, verb)["kind"]) not in kinds:
+        raise ValueError(
+            f"`{verb}` does not apply to {_KINDS[kind]}. It works on {' or '.join(map(_KINDS.__getitem__, kinds))}."
+        )
+    return kind
+
+
+def _each_field(result: Any, verb: str, work: Callable[[Fit], xr.Dataset]) -> xr.Dataset:
+    kind, fitted = kind_of(result, verb, ("field", "mixed")), Fit.read(result, verb)
+    return work(fitted) if kind == "field" else UnitStudy.read(fitted).by_unit(fitted, work)
 
 
 def predict(result: Any, target: Any, resolution: Any, se: bool, rasters: Any, progress: bool | None) -> xr.Dataset:
-    fitted = _read(result, "predict")
-    return predicting.predict(
-        fitted, predicting.resolve_target(fitted, target, resolution), bool(se), rasters, progress
-    )
+    kind_of(result, "predict", ("field", "mixed"))
+    where = predicting.resolve_target(Fit.read(result, "predict"), target, resolution)
+    return _each_field(result, "predict", lambda fit: predicting.predict(fit, where, bool(se), rasters, progress))
 
 
 def aggregate(result: Any, regions: Any, how: str, rasters: Any, progress: bool | None) -> xr.Dataset:
-    return aggregating.aggregate(_read(result, "aggregate"), regions, how, rasters, progress)
+    kind_of(result, "aggregate", ("field", "mixed"))
+    if "node_unit" in result.variables:  # a region need not touch every unit's domain, but should touch one
+        aggregating.Regions.read(regions, read_mesh(result))
+    return _each_field(result, "aggregate", lambda fit: aggregating.aggregate(fit, regions, how, rasters, progress))
 
 
 def leave_one_out(result: Any, progress: bool | None) -> xr.Dataset:
-    return leaving_out.leave_one_out(_read(result, "leave_one_out"), progress)
+    kind, fitted = kind_of(result, "leave_one_out", ("field", "mixed")), Fit.read(result, "leave_one_out")
+    if kind == "field":
+        return leaving_out.leave_one_out(fitted, progress)
+    units = UnitStudy.read(fitted)
+    by_unit = units.by_unit(fitted, lambda fit: leaving_out.residuals(fit, progress))
+    residual = units.as_given(by_unit["residual"].variable)
+    return leaving_out.labelled(fitted, residual, list(units.others), progress)
