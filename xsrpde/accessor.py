@@ -147,8 +147,9 @@ class SRPDEAccessor:
             The terms to test; all of them by default. A categorical covariate is one term.
         varying : str or sequence, optional
             In a mixed model, the random slopes to test for any difference between units.
-        method : str or BlockSignFlip
-            "eigen-sign-flip" (the default), "sign-flip", "block-sign-flip", "wald", "sandwich" or "speckman".
+        method : str, BlockSignFlip or RandomShift
+            "eigen-sign-flip" (the default), "sign-flip", "block-sign-flip", "wald", "sandwich", "speckman" or
+            "random-shift".
         null : float, sequence or mapping
             The coefficients' values under the null hypothesis.
         joint : bool
@@ -182,6 +183,44 @@ class SRPDEAccessor:
             terms, null, joint, alternative, confidence_level, adjust, n_resamples, rng, progress, varying
         )
         return verbs.test(self._obj, response, covariates, method, request, {**fit_options, "rasters": rasters})
+
+    def select(
+        self,
+        response: Hashable | Terms | None = None,
+        covariates: Terms = (),
+        *,
+        method: Any = None,
+        alpha: float = 0.05,
+        n_resamples: int = 9999,
+        rng: Any = None,
+        progress: bool | None = None,
+        **fit_options: Any,
+    ) -> xr.Dataset:
+        """Backward selection: drop the covariate with the largest p-value until none is above `alpha`.
+
+        Each slice selects for itself, at the call. The last step's p-values do not allow for the selection.
+
+        Parameters
+        ----------
+        response, covariates, method, n_resamples, rng, progress, **fit_options
+            As for `test`. A main effect stays for as long as an interaction with it does.
+        alpha : float
+
+        Returns
+        -------
+        xarray.Dataset
+            `selected` for each covariate, and `pvalue` at each `selection_step`.
+
+        Examples
+        --------
+        >>> import xsrpde
+        >>> ds, shore = xsrpde.datasets.horseshoe(rng=0)
+        >>> ds["idle"] = ds.w.roll(station=1)
+        >>> ds.srpde.select("z", ["w", "idle"], domain=shore, rng=0).selected.values.tolist()
+        [True, False]
+        """
+        request = Request(n_resamples=n_resamples, rng=rng, progress=progress)
+        return verbs.select(self._obj, response, covariates, method, alpha, request, fit_options)
 
     def predict(
         self,

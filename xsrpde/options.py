@@ -124,3 +124,54 @@ class Mixed:
         check_positive("tolerance", self.tolerance)
         check_count("max_iterations", self.max_iterations)
         object.__setattr__(self, "random", (self.random,) if isinstance(self.random, str) else tuple(self.random))
+
+
+@dataclass(frozen=True)
+class RandomShift:
+    """Test a covariate by shifting its map against the residuals of the others.
+
+    It needs no model of the spatial correlation, but the covariate's statistics should be alike across the domain.
+
+    Parameters
+    ----------
+    statistic : {"covariance", "distance-covariance", "kendall"}
+        Distance covariance also finds effects that are not monotone.
+    correction : {"variance", "torus"}
+        Keep the points that a shift leaves inside the domain or, on a rectangle, wrap them round.
+    nuisance : {"linear", "additive", "kernel"}
+        How the other covariates' effects are removed: by linear terms or by splines, beside a spatial field, or
+        by kernel regression.
+    theta : float
+        From 0 to 1: how much of the other covariates' dependence on the tested one they keep. Below 1 the test
+        gains power, and false positives too.
+    radius : float, optional
+        The longest shift. The default is half the shorter side of the domain's bounding box.
+
+    Examples
+    --------
+    >>> import xsrpde
+    >>> ds, shore = xsrpde.datasets.horseshoe(effect=3, rng=0)
+    >>> result = ds.srpde.test("z", ["w"], domain=shore, method=xsrpde.RandomShift(), n_resamples=199, rng=0)
+    >>> result.pvalue.item() < 0.05
+    True
+    """
+
+    statistic: str = "covariance"
+    correction: str = "variance"
+    nuisance: str = "linear"
+    theta: float = 1.0
+    radius: float | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("statistic", self.statistic, ("covariance", "distance-covariance", "kendall"))
+        check_choice("correction", self.correction, ("variance", "torus"))
+        check_choice("nuisance", self.nuisance, ("linear", "additive", "kernel"))
+        check_positive("theta", self.theta, zero=True)
+        if self.theta > 1:
+            raise ValueError(f"theta must be from 0 to 1, not {self.theta!r}.")
+        if self.radius is not None:
+            check_positive("radius", self.radius)
+            if self.correction == "torus":
+                raise ValueError(
+                    "radius does not apply to the torus correction, which shifts over the whole rectangle."
+                )

@@ -10,6 +10,14 @@ from xsrpde.geometry.surface import Surface, wrap
 _ON_CENTRE = 1e-6  # of a cell: a point this near a cell's centre takes that cell's value exactly
 
 
+def regular_step(centres: Array) -> float | None:
+    """The spacing of an axis, if it is even but for single-precision rounding."""
+    step = (centres[-1] - centres[0]) / (len(centres) - 1)
+    return (
+        float(step) if np.abs(centres - centres[0] - step * np.arange(len(centres))).max() < 0.01 * abs(step) else None
+    )
+
+
 class Axis:
     """Cell centres along one direction, in any order. A longitude may wrap round the globe."""
 
@@ -33,6 +41,18 @@ class Axis:
         slack = _ON_CENTRE * (edges[1] - edges[0])
         share = np.where((at >= edges[0] - slack) & (at <= edges[-1] + slack), position - lower, np.nan)
         return self.cells[np.column_stack([lower, lower + 1])], np.column_stack([1 - share, share])
+
+
+def nearest_cell(values: Array, x: Array, y: Array, surface: Surface, xy: Array) -> Array:
+    """The value of the cell that each point is in. Even axes need no search."""
+    steps = [regular_step(axis) for axis in (x, y)] if x.ndim == 1 else [None]
+    if None in steps:
+        return sample(values.ravel(), *stencil(x, y, surface, xy), nearest=True)
+    along = (wrap(xy[:, 0], (x[0] + x[-1]) / 2 - 180) if surface.curved else xy[:, 0], xy[:, 1])
+    column, row = ((at - axis[0]) / step + 0.5 for at, axis, step in zip(along, (x, y), steps))
+    inside = (column >= 0) & (column <= len(x)) & (row >= 0) & (row <= len(y))
+    column, row = (np.fmin(np.fmax(at, 0), len(axis) - 1).astype(np.intp) for at, axis in ((column, x), (row, y)))
+    return np.where(inside, values.take(row * len(x) + column), np.nan)
 
 
 def stencil(x: Array, y: Array, surface: Surface, xy: Array) -> tuple[Array, Array]:

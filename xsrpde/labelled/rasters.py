@@ -12,7 +12,7 @@ import xarray as xr
 
 from xsrpde.arrays import Array
 from xsrpde.geometry.polygons import size_of
-from xsrpde.geometry.sampling import Axis, sample, stencil
+from xsrpde.geometry.sampling import Axis, nearest_cell, sample, stencil
 from xsrpde.labelled.coordinates import Sites, find_sites
 from xsrpde.labelled.crs import bounds_of, check_adoption, extent, grid_mappings, surface_of, transform
 from xsrpde.labelled.design import Column
@@ -35,6 +35,10 @@ class Grid:
         """`values` (..., row, column) at points that are in `crs`."""
         cells, weights = stencil(self.x, self.y, surface_of(self.crs), transform(xy, crs, self.crs))
         return sample(values.reshape(*values.shape[:-2], -1), cells, weights, nearest)
+
+    def nearest(self, values: Array, xy: Array, crs: pyproj.CRS | None) -> Array:
+        """One slice's `values`, with no smoothing."""
+        return nearest_cell(values, self.x, self.y, surface_of(self.crs), transform(xy, crs, self.crs))
 
 
 @dataclass(frozen=True)

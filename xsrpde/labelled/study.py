@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,7 +12,7 @@ import xarray as xr
 from xsrpde.fem.assembly import Coefficients
 from xsrpde.geometry.locate import Located, locate
 from xsrpde.labelled.coordinates import Sites
-from xsrpde.labelled.design import Coding
+from xsrpde.labelled.design import Coding, Term
 from xsrpde.labelled.mesh import Mesh
 from xsrpde.labelled.rasters import Raster
 
@@ -82,6 +82,38 @@ class Study:
         variables = (self.response, *self.covariates.values(), *self.extras.values())
         return any(variable.chunks is not None for variable in variables)
 
+    def slice_coords(self) -> xr.Dataset:
+        return self.coords.drop_dims(list(self.points), errors="ignore")
+
+    def with_terms(self, terms: tuple[Term, ...]) -> "Study":
+        coding = replace(self.coding, terms=terms)
+        random = {"random": [name for name in self.settings.get("random", ()) if name in coding.term_columns]}
+        covariates = {name: self.covariates[name] for name in coding.names}
+        return replace(self, coding=coding, covariates=covariates, settings={**self.settings, **random})
+
     def varies(self, name: str) -> bool:
         """Whether an input differs from slice to slice."""
         return any(self.slices.get(dim, 1) > 1 for dim in self.inputs[name].dims)
+
+    def isel(self, at: Mapping[Hashable, Any]) -> "Study":
+        """The study at some of its slices."""
+
+        def pick(variable: xr.Variable) -> xr.Variable:
+            return variable.isel(at, missing_dims="ignore")
+
+        def cropped(raster: Raster) -> Raster:
+            return replace(raster, column=replace(raster.column, values=pick(raster.column.values)))
+
+        response, moves = pick(self.response), bool(set(at) & set(self.site_x.dims))
+        return replace(
+            self,
+            site_x=pick(self.site_x),
+            site_y=pick(self.site_y),
+            coords=self.coords.isel(at, missing_dims="ignore"),
+            response=response,
+            slices={dim: response.sizes[dim] for dim in self.slices if dim in response.dims},
+            covariates={name: pick(values) for name, values in self.covariates.items()},
+            rasters={name: cropped(raster) for name, raster in self.rasters.items()},
+            extras={role: pick(values) for role, values in self.extras.items()},
+            known_places=None if moves else self.known_places,
+        )

@@ -21,7 +21,6 @@ from xsrpde.labelled.boundary import read_frame_if_path
 from xsrpde.labelled.coordinates import Sites
 from xsrpde.labelled.domain import DomainOptions, Placed, place
 from xsrpde.labelled.mesh import Mesh, assemble_mesh
-from xsrpde.labelled.rasters import Raster
 from xsrpde.labelled.study import Study
 from xsrpde.labelled.values import label_of
 from xsrpde.messages import listing
@@ -154,27 +153,3 @@ class LongTable:
             extras={role: self.gather(values) for role, values in study.extras.items()},
             known_places=places,
         )
-
-
-def select(study: Study, at: dict[Hashable, Any]) -> Study:
-    """The study at some of its slices."""
-
-    def pick(variable: xr.Variable) -> xr.Variable:
-        return variable.isel(at, missing_dims="ignore")
-
-    def cropped(raster: Raster) -> Raster:
-        return replace(raster, column=replace(raster.column, values=pick(raster.column.values)))
-
-    response, moves = pick(study.response), bool(set(at) & set(study.site_x.dims))
-    return replace(
-        study,
-        site_x=pick(study.site_x),
-        site_y=pick(study.site_y),
-        coords=study.coords.isel(at, missing_dims="ignore"),
-        response=response,
-        slices={dim: response.sizes[dim] for dim in study.slices if dim in response.dims},
-        covariates={name: pick(values) for name, values in study.covariates.items()},
-        rasters={name: cropped(raster) for name, raster in study.rasters.items()},
-        extras={role: pick(values) for role, values in study.extras.items()},
-        known_places=None if moves else study.known_places,
-    )

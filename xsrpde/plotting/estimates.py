@@ -7,8 +7,7 @@ import xarray as xr
 
 from xsrpde.canvas import axes_or_new
 from xsrpde.labelled.storage import description_of
-from xsrpde.plotting.maps import text
-from xsrpde.plotting.panels import one_slice
+from xsrpde.plotting.panels import one_slice, text
 
 Z95 = 1.959964
 _MAX_TICKS = 40

@@ -4,17 +4,20 @@ from typing import Any
 
 from xsrpde.labelled.storage import description_of
 from xsrpde.messages import check_choice
-from xsrpde.plotting import estimates, maps
+from xsrpde.plotting import estimates, maps, tests
 
 # The first of each is the default.
 _FIGURES: dict[str, dict[str, Any]] = {
     "field": {"field": maps.field_map},
+    "test": {"null": tests.null_distribution, "intervals": tests.intervals},
+    "select": {"steps": tests.selection_steps},
     "mixed": {"slopes": estimates.unit_slopes, "field": maps.field_map},
 }
 
 
 def plot(result: Any, kind: str | None, ax: Any, style: dict[str, Any]) -> Any:
     figures = _FIGURES[description_of(result, "plot")["kind"]]
-    kind = next(iter(figures)) if kind is None else kind
+    if kind is None:
+        kind = "intervals" if "ci_low" in result and "null_distribution" not in result else next(iter(figures))
     check_choice("kind", kind, figures)
     return figures[kind](result, ax, style)

@@ -13,13 +13,9 @@ from xsrpde.geometry.polygons import polygon_parts
 from xsrpde.labelled.mesh import Mesh
 from xsrpde.labelled.names import NODE
 from xsrpde.labelled.storage import read_mesh
+from xsrpde.plotting.panels import text
 
 _MAX_STATIONS = 5_000
-
-
-def text(label: Any) -> str:
-    """A user's words, which matplotlib must not read as mathematics."""
-    return str(label).replace("$", r"\$")
 
 
 def quantity_label(values: xr.DataArray) -> str:

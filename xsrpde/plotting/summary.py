@@ -62,8 +62,8 @@ class Summary(str):
 
 def summarise(result: Any) -> Summary:
     description = description_of(result, "summary")
-    if description["kind"] == "test":
-        return _test(result)
+    if (own := {"test": _test, "select": _selection}.get(description["kind"])) is not None:
+        return own(result)
     small = [name for name in (*_SCALARS, "status", "coef", "coef_se") if name in result]
     numbers = result[small].compute()
     facts = {**_mesh_facts(result), **_slice_facts(numbers)}
@@ -129,3 +129,14 @@ def _test(result: xr.Dataset) -> Summary:
         heading = f"Coefficients, with {100 * result.attrs['confidence_level']:g} % intervals"
         tables[heading] = _table(result, {"estimate": "estimate", "ci_low": "from", "ci_high": "to"})
     return Summary.of(f"Test by {result.attrs['method']}", facts, tables)
+
+
+def _selection(result: xr.Dataset) -> Summary:
+    title, selected = f"Backward selection by {result.attrs['method']}", result["selected"]
+    facts = {"alpha": f"{result.attrs['alpha']:g}"}
+    if selected.ndim > 1:
+        shares = selected.mean([dim for dim in selected.dims if dim != COVARIATE]).to_dataset(name="share")
+        return Summary.of(title, facts, {"Selected, over the slices": _table(shares, {"share": "share"})})
+    facts["selected"] = ", ".join(result[COVARIATE].values[selected.values]) or "none"
+    steps = pd.DataFrame(result["pvalue"].values.T, result[COVARIATE].values).add_prefix("step ")
+    return Summary.of(title, facts, {"p-values": steps})

@@ -116,7 +116,7 @@ def labelled_aggregate(
     results["area"] = xr.Variable(
         REGION, areas, {"long_name": "area inside the boundary", **({"units": unit} if unit else {})}
     )
-    coords = fit.slice_coords()
+    coords = fit.study.slice_coords()
     if clashes := {
         name: f"{name}_input" for name in (REGION, "area") if name in coords.variables or name in fit.study.slices
     }:

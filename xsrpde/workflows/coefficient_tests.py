@@ -76,7 +76,7 @@ def coefficient_test(fit: Fit, method: Any, request: Request) -> xr.Dataset:
     else:
         results = map_resampled(_flips, fit.inputs, outputs, plan, request.replicates(), **shared)
     columns = [study.coding.columns[column] for column in hypothesis.columns]
-    result = labelled_test(results, fit.slice_coords(), request, name, request.tested(study.coding), columns)
+    result = labelled_test(results, fit.study.slice_coords(), request, name, request.tested(study.coding), columns)
     result = fit.settled(result, request.progress)
     if name == BLOCK and not fit.lazy and (result["n_blocks"] < MIN_BLOCKS).any():
         warn(

@@ -14,7 +14,7 @@ from xsrpde.labelled.names import labels
 from xsrpde.labelled.storage import stamped
 from xsrpde.limits import MAX_RESAMPLES
 from xsrpde.messages import check_choice, check_count, listing, suggestion
-from xsrpde.options import BlockSignFlip
+from xsrpde.options import BlockSignFlip, RandomShift
 from xsrpde.parallel.replicates import Replicates, seed_from
 from xsrpde.parallel.slices import Output, Sizes, Variables
 
@@ -23,8 +23,8 @@ _KEPT_REPLICATES = 5_000_000  # in `null_distribution`, over all slices and term
 _FEWEST_KEPT = 100
 
 
-METHODS = ("eigen-sign-flip", "sign-flip", "block-sign-flip", "wald", "sandwich", "speckman")
-_WITH_OPTIONS: dict[type, str] = {BlockSignFlip: "block-sign-flip"}
+METHODS = ("eigen-sign-flip", "sign-flip", "block-sign-flip", "wald", "sandwich", "speckman", "random-shift")
+_WITH_OPTIONS: dict[type, str] = {BlockSignFlip: "block-sign-flip", RandomShift: "random-shift"}
 
 
 def method_name(method: Any, allowed: tuple[str, ...], model: str) -> str:

@@ -156,9 +156,9 @@ def _check_design(problem: MixedProblem, units: UnitStudy) -> None:
 
 def _layouts(units: UnitStudy, length: int) -> Iterator[tuple[str, dict[Any, int]]]:
     unit, q = {units.unit: len(units.labels)}, len(units.order)
-    square = {COVARIATE: q, f"{COVARIATE}_2": q}
+    square: dict[Any, int] = {COVARIATE: q, f"{COVARIATE}_2": q}
     yield "field", {NODE: units.study.n_nodes} if units.meshes else {**unit, NODE: units.study.n_nodes}
-    yield from {"coef": {COVARIATE: q}, "coef_covariance": square, "unit_covariance": {**unit, **square}}.items()
+    yield from (("coef", {COVARIATE: q}), ("coef_covariance", square), ("unit_covariance", {**unit, **square}))
     yield "fitted", {**unit, **units.stack.points}
     yield from ((name, {**unit, RANDOM: units.n_random}) for name in ("unit_coef", "unit_coef_se"))
     yield from ((name, unit) for name in ("status", "unit_n_obs"))

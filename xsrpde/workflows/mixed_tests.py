@@ -65,7 +65,7 @@ def mixed_test(fit: Fit, method: Any, request: Request) -> xr.Dataset:
         results = resample_each(found, outputs, Plan(units.others), request.replicates())
     else:
         results = stacked_outputs([one or {} for one in found], outputs, units.others)
-    coords = fit.slice_coords().drop_dims([units.unit], errors="ignore")
+    coords = fit.study.slice_coords().drop_dims([units.unit], errors="ignore")
     return fit.settled(labelled_test(results, coords, request, name, request.tested(coding), columns), request.progress)
 
 

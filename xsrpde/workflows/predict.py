@@ -57,7 +57,7 @@ def predict(fit: Fit, target: Target, se: bool, rasters: Mapping[str, Any] | Non
     results = map_slices(_evaluate, inputs, dict.fromkeys(names, Output(per_point=True)), plan, mesh=study.mesh)
     for name in names:
         results[name].attrs, results[name].encoding = quantity_attrs(study, name), {"_FillValue": np.nan}
-    coords = fit.slice_coords()
+    coords = fit.study.slice_coords()
     maps = target.coords.drop_vars(list(coords.coords), errors="ignore").merge(coords).assign_coords(indexes)
     maps = with_grid_mapping(maps.assign(results), target.sites.crs, names, target.sites.factor)
     if fit.lazy or target.chunks or any(getattr(item, "chunks", None) for item in (rasters or {}).values()):

@@ -81,7 +81,11 @@ def study_of(observations: Observations, inputs: Inputs, placed: Placed) -> Stud
     weights = inputs.extras.get("weights")
     check_used_values({**covariates, **named}, used, weights if isinstance(weights, str) else "weights")
     return replace(
-        study, coding=coding, covariates=covariates, rasters=rasters, settings={"extras": list(study.extras)}
+        study,
+        coding=coding,
+        covariates=covariates,
+        rasters=rasters,
+        settings={"extras": list(study.extras), "default_domain": inputs.area.domain is None},
     )
 
 

@@ -70,12 +70,6 @@ class Fit:
         places = (study.places[name] for name in ("triangle", "barycentric"))
         return Shared(shared_modes, self.space, *places, weights.transpose(..., *study.points))
 
-    def slice_coords(self) -> xr.Dataset:
-        coords = self.study.coords
-        return coords.drop_vars(
-            [name for name, coord in coords.coords.items() if set(coord.dims) & set(self.study.points)]
-        )
-
     def settled(self, result: xr.Dataset, progress: bool | None, lazy: bool = False) -> xr.Dataset:
         return result if lazy or self.lazy else computed(result, progress)
 

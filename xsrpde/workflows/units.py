@@ -15,7 +15,7 @@ from xsrpde.labelled.design import COVARIATE
 from xsrpde.labelled.names import NODE
 from xsrpde.labelled.storage import part
 from xsrpde.labelled.study import Study
-from xsrpde.labelled.units import LongTable, UnitMeshes, select
+from xsrpde.labelled.units import LongTable, UnitMeshes
 from xsrpde.models.mixed import MixedProblem
 from xsrpde.models.problem import Batch
 from xsrpde.models.space import FieldSpace
@@ -91,13 +91,13 @@ class UnitStudy:
 
     def each_slice(self) -> Iterator["UnitStudy"]:
         for index in np.ndindex(*self.others.values()):
-            yield UnitStudy(select(self.study, dict(zip(self.others, index))), self.meshes, not self.others)
+            yield UnitStudy(self.study.isel(dict(zip(self.others, index))), self.meshes, not self.others)
 
     def one_unit(self, index: int) -> Study:
         """A unit on its own mesh, as an ordinary study."""
         assert self.meshes is not None
         own = {"mesh": self.meshes.mesh(index), "pde": self.meshes.pde(self.study.pde, index), "known_places": None}
-        return replace(select(self.stack, {self.unit: index}), **own)  # type: ignore[arg-type]
+        return replace(self.stack.isel({self.unit: index}), **own)  # type: ignore[arg-type]
 
     def problem(self, progress: bool | None) -> MixedProblem:
         stack, count = self.stack, len(self.labels)

@@ -1,17 +1,20 @@
 """Sending each verb to the workflow of its model."""
 
-from collections.abc import Callable, Mapping
+import warnings
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import fields, replace
 from typing import Any
 
 import xarray as xr
 
+from xsrpde.labelled.design import Term
 from xsrpde.labelled.observations import read_observations
 from xsrpde.labelled.operator import estimated, read_operator
 from xsrpde.labelled.storage import description_of, is_result, read_mesh
 from xsrpde.labelled.study import Study
 from xsrpde.messages import listing
 from xsrpde.options import Mixed
+from xsrpde.parallel.replicates import seed_from
 from xsrpde.workflows import aggregate as aggregating
 from xsrpde.workflows import leave_one_out as leaving_out
 from xsrpde.workflows import mixed
@@ -22,13 +25,15 @@ from xsrpde.workflows.fit import fit_slices, parse_smoothing
 from xsrpde.workflows.hypotheses import Request
 from xsrpde.workflows.mixed_tests import check_mixed_test, mixed_test
 from xsrpde.workflows.prepare import prepare
+from xsrpde.workflows.random_shift import is_random_shift, shift_test
 from xsrpde.workflows.refit import Fit
+from xsrpde.workflows.select import backward_selection
 from xsrpde.workflows.units import UnitStudy
 
 #: A study, and what fits it. A test checks its arguments between the two.
-Pending = tuple[Study, Callable[[], xr.Dataset]]
+Pending = tuple[Study, Callable[[Study], xr.Dataset]]
 
-_KINDS = {"field": "an ordinary fit", "mixed": "a mixed fit", "test": "the result of a test"}
+_KINDS = {"field": "an ordinary fit", "mixed": "a mixed fit", "test": "the result of a test", "select": "a selection"}
 
 
 def _with_model(study: Study, options: FitOptions, kind: str) -> Study:
@@ -44,7 +49,7 @@ def _field(obj: Any, response: Any, covariates: Any, options: FitOptions) -> Pen
     if estimated(options.operator):
         options.refuse(["pool_smoothing"], "an estimated operator, which differs from slice to slice")
     study = _with_model(prepare(read_observations(obj, response, covariates), options.inputs), options, "field")
-    return study, lambda: fit_slices(study, study.settings["smoothing"], options.pool_smoothing, options.progress)
+    return study, lambda study: fit_slices(study, study.settings["smoothing"], options.pool_smoothing, options.progress)
 
 
 def _refuse_estimates(options: FitOptions, model: str) -> None:
@@ -60,7 +65,7 @@ def _mixed(obj: Any, response: Any, covariates: Any, options: FitOptions) -> Pen
     observations = read_observations(obj, response, covariates, mixed.OWN_NAMES)
     study, meshes = mixed.prepare_mixed(observations, options.inputs, options.model)
     study = _with_model(study, options, "mixed")
-    return study, lambda: mixed.fit_mixed(study, meshes, options.model, options.progress)
+    return study, lambda study: mixed.fit_mixed(study, meshes, options.model, options.progress)
 
 
 def _pending(obj: Any, response: Any, covariates: Any, options: FitOptions) -> Pending:
@@ -72,7 +77,8 @@ def _pending(obj: Any, response: Any, covariates: Any, options: FitOptions) -> P
 
 
 def fit(obj: Any, response: Any, covariates: Any, options: FitOptions) -> xr.Dataset:
-    return _pending(obj, response, covariates, options)[1]()
+    study, run = _pending(obj, response, covariates, options)
+    return run(study)
 
 
 _TESTS: dict[str, tuple[Callable[..., Any], Callable[..., xr.Dataset]]] = {
@@ -93,11 +99,37 @@ def test(
                 f"This Dataset is already a fit, so {listing(given)} does not apply. Choose what to test with "
                 "terms=, or call `test` on the observations to fit anew."
             )
-        return _TESTS[kind_of(obj, "test", _TESTS)][1](Fit.read(obj, "test"), method, request)
-    study, run = _pending(obj, response, covariates, settings)
+        kind_of(obj, "test", _TESTS)
+        return _test_study(Fit.read(obj, "test").study, lambda _: obj, method, request)
+    return _test_study(*_pending(obj, response, covariates, settings), method, request)
+
+
+def _test_study(study: Study, run: Callable[[Study], xr.Dataset], method: Any, request: Request) -> xr.Dataset:
+    if study.settings["kind"] == "field" and is_random_shift(method):
+        return shift_test(study, method, request)
     check, make = _TESTS[study.settings["kind"]]
     check(study, method, request)
-    return make(Fit(run(), study), method, request)
+    return make(Fit(run(study), study), method, request)
+
+
+def select(
+    obj: Any, response: Any, covariates: Any, method: Any, alpha: float, request: Request, options: Mapping[str, Any]
+) -> xr.Dataset:
+    if not isinstance(alpha, float) or not 0 < alpha < 1:
+        raise ValueError(f"alpha must be between 0 and 1, like 0.05, not {alpha!r}.")
+    settings = FitOptions.read({**options, "progress": request.progress}, ("method", "alpha", "n_resamples", "rng"))
+    study, run = _pending(obj, response, covariates, settings)
+    seed = request.rng if isinstance(request.rng, int) else seed_from(request.rng)  # the same draws at every step
+    request = replace(request, confidence_level=1 - alpha, rng=seed)
+    request.tested(study.coding)
+
+    def test_some(terms: tuple[Term, ...], at: dict[Hashable, Any]) -> xr.Dataset:
+        with warnings.catch_warnings():
+            if len(terms) < len(study.coding.terms):  # the first step has said it all
+                warnings.simplefilter("ignore", UserWarning)
+            return _test_study(study.isel(at).with_terms(terms), run, method, request)
+
+    return backward_selection(test_some, study.coding.terms, alpha)
 
 
 def kind_of(result: Any, verb: str, kinds: Any) -> str:
