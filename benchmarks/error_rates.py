@@ -90,6 +90,25 @@ def false_positives():
     table(["design", *METHODS, "eigen, λ/4"], rows)
 
 
+def longer_run(case, n):
+    ds = simulate(case, n, "normal", 0.0, 10_000)
+    fit = ds.srpde.fit("z", "w", domain=xsrpde.Mesh.from_boundary(shapely.box(0, 0, 10, 10), 0.68))
+    tests = [
+        fit.isel(replicate=slice(start, start + 100)).srpde.test(n_resamples=499, rng=start)
+        for start in range(0, 10_000, 100)
+    ]
+    return np.mean([test.pvalue <= 0.05 for test in tests])
+
+
+def longer():
+    """The designs whose rate is above 0.06 at 2,000 replicates, where its standard error is 0.005."""
+    designs = [("a", 300), ("b", 300), ("c", 300), ("d", 100)]
+    table(
+        ["10,000 replicates", *(f"{case}, {n}" for case, n in designs)],
+        [[METHODS[0], *(f"{rate:.3f}" for rate in fan_out(longer_run, designs))]],
+    )
+
+
 def harder():
     rows = []
     for setting in ("heavy tails", "unequal variances", 0.5, 0.9):
@@ -127,4 +146,4 @@ def power():
 
 
 if __name__ == "__main__":
-    run([false_positives, power, harder])
+    run([false_positives, longer, power, harder])

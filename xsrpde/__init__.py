@@ -8,7 +8,7 @@ from importlib.metadata import version
 from xsrpde import accessor as _accessor  # noqa: F401  (registers `.srpde`)
 from xsrpde import datasets
 from xsrpde.labelled.mesh import Mesh
-from xsrpde.options import PDE, BlockSignFlip, Mixed, RandomShift
+from xsrpde.options import PDE, BlockSignFlip, Functional, Mixed, RandomShift, SpaceTime
 
 __version__ = version("xsrpde")
-__all__ = ["PDE", "BlockSignFlip", "Mesh", "Mixed", "RandomShift", "datasets"]
+__all__ = ["PDE", "BlockSignFlip", "Functional", "Mesh", "Mixed", "RandomShift", "SpaceTime", "datasets"]

@@ -7,11 +7,12 @@ import rioxarray  # noqa: F401  (registers `.rio`, which writes a prediction as 
 import xarray as xr
 
 from xsrpde.labelled.mesh import Mesh
-from xsrpde.labelled.storage import description_of, read_mesh
-from xsrpde.options import PDE, Mixed
+from xsrpde.labelled.storage import kind_of, read_mesh
+from xsrpde.options import PDE, Functional, Mixed, SpaceTime
 from xsrpde.plotting.figures import plot
 from xsrpde.plotting.summary import Summary, summarise
-from xsrpde.workflows import verbs
+from xsrpde.workflows import fitting, testing, verbs
+from xsrpde.workflows.arguments import FitOptions
 from xsrpde.workflows.hypotheses import Request
 
 Terms = str | Sequence[str | tuple[str, ...]]
@@ -33,7 +34,7 @@ class SRPDEAccessor:
         domain: Any = None,
         resolution: float | None = None,
         buffer: float = 0,
-        model: Mixed | None = None,
+        model: Mixed | SpaceTime | Functional | None = None,
         smoothing: str | float | Sequence[float] = "auto",
         pool_smoothing: bool = False,
         operator: PDE | None = None,
@@ -43,6 +44,7 @@ class SRPDEAccessor:
         y: Hashable | None = None,
         crs: Any = None,
         outside: str = "warn",
+        rng: Any = None,
         progress: bool | None = None,
     ) -> xr.Dataset:
         """Fit covariates and a smooth field that respects the domain's coasts and islands.
@@ -63,10 +65,11 @@ class SRPDEAccessor:
             The mesh's edge length. The default follows the data's spacing, up to about 20,000 nodes.
         buffer : float
             How far the mesh extends beyond a border that is no barrier. Maps stop at the boundary.
-        model : Mixed, optional
+        model : Mixed, SpaceTime or Functional, optional
             The default is one field for each slice.
         smoothing : {"auto", "reml", "gcv"}, float or sequence of float
-            How λ is chosen, its value, or values to choose from by GCV. "auto" is REML.
+            How λ is chosen, its value, or values to choose from by GCV. "auto" is REML; for `SpaceTime`
+            it is the error on held-out points, and for `Functional` each curve's GCV.
         pool_smoothing : bool
             Give all slices one λ.
         operator : PDE, optional
@@ -81,6 +84,8 @@ class SRPDEAccessor:
             The CRS of the observations, where they declare none or a wrong one.
         outside : {"warn", "drop", "raise"}
             What to do with stations that are more than one mesh edge outside the domain.
+        rng : int or numpy.random.Generator, optional
+            Seeds the held-out points of `SpaceTime`; the default is 0. The other models draw nothing.
         progress : bool, optional
             Whether to show a progress bar. The default shows one for long work on a screen.
 
@@ -98,7 +103,7 @@ class SRPDEAccessor:
         >>> round(fit.coef.item(), 1)
         1.0
         """
-        options = verbs.FitOptions(
+        options = FitOptions(
             domain=domain,
             resolution=resolution,
             buffer=buffer,
@@ -112,9 +117,10 @@ class SRPDEAccessor:
             y=y,
             crs=crs,
             outside=outside,
+            rng=rng,
             progress=progress,
         )
-        return verbs.fit(self._obj, response, covariates, options)
+        return fitting.fit(self._obj, response, covariates, options)
 
     def test(
         self,
@@ -149,7 +155,8 @@ class SRPDEAccessor:
             In a mixed model, the random slopes to test for any difference between units.
         method : str, BlockSignFlip or RandomShift
             "eigen-sign-flip" (the default), "sign-flip", "block-sign-flip", "wald", "sandwich", "speckman" or
-            "random-shift".
+            "random-shift". A mixed fit has the default and "wald", a space-time fit "wald", and a functional
+            fit "freedman-lane" (its default) and "equal-variance".
         null : float, sequence or mapping
             The coefficients' values under the null hypothesis.
         joint : bool
@@ -182,7 +189,7 @@ class SRPDEAccessor:
         request = Request(
             terms, null, joint, alternative, confidence_level, adjust, n_resamples, rng, progress, varying
         )
-        return verbs.test(self._obj, response, covariates, method, request, {**fit_options, "rasters": rasters})
+        return testing.test(self._obj, response, covariates, method, request, {**fit_options, "rasters": rasters})
 
     def select(
         self,
@@ -220,7 +227,7 @@ class SRPDEAccessor:
         [True, False]
         """
         request = Request(n_resamples=n_resamples, rng=rng, progress=progress)
-        return verbs.select(self._obj, response, covariates, method, alpha, request, fit_options)
+        return testing.select(self._obj, response, covariates, method, alpha, request, fit_options)
 
     def predict(
         self,
@@ -229,6 +236,7 @@ class SRPDEAccessor:
         resolution: float | None = None,
         se: bool = False,
         rasters: Mapping[str, Any] | None = None,
+        time: Any = None,
         progress: bool | None = None,
     ) -> xr.Dataset:
         """Evaluate a fit on a raster, at stations or at points.
@@ -236,13 +244,17 @@ class SRPDEAccessor:
         Parameters
         ----------
         target : DataArray, Dataset, GeoDataFrame or DataFrame, optional
-            In any CRS. The default is the grid that was fitted or, for stations, a new one.
+            In any CRS. The default is the grid that was fitted or, for stations, a new one. For a functional
+            fit: a table or a dict of covariates.
         resolution : float, optional
             Make a new grid with cells of this width.
         se : bool
             Add the standard error of the prediction. It leaves out the noise of a new observation.
         rasters : mapping, optional
             A covariate comes from the target's variable of that name, else from here, else from the fit.
+        time : optional
+            For a space-time or a functional fit: one time or several, inside the fitted range. The default is
+            the target's own times if it has any, and otherwise the fit's.
         progress : bool, optional
             As for `fit`.
 
@@ -260,7 +272,7 @@ class SRPDEAccessor:
         >>> maps.prediction.dims
         ('y', 'x')
         """
-        return verbs.predict(self._obj, target, resolution, se, rasters, progress)
+        return verbs.predict(self._obj, target, resolution, bool(se), rasters, time, progress)
 
     def aggregate(
         self, regions: Any, *, how: str = "mean", rasters: Mapping[str, Any] | None = None, progress: bool | None = None
@@ -308,6 +320,45 @@ class SRPDEAccessor:
         """
         return verbs.leave_one_out(self._obj, progress)
 
+    def variogram(
+        self,
+        *,
+        n_bins: int = 12,
+        max_distance: float | None = None,
+        n_resamples: int = 999,
+        confidence_level: float = 0.95,
+        rng: Any = None,
+        progress: bool | None = None,
+    ) -> xr.Dataset:
+        """The variogram of a fit's residuals, or the trace-variogram of its residual curves.
+
+        Distances are straight lines. A fitted field pushes near residuals apart, so for a fit with a field only
+        values below the envelope at short lags point to correlation that it missed.
+
+        Parameters
+        ----------
+        n_bins : int
+        max_distance : float, optional
+            The default is half the largest distance between sites.
+        n_resamples, confidence_level, rng, progress
+            For the envelope, which comes from permuting the residuals over the sites.
+
+        Returns
+        -------
+        xarray.Dataset
+            `semivariance`, `envelope_low`, `envelope_high` and `n_pairs` along `lag`, and a `pvalue` for the
+            largest departure at any lag.
+
+        Examples
+        --------
+        >>> import xsrpde
+        >>> ds, shore = xsrpde.datasets.horseshoe(rng=0)
+        >>> ds.srpde.fit("z", ["w"], domain=shore).srpde.variogram(rng=0).semivariance.shape
+        (12,)
+        """
+        request = Request(confidence_level=confidence_level, n_resamples=n_resamples, rng=rng, progress=progress)
+        return verbs.variogram(self._obj, n_bins, max_distance, request)
+
     def summary(self) -> Summary:
         """A result in a few lines, as text and as a table in a notebook.
 
@@ -346,5 +397,5 @@ class SRPDEAccessor:
     @property
     def mesh(self) -> Mesh:
         """The mesh of a fit, with its boundary. Pass it as `domain` to fit other data on it."""
-        description_of(self._obj, "mesh")
+        kind_of(self._obj, "mesh", ("field", "mixed", "space-time"))
         return read_mesh(self._obj)  # type: ignore[arg-type]

@@ -175,3 +175,73 @@ class RandomShift:
                 raise ValueError(
                     "radius does not apply to the torus correction, which shifts over the whole rectangle."
                 )
+
+
+@dataclass(frozen=True)
+class Functional:
+    """Each station's series is one curve, and each coefficient is a curve. No mesh is built.
+
+    Parameters
+    ----------
+    dim : str
+        The dimension that the curves run along: numbers, or dates, which count in days.
+    groups : str, optional
+        A label for each station. Each group gets its own variance, and the fit is weighted by them.
+    periodic : bool or float
+        Whether the curves' ends join. True takes the span of `dim` and one step more as the period.
+    knots : int or sequence, optional
+        How many knots, or where. The default is one at every time, up to 60.
+
+    Examples
+    --------
+    >>> import numpy as np, xarray as xr, xsrpde
+    >>> day, height = xr.DataArray(np.arange(50), dims="day"), xr.DataArray(np.arange(20), dims="station")
+    >>> noise = np.random.default_rng(0).normal(size=(50, 20))
+    >>> ds = xr.Dataset({"z": np.sin(day / 8) * height + noise, "height": height}, {"day": day})
+    >>> fit = ds.srpde.fit("z", ["height"], model=xsrpde.Functional("day"))
+    >>> round(fit.coef.sel(covariate="height").max().item(), 1)
+    1.0
+    """
+
+    dim: Hashable
+    groups: Hashable | None = None
+    _: KW_ONLY
+    periodic: bool | float = False
+    knots: Any = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.periodic, bool):
+            check_positive("periodic", self.periodic)
+
+
+@dataclass(frozen=True)
+class SpaceTime:
+    """One field that is smooth in space and in time, so that it fills a gap from its neighbours in both.
+
+    Parameters
+    ----------
+    dim : str
+        The time dimension: numbers, or dates, which count in days.
+    time_smoothing : float, optional
+        The weight of the penalty on curvature in time. By default it is chosen, as `smoothing` is, by the error
+        on held-out points and patches, which the `rng` of `fit` seeds.
+    knots : int or sequence, optional
+        How many knots, or where. The default is one at every time, up to 400.
+
+    Examples
+    --------
+    >>> import numpy as np, xarray as xr, xsrpde
+    >>> ds, shore = xsrpde.datasets.horseshoe(effect=0, rng=0)
+    >>> series = (ds.z + xr.DataArray([0.0, 1, np.nan, 3, 4], {"time": range(5)})).rename("z")
+    >>> fit = series.srpde.fit(domain=shore, resolution=0.3, model=xsrpde.SpaceTime("time"))
+    >>> round((fit.field[2] - fit.field[0]).mean().item(), 1)
+    2.0
+    """
+
+    dim: Hashable
+    time_smoothing: float | None = None
+    knots: Any = None
+
+    def __post_init__(self) -> None:
+        if self.time_smoothing is not None:
+            check_positive("time_smoothing", self.time_smoothing)

@@ -115,7 +115,7 @@ def test_bad_arguments(fit, options, message):
 
 def test_too_large_an_eigen_test_is_refused_before_fitting(ds, monkeypatch):
     monkeypatch.setattr(workflow, "MAX_EIGEN_SIZE", 50)
-    monkeypatch.setattr("xsrpde.workflows.verbs.fit_slices", None)
+    monkeypatch.setattr("xsrpde.workflows.fitting.fit_slices", None)
     with pytest.raises(ValueError, match=r"'wald'.*resolution=0\.2"):
         ds.srpde.test("z", "a", domain=square_mesh())
 

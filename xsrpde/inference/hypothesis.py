@@ -1,7 +1,7 @@
 """What is tested, and how replicates become a p-value."""
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from scipy import special
@@ -58,3 +58,25 @@ def standardised(scores: Array, covariance: Array) -> Array:
     spread = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
     scores = scores / spread
     return (scores @ np.linalg.pinv(covariance / np.outer(spread, spread), hermitian=True) * scores).sum(axis=-1)
+
+
+def permutations(rng: np.random.Generator, count: int, size: int) -> Array:
+    """`size` rows. Sorting random keys is several times quicker than shuffling row by row."""
+    bits = max(int(count - 1).bit_length(), 1)
+    kind: Any = np.uint32 if bits <= 10 else np.uint64  # leaves at least 22 random bits above the index
+    keys = rng.bit_generator.random_raw(size * count).view(kind)[: size * count].reshape(size, count)
+    mask = kind(2**bits - 1)
+    return (np.sort(keys & ~mask | np.arange(count, dtype=kind), axis=1) & mask).astype(np.intp)
+
+
+def studentised_maximum(observed: Array, replicates: Array) -> dict[str, Array]:
+    """The results of upper-tail tests, whose statistics are put on one scale for the max-statistic."""
+    pooled = np.vstack([observed, replicates])
+    scores = (pooled - pooled.mean(axis=0)) / np.maximum(pooled.std(axis=0), 1e-300)
+    return {
+        "statistic": observed,
+        "pvalue": resampled_pvalue(observed, replicates),
+        "null_distribution": replicates.T,
+        "extremity": scores[0],
+        "null_maximum": scores[1:].max(axis=1),
+    }

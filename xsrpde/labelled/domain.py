@@ -17,7 +17,7 @@ from xsrpde.labelled.boundary import read_boundary
 from xsrpde.labelled.coordinates import Sites
 from xsrpde.labelled.crs import check_adoption, extent, surface_of, transform
 from xsrpde.labelled.mesh import Mesh, check_mesh_options, mesh_region, with_crs
-from xsrpde.limits import MAX_OBSERVATIONS
+from xsrpde.limits import MAX_NODES, MAX_OBSERVATIONS
 from xsrpde.messages import check_choice, listing, warn
 
 _NODES_PER_STATION = 3.0
@@ -30,6 +30,7 @@ class DomainOptions:
     resolution: float | None = None
     buffer: float = 0.0
     outside: str = "warn"
+    most_nodes: int = MAX_NODES  # of the default mesh
     most_sites: int = MAX_OBSERVATIONS  # that any one field is fitted to
 
     def __post_init__(self) -> None:
@@ -70,9 +71,8 @@ def place(sites: Sites, options: DomainOptions, valid: Callable[[], Array], labe
         sites, xy, region = _region(sites, options, valid)
         inside = _inside(region, xy, sites, sites.crs)
         per_site = _NODES_PER_CELL if sites.is_grid else _NODES_PER_STATION
-        resolution = options.resolution or default_resolution(
-            region, per_site * min(_distinct(xy[inside]), options.most_sites)
-        )
+        n_nodes = min(per_site * min(_distinct(xy[inside]), options.most_sites), options.most_nodes)
+        resolution = options.resolution or default_resolution(region, n_nodes)
         mesh = mesh_region(region, sites.crs, resolution, options.buffer)
     core = mesh._core
     if sites.is_grid:

@@ -1,7 +1,7 @@
 """A study as a plain Dataset, and back. docs/format.md describes the layout."""
 
 import json
-from collections.abc import Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from dataclasses import fields
 from typing import Any
 
@@ -22,6 +22,15 @@ from xsrpde.labelled.study import Study
 from xsrpde.models.status import Status
 
 FORMAT = 1
+KINDS = {
+    "field": "an ordinary fit",
+    "mixed": "a mixed fit",
+    "space-time": "a space-time fit",
+    "functional": "a functional fit",
+    "test": "the result of a test",
+    "select": "a selection",
+    "variogram": "a variogram",
+}
 _SITE_MAPPING = "observation_crs"
 _PDE_DIMS = {
     "diffusion": (FACE, "pde_row", "pde_column"),
@@ -58,6 +67,14 @@ def description_of(result: Any, verb: str) -> dict[str, Any]:
             f"formats up to {FORMAT}. Upgrade xsrpde."
         )
     return json.loads(result.attrs["xsrpde_model"])
+
+
+def kind_of(result: Any, verb: str, kinds: Collection[str]) -> str:
+    """The kind of a result, or an error if the verb does not apply to it."""
+    if (kind := description_of(result, verb)["kind"]) not in kinds:
+        others = ", ".join(KINDS[name] for name in kinds)
+        raise ValueError(f"`{verb}` does not apply to {KINDS[kind]}. It works on {others}.")
+    return kind
 
 
 def part(result: xr.Dataset, name: str) -> xr.Variable:
@@ -130,7 +147,7 @@ def write_study(study: Study, results: Mapping[str, xr.Variable]) -> xr.Dataset:
     apart = differ(sites.crs, study.mesh.crs) or sites.factor != 1
     on_sites = [name for name in ("fitted", "residual", "observed") if name in fit]
     fit = with_grid_mapping(fit, sites.crs, on_sites, sites.factor, _SITE_MAPPING if apart else GRID_MAPPING)
-    coding = {"terms": study.coding.terms, "levels": study.coding.levels, "intercept": study.coding.intercept}
+    coding = coding_description(study.coding)
     layout = {"names": [str(name) for name in sites.names], "sizes": [[str(d), n] for d, n in sites.sizes.items()]}
     return stamped(fit, {**study.settings, "response": study.name, "coding": coding, "sites": layout})
 
@@ -161,6 +178,10 @@ def _fixed(variable: xr.Variable, dims: Any) -> xr.Variable:
     """The variable over `dims` alone. Concatenating fits repeats it along others."""
     first = variable.isel({dim: 0 for dim in variable.dims if dim not in dims})
     return first.transpose(*dims, missing_dims="ignore").compute()
+
+
+def coding_description(coding: Coding) -> dict[str, Any]:
+    return {"terms": coding.terms, "levels": coding.levels, "intercept": coding.intercept}
 
 
 def read_coding(description: Mapping[str, Any]) -> Coding:

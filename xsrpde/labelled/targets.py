@@ -49,7 +49,7 @@ def read_target(target: Any, resolution: float | None, mesh: Mesh, names: Any = 
         return new_grid(mesh, resolution)
     if resolution is not None:
         raise ValueError("Pass a target or a resolution, not both: a target has its own spacing.")
-    data, crs = _dataset(target)
+    data, crs = as_target_dataset(target)
     data = without_clashes(without_band(data))
     try:
         sites = find_sites(data, crs=crs, what="target", prefer=("x", "y") if _has_geometry(target) else ())
@@ -73,7 +73,7 @@ def _has_geometry(target: Any) -> bool:
     return isinstance(target, gpd.GeoDataFrame | gpd.GeoSeries)
 
 
-def _dataset(target: Any) -> tuple[xr.Dataset, Any]:
+def as_target_dataset(target: Any) -> tuple[xr.Dataset, Any]:
     if isinstance(target, xr.DataArray):
         return as_dataset(target, "template" if target.name is None else target.name), None
     if isinstance(target, xr.Dataset):

@@ -2,8 +2,10 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+import scipy.linalg
 from scipy.interpolate import BSpline
 
 from xsrpde.arrays import Array
@@ -15,6 +17,9 @@ class Splines:
 
     breaks: Array
     periodic: bool = False
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Splines, (self.breaks, self.periodic)  # SciPy refuses its own spline once it has been pickled
 
     @property
     def size(self) -> int:
@@ -28,9 +33,24 @@ class Splines:
             return BSpline(knots, np.eye(self.size)[np.arange(self.size + 3) % self.size], 3, extrapolate="periodic")
         return BSpline(np.r_[[breaks[0]] * 3, breaks, [breaks[-1]] * 3], np.eye(self.size), 3)
 
+    @property
+    def centres(self) -> Array:
+        """Greville's abscissae: a straight line's values there are its coefficients."""
+        return np.convolve(self._curves.t[1:-1], np.ones(3) / 3, "valid")
+
     def at(self, points: Array) -> Array:
         """(point, spline)."""
         return self._curves(points)
+
+    def cardinal(self) -> Array:
+        """The coefficients of another basis: for each knot, the smallest spline that is 1 there and 0 at the
+        others; and then the two that are 0 at every knot."""
+        at_knots, gram = self.at(self.breaks), self.gram()
+        spread = np.linalg.solve(gram, at_knots.T)
+        silent = scipy.linalg.null_space(at_knots)
+        return np.hstack(
+            [spread @ np.linalg.inv(at_knots @ spread), silent @ np.linalg.eigh(silent.T @ gram @ silent)[1]]
+        )
 
     def gram(self, derivative: int = 0) -> Array:
         nodes, weights = np.polynomial.legendre.leggauss(4)  # exact for a product of two cubics

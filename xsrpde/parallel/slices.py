@@ -17,7 +17,7 @@ from xsrpde.parallel.blas import one_blas_thread
 from xsrpde.parallel.tasks import as_node, as_value, fresh_name, is_lazy
 from xsrpde.progress import counting_steps
 
-Sizes: TypeAlias = Mapping[Hashable, int]
+Sizes: TypeAlias = Mapping[Any, int]
 Variables: TypeAlias = dict[str, xr.Variable]
 
 _TASK_VALUES = 4_000_000  # in the largest array of a task
@@ -114,6 +114,7 @@ def map_slices(
     inputs: Variables,
     outputs: Mapping[str, Output],
     plan: Plan,
+    /,
     **shared: Any,
 ) -> Variables:
     """Run `task(**inputs, **shared)`. Small in-memory work is done at once; the rest becomes a graph."""
@@ -202,10 +203,12 @@ def stacked_outputs(found: Sequence[Mapping[str, Array]], outputs: Mapping[str, 
     return unfolded((stacked(found, outputs), slices), outputs, Plan(slices))
 
 
-def stacked(found: Sequence[Mapping[str, Array]], outputs: Mapping[str, Output]) -> dict[str, Array]:
-    results = {name: np.full((len(found), *output.sizes.values()), np.nan) for name, output in outputs.items()}
+def stacked(found: Sequence[Mapping[str, Array]], outputs: Mapping[str, Output], n_points: int = 0) -> dict[str, Array]:
+    """What a task returns, from the results of each of its slices."""
+    shapes = {name: (*[n_points] * output.per_point, *output.sizes.values()) for name, output in outputs.items()}
+    results = {name: np.full((len(found), *shape), np.nan) for name, shape in shapes.items()}
     for index, one in enumerate(found):
         for name in results.keys() & one.keys():
             # A shorter output keeps the first replicates, which are a random sample of them.
-            results[name][index] = one[name][tuple(map(slice, results[name].shape[1:]))]
+            results[name][index] = np.asarray(one[name])[tuple(map(slice, results[name].shape[1:]))]
     return results

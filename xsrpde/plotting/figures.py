@@ -4,12 +4,15 @@ from typing import Any
 
 from xsrpde.labelled.storage import description_of
 from xsrpde.messages import check_choice
-from xsrpde.plotting import estimates, maps, tests
+from xsrpde.plotting import curves, estimates, maps, tests
 
 # The first of each is the default.
 _FIGURES: dict[str, dict[str, Any]] = {
     "field": {"field": maps.field_map},
-    "test": {"null": tests.null_distribution, "intervals": tests.intervals},
+    "test": {"null": tests.null_distribution, "intervals": tests.intervals, "pointwise": curves.pointwise_pvalues},
+    "space-time": {"field": maps.field_map},
+    "functional": {"coefficients": curves.coefficient_curves, "curves": curves.station_curves},
+    "variogram": {"variogram": curves.variogram},
     "select": {"steps": tests.selection_steps},
     "mixed": {"slopes": estimates.unit_slopes, "field": maps.field_map},
 }

@@ -14,7 +14,13 @@ from xsrpde.labelled.storage import description_of, read_mesh
 from xsrpde.models.status import Status
 
 _MAX_ROWS = 30
-_TITLES = {"field": "SR-PDE fit", "mixed": "Mixed-effects SR-PDE fit"}
+_CRITERIA = {"holdout": "held-out error"}
+_TITLES = {
+    "field": "SR-PDE fit",
+    "mixed": "Mixed-effects SR-PDE fit",
+    "space-time": "Space-time SR-PDE fit",
+    "functional": "Functional regression",
+}
 _SCALARS = {
     "n_obs": "observations",
     "smoothing": "smoothing",
@@ -27,6 +33,7 @@ _SCALARS = {
     "n_iterations": "sweeps of the iterative solver",
     "r_squared": "R²",
     "rmse": "RMSE",
+    "nrmse": "normalised RMSE",
 }
 
 
@@ -62,14 +69,14 @@ class Summary(str):
 
 def summarise(result: Any) -> Summary:
     description = description_of(result, "summary")
-    if (own := {"test": _test, "select": _selection}.get(description["kind"])) is not None:
+    if (own := {"test": _test, "select": _selection, "variogram": _variogram}.get(description["kind"])) is not None:
         return own(result)
     small = [name for name in (*_SCALARS, "status", "coef", "coef_se") if name in result]
     numbers = result[small].compute()
     facts = {**_mesh_facts(result), **_slice_facts(numbers)}
     facts.update({label: _spread(numbers[name]) for name, label in _SCALARS.items() if name in numbers})
     if isinstance(criterion := description.get("smoothing"), str):
-        facts["smoothing"] += f", by {criterion.upper()}"
+        facts["smoothing"] += f", by {_CRITERIA.get(criterion, criterion.upper())}"
     tables = _coefficients(numbers)
     if "unit_coef" in result and result["unit_coef"].size:
         heading = f"Deviations of each {description['unit']}, which sum to zero"
@@ -78,6 +85,8 @@ def summarise(result: Any) -> Summary:
 
 
 def _mesh_facts(result: xr.Dataset) -> dict[str, str]:
+    if "mesh" not in result:
+        return {}
     mesh = read_mesh(result)
     edge = f"{float(f'{mesh._core.resolution:.3g}'):,g} {length_unit(mesh.crs)}".strip()
     size = f"{len(mesh.nodes):,} nodes, {len(mesh.triangles):,} triangles, edges of about {edge}"
@@ -118,7 +127,8 @@ def _coefficients(fit: xr.Dataset) -> dict[str, pd.DataFrame]:
     if fit["coef"].ndim == 1:
         return {"Coefficients": _table(fit, {"coef": "estimate", "coef_se": "std. error"})}
     spread = _table(fit, {"coef": "estimate"})["estimate"].groupby(level=COVARIATE, sort=False).describe()
-    return {"Coefficients, over the slices": spread[["min", "25%", "50%", "75%", "max"]].rename_axis(None)}
+    along = ", ".join(str(dim) for dim in fit["coef"].dims if dim != COVARIATE)
+    return {f"Coefficients, over {along}": spread[["min", "25%", "50%", "75%", "max"]].rename_axis(None)}
 
 
 def _test(result: xr.Dataset) -> Summary:
@@ -140,3 +150,10 @@ def _selection(result: xr.Dataset) -> Summary:
     facts["selected"] = ", ".join(result[COVARIATE].values[selected.values]) or "none"
     steps = pd.DataFrame(result["pvalue"].values.T, result[COVARIATE].values).add_prefix("step ")
     return Summary.of(title, facts, {"p-values": steps})
+
+
+def _variogram(result: xr.Dataset) -> Summary:
+    names = {"semivariance": "semivariance", "envelope_low": "envelope from", "envelope_high": "to", "n_pairs": "pairs"}
+    return Summary.of(
+        "Variogram of the residuals", {"p-value": _spread(result["pvalue"].compute())}, {"Lags": _table(result, names)}
+    )

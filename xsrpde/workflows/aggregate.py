@@ -92,11 +92,17 @@ def aggregate(fit: Fit, source: Any, how: str, rasters: Mapping[str, Any] | None
     overlay = regions.overlay
     integrals = sp.vstack([overlay.basis_integral(*overlay.nodes(polygon)) for polygon in regions.polygons]).tocsr()
     areas = integrals.sum(axis=1)
-    inputs = {name: fit[name] for name in ("field", "coef", "coef_covariance")}
-    inputs.update(fit.inputs, means=_mean_design(fit, regions, rasters))
-    outputs = dict.fromkeys(("prediction", "se"), Output({REGION: len(areas)}))
-    plan = fit.plan(2 + len(areas) / 30, study.n_nodes, progress)
-    results = map_slices(_aggregate, inputs, outputs, plan, space=fit.space, functionals=averaging(integrals))
+    inputs = {"field": fit["field"], "coef": fit["coef"], "means": _mean_design(fit, regions, rasters)}
+    outputs, functionals = {REGION: len(areas)}, averaging(integrals)
+    functionals.eliminate_zeros()
+    results = map_slices(
+        _mean, inputs, {"prediction": Output(outputs)}, fit.plan(0, study.n_nodes), functionals=functionals
+    )
+    if "coef_covariance" in fit.data:  # a space-time fit has no standard errors for its field
+        inputs = {**fit.inputs, "means": inputs["means"], "coef_covariance": fit["coef_covariance"]}
+        plan = fit.plan(2 + len(areas) / 30, study.n_nodes, progress)
+        found = map_slices(_spread, inputs, {"se": Output(outputs)}, plan, space=fit.space, functionals=functionals)
+        results["se"] = found["se"].where(results["prediction"].notnull())
     return labelled_aggregate(fit, regions, results, areas, how, progress)
 
 
@@ -148,23 +154,18 @@ def _average(design: Array, weights: Sparse) -> dict[str, Array]:
     return {"means": np.array([weights @ columns for columns in design])}
 
 
-def _aggregate(
-    space: FieldSpace,
-    functionals: Sparse,
-    means: Array,
-    field: Array,
-    coef: Array,
-    coef_covariance: Array,
-    **arrays: Array,
+def _mean(functionals: Sparse, means: Array, field: Array, coef: Array) -> dict[str, Array]:
+    return {"prediction": (functionals @ field.T).T + (means @ coef[..., None])[..., 0]}
+
+
+def _spread(
+    space: FieldSpace, functionals: Sparse, means: Array, coef_covariance: Array, **arrays: Array
 ) -> dict[str, Array]:
     slices = Refitted(space, arrays)
-    functionals = functionals.copy()
-    functionals.eliminate_zeros()
-    prediction = (functionals @ field.T).T + (means @ coef[..., None])[..., 0]
     variance, means = slices.blank(functionals.shape[0]), np.broadcast_to(means, (len(slices), *means.shape[1:]))
     variance[slices.constant] = 0.0
     for index, fitted in slices:
         left = means[index] - functionals @ fitted.covariate_fields().T
         variance[index] = slices.variance(index) * fitted.functional_variance(functionals)
         variance[index] += (left @ coef_covariance[index] * left).sum(axis=1)
-    return {"prediction": prediction, "se": np.where(np.isnan(prediction), np.nan, np.sqrt(np.maximum(variance, 0)))}
+    return {"se": np.sqrt(np.maximum(variance, 0))}

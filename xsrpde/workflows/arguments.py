@@ -25,6 +25,7 @@ class FitOptions:
     y: Any = None
     crs: Any = None
     outside: str = "warn"
+    rng: Any = None
     progress: bool | None = None
 
     @classmethod

@@ -87,11 +87,7 @@ def _given_raster(study: Study, source: Any, name: str) -> Raster:
 def _own_column(study: Study, target: Target, name: str) -> Column:
     levels = study.coding.levels_of(name)
     column = Column.read(target.data.variables[name], name, levels is not None)
-    if levels is not None and (unknown := sorted(set(column.found_levels()) - set(levels))):
-        raise ValueError(
-            f"The target's {name!r} has the categories {listing(unknown)}, which the fit has not seen. "
-            f"It knows {listing(levels)}. Mask the others."
-        )
+    check_categories(column, levels, name)
     values = column.values
     if values.chunks is None and np.isinf(values.values).any():
         check_values(values.values, name)
@@ -100,3 +96,11 @@ def _own_column(study: Study, target: Target, name: str) -> Column:
             values, dim, target.data.indexes.get(dim), study.coords, study.slices, f"target's {name!r}"
         )
     return Column(values, column.levels)
+
+
+def check_categories(column: Column, levels: tuple[str, ...] | None, name: str) -> None:
+    if levels is not None and (unknown := sorted(set(column.found_levels()) - set(levels))):
+        raise ValueError(
+            f"The target's {name!r} has the categories {listing(unknown)}, which the fit has not seen. "
+            f"It knows {listing(levels)}. Mask the others."
+        )

@@ -23,7 +23,17 @@ _KEPT_REPLICATES = 5_000_000  # in `null_distribution`, over all slices and term
 _FEWEST_KEPT = 100
 
 
-METHODS = ("eigen-sign-flip", "sign-flip", "block-sign-flip", "wald", "sandwich", "speckman", "random-shift")
+METHODS = (
+    "eigen-sign-flip",
+    "sign-flip",
+    "block-sign-flip",
+    "wald",
+    "sandwich",
+    "speckman",
+    "random-shift",
+    "freedman-lane",
+    "equal-variance",
+)
 _WITH_OPTIONS: dict[type, str] = {BlockSignFlip: "block-sign-flip", RandomShift: "random-shift"}
 
 

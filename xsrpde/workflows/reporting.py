@@ -59,7 +59,7 @@ def report(fit: xr.Dataset, study: Study, space: Shared) -> None:
     status = fit["status"].values.ravel()
     if not np.isin(status, (*FITTED, Status.CONSTANT)).any():
         _refuse(fit, study, space, status)
-    notes = [*_status_notes(status), *mesh_notes(fit, study)]
+    notes = [*status_notes(status), *mesh_notes(fit, study)]
     if notes:
         warn(" ".join(notes))
 
@@ -83,7 +83,7 @@ def _refuse(fit: xr.Dataset, study: Study, space: Shared, status: np.ndarray) ->
     )
 
 
-def _status_notes(status: np.ndarray) -> list[str]:
+def status_notes(status: np.ndarray) -> list[str]:
     if len(status) == 1:
         stuck = status[0] == Status.NOT_CONVERGED
         return ["The fit did not converge. Use a larger `smoothing`, or fewer covariates."] if stuck else []

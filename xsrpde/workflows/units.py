@@ -72,6 +72,9 @@ class UnitStudy:
         """The study with the units as a dimension."""
         return self.study if self._table is None else self._table.as_stack(self.study)
 
+    def as_stacked(self, variable: xr.Variable) -> xr.Variable:
+        return variable if self._table is None else self._table.gather(variable)
+
     def as_given(self, variable: xr.Variable) -> xr.Variable:
         """A variable over the stack's sites, shaped as the user's response is."""
         return (variable if self._table is None else self._table.scatter(variable)).transpose(*self.study.response.dims)

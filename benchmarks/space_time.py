@@ -1,0 +1,82 @@
+"""Filling clouds and missing months over Lake Victoria: python benchmarks/space_time.py FOLDER
+
+FOLDER holds temperature.nc and boundary.geojson, from ARC-Lake. Writes lake_victoria.png.
+"""
+
+import sys
+import warnings
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import xarray as xr
+
+from xsrpde import SpaceTime
+
+from common import peak_gigabytes, table, timed
+
+
+def hold_out(temperature, rng):
+    """In a third of the months, the cells that are clouded in another month. And eight whole months."""
+    seen, lake = temperature.notnull(), temperature.notnull().any("time")
+    cover = (seen.sum(["lat", "lon"]) / lake.sum()).values
+    clouds, months = xr.zeros_like(seen), xr.zeros_like(seen)
+    clear = rng.permutation(np.flatnonzero(cover > 0.5))
+    months[clear[:8]] = True
+    for month in clear[8 : 8 + len(cover) // 3]:
+        clouds[month] = ~seen[rng.choice(np.flatnonzero((cover > 0.5) & (cover < 0.85)))].variable
+    return clouds & seen, months & seen
+
+
+def main(folder):
+    warnings.filterwarnings("ignore", "Of .* slices")
+    temperature, shore = xr.load_dataset(folder / "temperature.nc").temperature, folder / "boundary.geojson"
+    clouds, months = hold_out(temperature, np.random.default_rng(0))
+    train = temperature.where(~clouds & ~months)
+    automatic, fit = timed(lambda: train.srpde.fit(domain=shore, model=SpaceTime("time")))
+    chosen = {"smoothing": fit.smoothing.item(), "model": SpaceTime("time", fit.time_smoothing.item())}
+    fixed, peak = timed(lambda: train.srpde.fit(domain=shore, **chosen))[0], peak_gigabytes()
+    monthly_seconds, monthly = timed(lambda: train.srpde.fit(domain=shore))
+    filled = {
+        "space-time": fit.fitted,
+        "month by month": monthly.fitted,
+        "each cell in time": train.interpolate_na("time"),
+    }
+    common = np.logical_and.reduce([values.notnull() for values in filled.values()])
+
+    def rmse(values, where):
+        errors = (values - temperature).values[where.values & values.notnull().values]
+        return f"{np.sqrt(np.mean(errors**2)):.3f}" if len(errors) else "no value"
+
+    table(
+        ["RMSE, K", "clouds", "whole months"],
+        [[name, rmse(values, clouds & common), rmse(values, months)] for name, values in filled.items()],
+    )
+    sizes = f"{fit.sizes['mesh_node']:,} × {fit.sizes['spline']}"
+    header = ["nodes × splines", "automatic, s", "fixed, s", "ratio", "peak GB", "month by month, s"]
+    table(
+        header,
+        [
+            [
+                sizes,
+                f"{automatic:.0f}",
+                f"{fixed:.1f}",
+                f"{automatic / fixed:.1f}",
+                f"{peak:.1f}",
+                f"{monthly_seconds:.0f}",
+            ]
+        ],
+    )
+    print(fit.srpde.summary())
+
+    shown = [
+        *np.argsort(-clouds.sum(["lat", "lon"]).values)[[0, 10, 20]],
+        int(months.any(["lat", "lon"]).argmax("time")),
+    ]
+    maps = {"observed": temperature, "given": train, "month by month": monthly.fitted, "space-time": fit.fitted}
+    xr.Dataset(maps).isel(time=shown).to_array().plot(row="time", col="variable", robust=True, size=2.3)
+    plt.savefig("lake_victoria.png", dpi=90)
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]) if len(sys.argv) == 2 else sys.exit(__doc__))

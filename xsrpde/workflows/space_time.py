@@ -1,0 +1,214 @@
+"""`fit`, `predict` and `test` with `model=SpaceTime(...)`."""
+
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xsrpde.arrays import Array
+from xsrpde.inference.wald import normal_test
+from xsrpde.labelled.design import COVARIATE
+from xsrpde.labelled.names import NODE
+from xsrpde.labelled.observations import Observations
+from xsrpde.labelled.storage import write_study
+from xsrpde.labelled.study import Study
+from xsrpde.labelled.targets import Target
+from xsrpde.labelled.times import SPLINE, as_days, check_in_range, knots_for, like, time_axis
+from xsrpde.limits import MAX_SPACE_TIME_UNKNOWNS
+from xsrpde.messages import listing, warn
+from xsrpde.models.problem import Batch
+from xsrpde.models.space import FieldSpace
+from xsrpde.models.space_time import Penalties, SpaceTimeProblem, fit_space_time
+from xsrpde.models.splines import Splines
+from xsrpde.models.status import Status
+from xsrpde.options import SpaceTime
+from xsrpde.parallel.compute import computed
+from xsrpde.parallel.slices import Output, Plan, map_slices, stacked, stacked_outputs
+from xsrpde.workflows import predict as predicting
+from xsrpde.workflows.fit import field_space, fit_outputs, with_derived
+from xsrpde.workflows.hypotheses import Request, labelled_test, method_name
+from xsrpde.workflows.prepare import Inputs, prepare
+from xsrpde.workflows.refit import Fit
+from xsrpde.workflows.reporting import mesh_notes
+
+OWN_NAMES = (SPLINE, "spline_coef", "time_smoothing", "wald_covariance")
+_MOST_KNOTS = 400
+_DEFAULT_UNKNOWNS = 300_000  # nodes times splines, above which the default mesh is coarser
+_MAX_TRACK_VALUES = 50_000_000
+
+
+def prepare_space_time(observations: Observations, inputs: Inputs, model: SpaceTime) -> Study:
+    times = time_axis(observations.data, model.dim, observations.variable)
+    if len(times) < 3:
+        raise ValueError(f"{model.dim!r} has {len(times)} steps, and SpaceTime needs 3 or more. Leave model= out.")
+    breaks = knots_for(times, model.knots, observations.data[model.dim].values, _MOST_KNOTS)
+    study = prepare(
+        observations, replace(inputs, area=replace(inputs.area, most_nodes=_DEFAULT_UNKNOWNS // len(breaks)))
+    )
+    if model.dim not in study.slices:
+        raise ValueError(f"The sites lie along {model.dim!r}. SpaceTime needs a time dimension beside those of space.")
+    if (unknowns := study.n_nodes * (len(breaks) + 2)) > MAX_SPACE_TIME_UNKNOWNS:
+        raise ValueError(
+            f"{study.n_nodes:,} nodes and {len(breaks):,} knots make {unknowns:,} unknowns, and the limit is "
+            f"{MAX_SPACE_TIME_UNKNOWNS:,}. Use a larger resolution, or fewer knots."
+        )
+    settings = {"dim": model.dim, "breaks": breaks.tolist(), "own_names": OWN_NAMES}
+    return replace(
+        study,
+        coords=study.coords.assign_coords({model.dim: observations.data[model.dim].variable}),
+        settings={**study.settings, **settings},
+    )
+
+
+def _others(study: Study) -> dict[Hashable, int]:
+    return {dim: size for dim, size in study.slices.items() if dim != study.settings["dim"]}
+
+
+def fit_space_time_study(study: Study, penalties: Penalties, seed: int, progress: bool | None) -> xr.Dataset:
+    dim, splines, outputs = study.settings["dim"], Splines(np.array(study.settings["breaks"])), fit_outputs(study)
+    steps = {dim: study.slices[dim]}
+    outputs.update(
+        field=Output({**steps, NODE: study.n_nodes}),
+        fitted=Output(steps, per_point=True),
+        spline_coef=Output({SPLINE: splines.size, NODE: study.n_nodes}),
+        time_smoothing=Output(),
+        wald_covariance=outputs["coef_covariance"],
+    )
+    # Time becomes the last of each input's own dimensions.
+    inputs = {name: values.transpose(..., dim, missing_dims="ignore") for name, values in study.inputs.items()}
+    shared = {
+        "times": as_days(study.coords[dim].values),
+        "splines": splines,
+        "penalties": penalties,
+        "seed": seed,
+        "outputs": outputs,
+    }
+    plan = Plan(_others(study), study.points, np.inf, progress=progress)
+    results = map_slices(
+        _fit,
+        inputs,
+        outputs,
+        plan,
+        space=field_space(study),
+        timed=[name for name in inputs if dim in inputs[name].dims],
+        **shared,
+    )
+    done = computed(xr.Dataset(results), progress)
+    fit = computed(
+        write_study(study, with_derived(study, {name: done[name].variable for name in results})), False, ["residual"]
+    )
+    _report(fit, study)
+    return fit
+
+
+def _fit(
+    space: FieldSpace,
+    timed: list[str],
+    times: Array,
+    splines: Splines,
+    penalties: Penalties,
+    seed: int,
+    outputs: Any,
+    **arrays: Array,
+) -> dict[str, Array]:
+    """One slice, whose times become the slices of a Batch."""
+    batch = Batch(
+        **{name: np.moveaxis(values[0], -1, 0) if name in timed else values for name, values in arrays.items()}
+    )
+    problem = SpaceTimeProblem(space, batch, times, splines)
+    found = {"status": np.array(problem.status()), "n_obs": np.array(problem.n_obs)}
+    if found["status"] == Status.OK:
+        found = fit_space_time(problem, penalties, np.random.default_rng(seed))
+        found["fitted"] = found["fitted"].T
+    elif found["status"] == Status.COLLINEAR_COVARIATES:
+        found["coef"] = np.where(problem.collinear_columns(), np.nan, 0.0)  # marks them for the message
+    return stacked([found], outputs, arrays["response"].shape[1])
+
+
+def _report(fit: xr.Dataset, study: Study) -> None:
+    status = fit["status"].values
+    if (collinear := status == Status.COLLINEAR_COVARIATES).any():
+        names = np.array(study.coding.columns)[np.isnan(fit["coef"].values[collinear][0])]
+        raise ValueError(
+            f"The covariate {listing(names)} is constant, collinear, or a straight line in time, which the field "
+            "already carries. Leave it out."
+        )
+    failed = np.isnan(fit["edf"].values)
+    if failed.all():
+        raise ValueError(
+            f"{study.name!r} has invalid values, or too few at two or more times, so nothing can be fitted."
+        )
+    notes = mesh_notes(fit[["field", "n_obs"]].assign(edf=fit["edf"] / fit.sizes[SPLINE]), study)
+    notes += [f"{failed.sum()} slices could not be fitted; see `status`."] * bool(failed.any())
+    if (status == Status.NOT_CONVERGED).any():
+        notes.append("The solver did not converge. Use a larger smoothing or time_smoothing, or fewer knots.")
+    if notes:
+        warn(" ".join(notes))
+
+
+def as_stack(fit: Fit, wanted: Array | None = None) -> Fit:
+    """The fit at some times, as a stack of ordinary fits. What varies in time is kept only at its own times."""
+    study, dim = fit.study, fit.study.settings["dim"]
+    breaks, own = np.array(study.settings["breaks"]), fit.data[dim].values
+    wanted = own if wanted is None else wanted
+    basis = xr.Variable((dim, SPLINE), Splines(breaks).at(check_in_range(np.ravel(wanted), breaks, own)))
+    field = xr.dot(xr.DataArray(basis), xr.DataArray(fit["spline_coef"]), dim=SPLINE).variable
+    at = pd.Index(as_days(np.ravel(own))).get_indexer(pd.Index(as_days(np.ravel(wanted))))
+    view = (
+        study.isel({dim: np.maximum(at, 0)})
+        if dim in study.slices
+        else replace(study, slices={**study.slices, dim: len(at)})
+    )
+    if (at < 0).any():
+        rasters = {name: raster for name, raster in view.rasters.items() if dim not in raster.slices}
+        unknown = {name: view.over_sites(values) for name, values in view.covariates.items() if dim in values.dims}
+        view = replace(view, rasters=rasters, covariates={**view.covariates, **unknown})
+    view = replace(
+        view,
+        coords=view.coords.drop_dims([dim] if dim in view.coords.dims else []).assign_coords({dim: np.ravel(wanted)}),
+    )
+    return Fit(xr.Dataset({"field": field, "coef": fit["coef"], "status": fit["status"]}), view)
+
+
+def predict_space_time(
+    fit: Fit, target: Target, time: Any, se: bool, rasters: Any, progress: bool | None
+) -> xr.Dataset:
+    if se:
+        raise ValueError("se=True does not apply to a space-time fit, which has standard errors for `coef` only.")
+    dim = fit.study.settings["dim"]
+    own, given = fit.data[dim].values, target.data.variables.get(dim)
+    if time is None and given is not None and set(given.dims) & set(target.sites.sizes):
+        wanted, position = np.unique(like(given.values, own, "The target's time"), return_inverse=True)
+        if len(wanted) * given.size > _MAX_TRACK_VALUES:
+            raise ValueError("The target has too many points with times of their own. Predict it in parts.")
+        maps = predicting.predict(
+            as_stack(fit, wanted), replace(target, data=target.data.drop_vars([dim])), False, rasters, progress
+        )
+        return maps.isel({dim: xr.Variable(given.dims, position.reshape(given.shape))})
+    time = time if time is not None else own if given is None else given.values
+    maps = predicting.predict(as_stack(fit, like(time, own, "time")), target, False, rasters, progress)
+    return maps if np.ndim(time) else maps.isel({dim: 0})
+
+
+def check_space_time_test(study: Study, method: Any, request: Request) -> None:
+    request.check_method(method_name(method, ("wald",), "a space-time fit"), False)
+    request.refuse_varying()
+    request.hypothesis(study.coding)
+
+
+def space_time_test(fit: Fit, method: Any, request: Request) -> xr.Dataset:
+    coding, others, q = fit.study.coding, _others(fit.study), len(fit.study.coding.columns)
+    hypothesis = request.hypothesis(coding)
+    estimates = fit["coef"].transpose(*others, COVARIATE).values.reshape(-1, q)
+    covariances = fit["wald_covariance"].transpose(*others, ...).values.reshape(-1, q, q)
+    found = [normal_test(*pair, hypothesis) if np.trace(pair[1]) > 0 else {} for pair in zip(estimates, covariances)]
+    results = stacked_outputs(
+        found, request.outputs(others, len(hypothesis.terms), len(hypothesis.columns), False), others
+    )
+    coords = fit.study.slice_coords().drop_dims([fit.study.settings["dim"]], errors="ignore")
+    return labelled_test(
+        results, coords, request, "wald", request.tested(coding), [coding.columns[k] for k in hypothesis.columns]
+    )
