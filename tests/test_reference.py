@@ -1,5 +1,7 @@
 """Agreement with fdaPDE, through the public interface."""
 
+import numpy as np
+import pandas as pd
 import pytest
 
 from xsrpde import PDE
@@ -43,3 +45,16 @@ def test_normal_tests(case, method):
 def test_eigen_sign_flip(case):
     result = case.fit("tests").srpde.test(n_resamples=100_000, rng=0)
     assert result.pvalue.values == pytest.approx(case.expected["tests"]["eigen_sign_flip_pvalue"], abs=0.015)
+
+
+@pytest.mark.parametrize(("family", "response"), [("poisson", "count"), ("binomial", "present")])
+def test_families(notch, family, response):
+    fit = notch.fit(family, response=response, family=family)
+    for name in ("field", "coef"):
+        assert_close(fit[name], notch.expected[family][name], 1e-6)
+
+
+def test_density(notch):
+    events, expected = pd.read_csv(notch.folder / "events.csv").to_xarray(), notch.expected["density"]
+    result = events.srpde.density(domain=notch.mesh, smoothing=expected["smoothing"])
+    assert_close(np.log(result.density), expected["log_density"], 1e-5)

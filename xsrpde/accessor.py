@@ -6,13 +6,19 @@ from typing import Any
 import rioxarray  # noqa: F401  (registers `.rio`, which writes a prediction as a GeoTIFF)
 import xarray as xr
 
+from xsrpde.labelled.domain import DomainOptions
+from xsrpde.labelled.events import read_events
 from xsrpde.labelled.mesh import Mesh
 from xsrpde.labelled.storage import kind_of, read_mesh
 from xsrpde.options import PDE, Functional, Mixed, SpaceTime
+from xsrpde.parallel.replicates import seed_from
 from xsrpde.plotting.figures import plot
 from xsrpde.plotting.summary import Summary, summarise
 from xsrpde.workflows import fitting, testing, verbs
 from xsrpde.workflows.arguments import FitOptions
+from xsrpde.workflows.compare import DEFAULT_CELLS, compare
+from xsrpde.workflows.density import DENSITY_NODES, density
+from xsrpde.workflows.fit import parse_smoothing
 from xsrpde.workflows.hypotheses import Request
 
 Terms = str | Sequence[str | tuple[str, ...]]
@@ -38,7 +44,10 @@ class SRPDEAccessor:
         smoothing: str | float | Sequence[float] = "auto",
         pool_smoothing: bool = False,
         operator: PDE | None = None,
+        family: str = "gaussian",
         weights: Hashable | xr.DataArray | None = None,
+        offset: Hashable | xr.DataArray | None = None,
+        trials: Hashable | xr.DataArray | None = None,
         rasters: Mapping[str, Any] | None = None,
         x: Hashable | None = None,
         y: Hashable | None = None,
@@ -74,6 +83,12 @@ class SRPDEAccessor:
             Give all slices one λ.
         operator : PDE, optional
             The physics in the penalty. The default is the Laplacian, with no flux across the boundary.
+        family : {"gaussian", "poisson", "binomial", "gamma"}
+            The response's distribution. The link is the logit for "binomial", and the log for the other two.
+        offset : str or DataArray, optional
+            Added on the scale of the link: for counts, the log of the exposure.
+        trials : str, DataArray or int, optional
+            For "binomial", whose response counts the successes. The default is 1.
         weights : str or DataArray, optional
             Inverse variances, up to a factor. An observation with weight 0 or NaN is left out.
         rasters : mapping of str to DataArray or path, optional
@@ -111,7 +126,10 @@ class SRPDEAccessor:
             smoothing=smoothing,
             pool_smoothing=pool_smoothing,
             operator=operator,
+            family=family,
             weights=weights,
+            offset=offset,
+            trials=trials,
             rasters=rasters,
             x=x,
             y=y,
@@ -229,6 +247,117 @@ class SRPDEAccessor:
         request = Request(n_resamples=n_resamples, rng=rng, progress=progress)
         return testing.select(self._obj, response, covariates, method, alpha, request, fit_options)
 
+    def density(
+        self,
+        *,
+        domain: Any,
+        resolution: float | None = None,
+        smoothing: str | float | Sequence[float] = "auto",
+        method: str = "penalized",
+        by: Hashable | None = None,
+        n_folds: int = 5,
+        x: Hashable | None = None,
+        y: Hashable | None = None,
+        crs: Any = None,
+        outside: str = "warn",
+        rng: Any = None,
+        progress: bool | None = None,
+    ) -> xr.Dataset:
+        """The density of a pattern of events, which never leaks across a barrier.
+
+        Parameters
+        ----------
+        domain, resolution, x, y, crs, outside, progress
+            As for `fit`. The domain is where events could have been seen.
+        smoothing : "auto", float or sequence of float
+            Chosen by cross-validation, given, or chosen from a list. For "heat" it is the time of diffusion,
+            which is half the square of a Gaussian kernel's bandwidth.
+        method : {"penalized", "heat"}
+            Penalised likelihood, or diffusion of the events.
+        by : str, optional
+            A label on the events. Each group gets its own estimate.
+        n_folds : int
+        rng : int or numpy.random.Generator, optional
+            Seeds the folds; the default is 0.
+
+        Returns
+        -------
+        xarray.Dataset
+            `density`, which integrates to 1, and `intensity`, the expected events, on the mesh. Both are for each
+            square unit of the CRS, or each km² for longitude and latitude.
+
+        Examples
+        --------
+        >>> import xsrpde
+        >>> events, shore = xsrpde.datasets.horseshoe(200, rng=0)
+        >>> result = events.srpde.density(domain=shore, resolution=0.3)
+        >>> round(result.srpde.aggregate(shore).prediction.item())
+        200
+        """
+        area = DomainOptions(domain, resolution, outside=outside, most_nodes=DENSITY_NODES, noun="events")
+        choice, seed = parse_smoothing(smoothing, ("cv",)), seed_from(0 if rng is None else rng)
+        return density(
+            read_events(self._obj, by, area, {"x": x, "y": y, "crs": crs}), method, choice, n_folds, seed, progress
+        )
+
+    def compare(
+        self,
+        by: Hashable,
+        *,
+        domain: Any,
+        resolution: float | None = None,
+        statistic: str = "chi2",
+        pair: Any = None,
+        area_weighted: bool = False,
+        n_resamples: int = 9999,
+        x: Hashable | None = None,
+        y: Hashable | None = None,
+        crs: Any = None,
+        outside: str = "warn",
+        rng: Any = None,
+        progress: bool | None = None,
+    ) -> xr.Dataset:
+        """Test whether groups of events have the same density, and find where they differ.
+
+        Events are counted in a cell round each node of the mesh, and their labels are permuted.
+
+        Parameters
+        ----------
+        by : str
+            A label on the events.
+        domain, resolution, x, y, crs, outside, progress
+            As for `fit`. The default resolution gives about 400 cells.
+        statistic : {"chi2", "l1", "l2", "max", "log-ratio", "combined"}
+            "combined" is the smallest p-value of the other five, calibrated on the same permutations.
+        pair : tuple or list of tuple, optional
+            The two groups to compare. The default is every pair.
+        area_weighted : bool
+            Weight each cell by its area, which matters on a graded mesh.
+        n_resamples, rng
+            As for `test`.
+
+        Returns
+        -------
+        xarray.Dataset
+            `pvalue`, `statistic` and Holm's `pvalue_adjusted` for each `pair`; and for each cell its standardised
+            `difference` and its `cell_pvalue`, adjusted over the cells and the pairs.
+
+        Examples
+        --------
+        >>> import xsrpde
+        >>> events, shore = xsrpde.datasets.horseshoe(400, rng=0)
+        >>> events["high"] = events.z > 0
+        >>> events.srpde.compare("high", domain=shore, rng=0).pvalue.item()
+        0.0001
+        """
+        area = DomainOptions(
+            domain, resolution, outside=outside, fewest_nodes=DEFAULT_CELLS, most_nodes=DEFAULT_CELLS, noun="events"
+        )
+        request = Request(n_resamples=n_resamples, rng=rng, progress=progress)
+        return compare(
+            read_events(self._obj, by, area, {"x": x, "y": y, "crs": crs}), statistic, pair, area_weighted, request
+        )
+
     def predict(
         self,
         target: Any = None,
@@ -262,7 +391,8 @@ class SRPDEAccessor:
         -------
         xarray.Dataset
             `prediction`, `field` (without the covariates) and `se`, on the target's coordinates, and NaN
-            outside the boundary. It is lazy if the fit or the target is.
+            outside the boundary. It is lazy if the fit or the target is. `prediction` and `se` are on the response's
+            scale: for one trial, and with an offset of 0 unless the target has the variable that `offset` named.
 
         Examples
         --------
@@ -275,7 +405,12 @@ class SRPDEAccessor:
         return verbs.predict(self._obj, target, resolution, bool(se), rasters, time, progress)
 
     def aggregate(
-        self, regions: Any, *, how: str = "mean", rasters: Mapping[str, Any] | None = None, progress: bool | None = None
+        self,
+        regions: Any,
+        *,
+        how: str | None = None,
+        rasters: Mapping[str, Any] | None = None,
+        progress: bool | None = None,
     ) -> xr.Dataset:
         """The mean or the integral of the map over each polygon, with its standard error.
 
@@ -284,7 +419,8 @@ class SRPDEAccessor:
         regions : GeoDataFrame, GeoSeries, shapely geometry or path
             One region for each row, in any CRS. Only the part inside the boundary counts.
         how : {"mean", "sum"}
-            A sum is the mean times `area`, which is in m² for longitude and latitude.
+            A sum is the mean times `area`, which is in m² for longitude and latitude. The default is the mean;
+            for a density it is the sum, which is the expected number of events.
         rasters, progress
             As for `predict`.
 
@@ -397,5 +533,5 @@ class SRPDEAccessor:
     @property
     def mesh(self) -> Mesh:
         """The mesh of a fit, with its boundary. Pass it as `domain` to fit other data on it."""
-        kind_of(self._obj, "mesh", ("field", "mixed", "space-time"))
+        kind_of(self._obj, "mesh", ("field", "mixed", "space-time", "density", "compare"))
         return read_mesh(self._obj)  # type: ignore[arg-type]

@@ -1,5 +1,7 @@
 """Quality triangulation of a region."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +11,7 @@ from scipy.spatial import ConvexHull, cKDTree
 
 from xsrpde.arrays import Array, Geometry
 from xsrpde.geometry import globe
+from xsrpde.geometry.grading import LEVELS, grading
 from xsrpde.geometry.layout import GRID, Layout, lay_out, spiral, spiral_count
 from xsrpde.geometry.polygons import covers, polygon_parts
 from xsrpde.geometry.region import Region
@@ -17,14 +20,14 @@ from xsrpde.geometry.triangulation import Triangulation, check_triangulation
 from xsrpde.limits import MAX_NODES
 
 _AREA_PER_NODE = np.sqrt(3) / 2  # in a lattice of unit edges
-_DEFAULT_NODES = (1_500, 20_000)
+FEWEST_NODES, _MOST_NODES = 1_500, 20_000  # by default
 _SHORE_CLEARANCE = 0.6  # edges between the shore and the nearest seed
 _SHORTEST_EDGE = 0.01  # of the resolution; refinement stops there in sharp corners and narrow straits
 
 
-def default_resolution(region: Region, n_nodes: float) -> float:
+def default_resolution(region: Region, n_nodes: float, fewest: int = FEWEST_NODES) -> float:
     """The edge length that gives about `n_nodes`, kept to what a first call fits in seconds."""
-    low, high = _DEFAULT_NODES
+    low, high = fewest, _MOST_NODES
     # Steps of √2, so that a few stations more or less leave the mesh as it is.
     n_nodes = min(low * 2 ** (np.ceil(2 * np.log2(max(n_nodes, low) / low)) / 2), high)
     length = region.polygon.length * (np.radians(region.surface.radius) if region.surface.curved else 1)
@@ -39,7 +42,13 @@ def _thread(region: Region) -> float:
 
 
 def triangulate(
-    region: Region, resolution: float, *, buffer: float = 0.0, min_angle: float = 25.0, unit: str = ""
+    region: Region,
+    resolution: float,
+    *,
+    buffer: float = 0.0,
+    min_angle: float = 25.0,
+    unit: str = "",
+    points: Array | None = None,
 ) -> Triangulation:
     """Triangles with edges of about `resolution`, which is in `unit`."""
     area = region.area + 2 * buffer * np.sqrt(np.pi * region.area) + np.pi * buffer**2
@@ -48,13 +57,43 @@ def triangulate(
     _check_size(max(area / _AREA_PER_NODE / resolution / resolution, length / resolution), resolution, unit)
     if region.surface.curved and globe.shores(region.polygon).is_empty:
         nodes = spiral(spiral_count(resolution, region.surface.radius))
+        if points is not None:
+            raise ValueError(
+                "points= does not apply to the whole globe. Pass a boundary with a shore, or leave it out."
+            )
         return check_triangulation(nodes, ConvexHull(directions(nodes)).simplices, region.surface)
     layout = lay_out(region, resolution, buffer)
-    points, triangles = _refine(layout, layout.seeds, min_angle)
-    _check_size(len(points), resolution, unit)
+    nodes, triangles = _refine(layout, layout.seeds, min_angle)
+    if points is not None:
+        nodes, triangles = _graded(
+            layout, Triangulation(nodes, triangles), grading(region, points, resolution), min_angle
+        )
+    _check_size(len(nodes), resolution, unit)
     if layout.exact is not None:
-        _restore_shore(Triangulation(points, triangles), layout.exact)
-    return check_triangulation(layout.from_plane(points), triangles, region.surface)
+        _restore_shore(Triangulation(nodes, triangles), layout.exact)
+    return check_triangulation(layout.from_plane(nodes), triangles, region.surface)
+
+
+def _graded(
+    layout: Layout, mesh: Triangulation, share: Callable[[Array], Array], min_angle: float
+) -> tuple[Array, Array]:
+    """Halve the edges that are too long for their place, and triangulate again."""
+    finer = replace(layout, edge=lambda xy: layout.edge(xy) * share(layout.from_plane(xy)), uniform=False)
+    for _ in range(LEVELS):
+        middles = mesh.nodes[mesh.edges].mean(axis=1)
+        seeds = np.vstack([mesh.nodes, middles[mesh.edge_lengths > np.sqrt(2) * finer.edge(middles)]])
+        mesh = Triangulation(*_refine(finer, seeds, min_angle, split_shore=True))
+    return mesh.nodes, mesh.triangles
+
+
+def _split_shore(vertices: Array, edges: Array, layout: Layout) -> tuple[Array, Array]:
+    for _ in range(LEVELS):
+        middles, lengths = vertices[edges].mean(axis=1), np.linalg.norm(np.subtract(*vertices[edges.T]), axis=1)
+        long = lengths > np.sqrt(2) * layout.edge(middles)
+        added = len(vertices) + np.arange(long.sum())
+        halves = [np.column_stack([edges[long, end], added]) for end in (0, 1)]
+        vertices, edges = np.vstack([vertices, middles[long]]), np.vstack([edges[~long], *halves])
+    return vertices, edges
 
 
 def _check_size(n_nodes: float, resolution: float, unit: str) -> None:
@@ -75,9 +114,11 @@ def _shore_graph(outline: Geometry) -> tuple[Array, Array]:
     return vertices, edges[edges[:, 0] != edges[:, 1]]
 
 
-def _refine(layout: Layout, seeds: Array, min_angle: float) -> tuple[Array, Array]:
+def _refine(layout: Layout, seeds: Array, min_angle: float, split_shore: bool = False) -> tuple[Array, Array]:
     """The constrained Delaunay triangulation of the shore and the seeds, with its bad triangles split."""
     vertices, edges = _shore_graph(layout.outline)
+    if split_shore:
+        vertices, edges = _split_shore(vertices, edges, layout)
     seeds = np.unique(seeds[covers(layout.outline, seeds)], axis=0)
     shore = cKDTree(np.vstack([vertices, vertices[edges].mean(axis=1)]))
     seeds = seeds[shore.query(seeds)[0] > _SHORE_CLEARANCE * layout.edge(seeds)]

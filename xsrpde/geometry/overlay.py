@@ -8,10 +8,10 @@ import shapely
 
 from xsrpde.arrays import Array, Geometry, Sparse
 from xsrpde.geometry import globe
-from xsrpde.geometry.locate import basis_matrix, locate
+from xsrpde.geometry.locate import Located, basis_matrix, locate
 from xsrpde.geometry.polygons import covers, polygon_parts, polygonal
 from xsrpde.geometry.region import Region, faces
-from xsrpde.geometry.triangulation import Triangulation
+from xsrpde.geometry.triangulation import Triangulation, triangle_rule
 
 
 class Overlay:
@@ -43,8 +43,19 @@ class Overlay:
 
     def nodes(self, clipped: Geometry) -> tuple[Array, Array]:
         """Points and their areas. On a plane they integrate any field on the mesh exactly."""
+        return self._centroids(self._pieces(clipped))
+
+    def gauss_nodes(self, clipped: Geometry) -> tuple[Located, Array]:
+        """Points and their areas, for a function that is smooth inside each triangle."""
+        pieces = polygon_parts(shapely.constrained_delaunay_triangles(self._pieces(clipped)))
+        corners, (points, weights) = shapely.get_coordinates(pieces).reshape(-1, 4, 2)[:, :3], triangle_rule(8)
+        return locate(self._mesh, (points @ corners).reshape(-1, 2), np.inf), np.outer(
+            self._centroids(pieces)[1], weights
+        ).ravel()
+
+    def _pieces(self, clipped: Geometry) -> Array:
         pieces = [*cut(clipped, self._tree.geometries[self._tree.query(clipped)]), clipped.difference(self._meshed)]
-        return self._centroids(polygon_parts(np.array(pieces, object)))
+        return polygon_parts(np.array(pieces, object))
 
     def fine_nodes(self, clipped: Geometry, spacing: float) -> tuple[Array, Array]:
         """Points and their areas, on square cells of `spacing` that are cut along the polygon's edge."""

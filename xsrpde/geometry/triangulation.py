@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import cKDTree
+from skfem.quadrature import get_quadrature_tri
 
 from xsrpde.arrays import Array, Sparse
 from xsrpde.geometry.surface import Surface
@@ -15,6 +16,12 @@ from xsrpde.geometry.surface import Surface
 
 def cross(a: Array, b: Array) -> Array:
     return a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]
+
+
+def triangle_rule(degree: int) -> tuple[Array, Array]:
+    """Barycentric points, and weights that sum to 1."""
+    points, weights = get_quadrature_tri(degree)
+    return np.column_stack([1 - points.sum(axis=0), points.T]), weights / weights.sum()
 
 
 @dataclass(frozen=True, eq=False)

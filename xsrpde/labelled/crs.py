@@ -67,6 +67,13 @@ def length_unit(crs: pyproj.CRS | None) -> str:
     return "metres" if crs.is_geographic else crs.axis_info[0].unit_name.replace("metre", "metres")
 
 
+def area_unit(crs: pyproj.CRS | None) -> str | None:
+    if crs is None:
+        return None
+    name = "metre" if crs.is_geographic else crs.axis_info[0].unit_name
+    return {"metre": "m", "kilometre": "km"}.get(name, name.replace(" ", "_")) + "2"
+
+
 def unit_factor(units: Any, crs: pyproj.CRS | None) -> float:
     """What coordinates in `units` are multiplied by to be in the CRS's own unit."""
     metres = _METRES.get(str(units).strip().lower().removesuffix("s"))

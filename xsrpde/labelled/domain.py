@@ -11,7 +11,7 @@ import xarray as xr
 from xsrpde.arrays import Array, finite_rows
 from xsrpde.geometry.footprint import curvilinear_footprint, rectilinear_footprint
 from xsrpde.geometry.locate import Located, locate
-from xsrpde.geometry.meshing import default_resolution
+from xsrpde.geometry.meshing import FEWEST_NODES, default_resolution
 from xsrpde.geometry.region import Region, padded_hull
 from xsrpde.labelled.boundary import read_boundary
 from xsrpde.labelled.coordinates import Sites
@@ -30,6 +30,8 @@ class DomainOptions:
     resolution: float | None = None
     buffer: float = 0.0
     outside: str = "warn"
+    noun: str = "stations"
+    fewest_nodes: int = FEWEST_NODES
     most_nodes: int = MAX_NODES  # of the default mesh
     most_sites: int = MAX_OBSERVATIONS  # that any one field is fitted to
 
@@ -72,7 +74,7 @@ def place(sites: Sites, options: DomainOptions, valid: Callable[[], Array], labe
         inside = _inside(region, xy, sites, sites.crs)
         per_site = _NODES_PER_CELL if sites.is_grid else _NODES_PER_STATION
         n_nodes = min(per_site * min(_distinct(xy[inside]), options.most_sites), options.most_nodes)
-        resolution = options.resolution or default_resolution(region, n_nodes)
+        resolution = options.resolution or default_resolution(region, n_nodes, options.fewest_nodes)
         mesh = mesh_region(region, sites.crs, resolution, options.buffer)
     core = mesh._core
     if sites.is_grid:
@@ -80,7 +82,7 @@ def place(sites: Sites, options: DomainOptions, valid: Callable[[], Array], labe
     else:
         # The mesh's shore is simplified, so a station inside the true one may lie off the mesh.
         located = locate(core, xy, np.where(inside, np.inf, core.resolution))
-        _report_unused(located.triangle < 0, ~finite_rows(xy), options.outside, labels)
+        _report_unused(located.triangle < 0, ~finite_rows(xy), options, labels)
     if (located.triangle < 0).all():
         raise _no_overlap(region, xy, sites, mesh.crs)
     return Placed(mesh, sites, np.where(located.triangle[:, None] >= 0, xy, np.nan), located)
@@ -135,16 +137,16 @@ def _no_overlap(region: Region, xy: Array, sites: Sites, crs: Any) -> ValueError
     )
 
 
-def _report_unused(unused: Array, unplaced: Array, outside: str, labels: Callable[[Array], Any]) -> None:
+def _report_unused(unused: Array, unplaced: Array, options: DomainOptions, labels: Callable[[Array], Any]) -> None:
     if unplaced.any():
         names = listing(labels(np.flatnonzero(unplaced)))
-        warn(f"{unplaced.sum():,} stations have missing coordinates and were dropped: {names}.")
+        warn(f"{unplaced.sum():,} {options.noun} have missing coordinates and were dropped: {names}.")
     far = np.flatnonzero(unused & ~unplaced)
-    if not len(far) or outside == "drop":
+    if not len(far) or options.outside == "drop":
         return
-    start = f"{len(far):,} of {len(unused):,} stations are outside the boundary by more than one mesh edge"
-    cure = "Use buffer= or a larger domain to include them, or outside='drop' to drop them silently."
-    if outside == "raise":
+    start = f"{len(far):,} of {len(unused):,} {options.noun} are outside the boundary by more than one mesh edge"
+    cure = "Use a larger domain to include them, or outside='drop' to drop them silently."
+    if options.outside == "raise":
         raise ValueError(f"{start}: {listing(labels(far))}. {cure}")
     warn(f"{start}, and were dropped: {listing(labels(far))}. {cure}")
 

@@ -5,8 +5,10 @@ from typing import Any
 
 import geopandas as gpd
 import numpy as np
+import pandas as pd
 import pyproj
 import shapely
+import xarray as xr
 from numpy.typing import ArrayLike
 
 from xsrpde.arrays import Array
@@ -15,7 +17,9 @@ from xsrpde.geometry.meshing import default_resolution, triangulate
 from xsrpde.geometry.region import Region, faces, outline
 from xsrpde.geometry.triangulation import Triangulation, check_triangulation
 from xsrpde.labelled.boundary import read_boundary
-from xsrpde.labelled.crs import bounds_of, check_degrees, length_unit, parse_crs, surface_of
+from xsrpde.labelled.coordinates import find_sites
+from xsrpde.labelled.crs import bounds_of, check_degrees, length_unit, parse_crs, surface_of, transform
+from xsrpde.labelled.frames import as_dataset_of_sites
 from xsrpde.limits import MAX_NODES
 from xsrpde.messages import check_positive
 
@@ -56,6 +60,7 @@ class Mesh:
         resolution: float | None = None,
         *,
         min_angle: float = 25,
+        points: Any = None,
         buffer: float = 0,
         crs: Any = None,
     ) -> "Mesh":
@@ -70,6 +75,9 @@ class Mesh:
             The default gives about 1,500 nodes.
         min_angle : float
             The smallest angle of a triangle, in degrees, except in the boundary's own sharp corners.
+        points : array of shape (n, 2), GeoDataFrame or Dataset, optional
+            Events or stations. Where they are denser than their mean the edges shrink, down to an eighth of
+            `resolution`. An array is in the mesh's CRS.
         buffer : float
             How far the mesh extends beyond a border that is no barrier. Maps stop at the boundary.
         crs : optional
@@ -90,7 +98,8 @@ class Mesh:
         crs = parse_crs(crs) or read.crs
         check_degrees(read.bounds, read.crs or crs, "boundary")
         region = read.region(crs, resolution)
-        return mesh_region(region, crs, resolution or default_resolution(region, 0), buffer, min_angle)
+        xy = None if points is None else _points_inside(points, region, crs)
+        return mesh_region(region, crs, resolution or default_resolution(region, 0), buffer, min_angle, xy)
 
     @property
     def nodes(self) -> Array:
@@ -142,6 +151,18 @@ class Mesh:
         return f"<xsrpde.Mesh: {len(self.nodes):,} nodes, {len(self.triangles):,} triangles, {crs}>"
 
 
+def _points_inside(points: Any, region: Region, crs: pyproj.CRS | None) -> Array:
+    if isinstance(points, pd.DataFrame | gpd.GeoSeries | xr.Dataset | xr.DataArray):
+        data, own = as_dataset_of_sites(points)
+        sites = find_sites(data, crs=own, what="points", prefer=("x", "y") if own else ())
+        xy = transform(sites.xy(), sites.crs, crs)
+    elif (xy := np.asarray(points, float)).ndim != 2 or xy.shape[1] != 2:
+        raise ValueError(f"points must have the shape (n, 2), not {xy.shape}.")
+    if not (inside := region.covers(xy)).any():
+        raise ValueError("None of the points is inside the boundary. Check the CRS and the units of each.")
+    return xy[inside]
+
+
 def _read_only(values: Array) -> Array:
     view = values.view()
     view.flags.writeable = False
@@ -162,9 +183,14 @@ def assemble_mesh(core: Triangulation, crs: pyproj.CRS | None, region: Region) -
 
 
 def mesh_region(
-    region: Region, crs: pyproj.CRS | None, resolution: float, buffer: float, min_angle: float = 25
+    region: Region,
+    crs: pyproj.CRS | None,
+    resolution: float,
+    buffer: float,
+    min_angle: float = 25,
+    points: Array | None = None,
 ) -> Mesh:
-    core = triangulate(region, resolution, buffer=buffer, min_angle=min_angle, unit=length_unit(crs))
+    core = triangulate(region, resolution, buffer=buffer, min_angle=min_angle, unit=length_unit(crs), points=points)
     return assemble_mesh(core, crs, region)
 
 

@@ -21,7 +21,7 @@ _RESERVED = set(
     field coef coef_se coef_covariance fitted residual observed smoothing edf residual_std gcv n_obs status
     covariate covariate_2 mesh boundary_wkb boundary_byte site_x site_y site_corner prediction se rmse
     term resample pvalue statistic pvalue_adjusted estimate ci_low ci_high null_distribution n_blocks
-    selected selection_step lag
+    selected selection_step lag deviance dispersion
     anisotropy_angle anisotropy_ratio correlation_range
     """.split()  # noqa: SIM905
 )

@@ -16,6 +16,7 @@ from xsrpde.geometry.sampling import Axis, nearest_cell, sample, stencil
 from xsrpde.labelled.coordinates import Sites, find_sites
 from xsrpde.labelled.crs import bounds_of, check_adoption, extent, grid_mappings, surface_of, transform
 from xsrpde.labelled.design import Column
+from xsrpde.labelled.frames import as_dataset, without_band
 from xsrpde.labelled.mesh import Mesh
 from xsrpde.messages import suggestion
 
@@ -50,14 +51,6 @@ class Raster:
     @property
     def slices(self) -> dict[Hashable, int]:
         return {dim: n for dim, n in self.column.values.sizes.items() if dim not in RASTER_DIMS}
-
-
-def without_band(data: xr.Dataset) -> xr.Dataset:
-    return data.squeeze("band") if data.sizes.get("band") == 1 else data
-
-
-def as_dataset(array: xr.DataArray, name: Hashable) -> xr.Dataset:
-    return array.drop_vars([name], errors="ignore").to_dataset(name=name)
 
 
 def raster_of(column: Column, sites: Sites, indexes: Mapping[Hashable, Any]) -> Raster:

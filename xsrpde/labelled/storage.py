@@ -27,6 +27,8 @@ KINDS = {
     "mixed": "a mixed fit",
     "space-time": "a space-time fit",
     "functional": "a functional fit",
+    "density": "a density",
+    "compare": "a comparison",
     "test": "the result of a test",
     "select": "a selection",
     "variogram": "a variogram",

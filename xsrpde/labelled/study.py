@@ -15,6 +15,7 @@ from xsrpde.labelled.coordinates import Sites
 from xsrpde.labelled.design import Coding, Term
 from xsrpde.labelled.mesh import Mesh
 from xsrpde.labelled.rasters import Raster
+from xsrpde.models.families import Family
 
 
 @dataclass(frozen=True)
@@ -67,12 +68,33 @@ class Study:
         others = {dim: size for dim, size in variable.sizes.items() if dim not in self.points}
         return variable.set_dims({**others, **self.points})
 
+    @property
+    def family(self) -> Family:
+        return Family(self.settings.get("family", "gaussian"))
+
+    @property
+    def generalized(self) -> bool:
+        return self.family.name != "gaussian"
+
+    @property
+    def shifted(self) -> bool:
+        """Whether there is an offset that is simply taken from the response."""
+        return "offset" in self.extras and not self.generalized
+
+    @property
+    def exposure(self) -> dict[str, xr.Variable]:
+        """What a generalized model needs beside its `inputs`."""
+        defaults = {"offset": 0.0, "trials": 1.0} if self.generalized else {}
+        return {
+            role: self.over_sites(self.extras.get(role, xr.Variable((), value))) for role, value in defaults.items()
+        }
+
     @cached_property
     def inputs(self) -> dict[str, xr.Variable]:
         """The fields of a `Batch`."""
         return {
             **self.places,
-            "response": self.response,
+            "response": self.response - self.extras["offset"] if self.shifted else self.response,
             "design": self.coding.design(self.covariates, self.points),
             "weights": self.over_sites(self.extras.get("weights", xr.Variable((), 1.0))),
         }

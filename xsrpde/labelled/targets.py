@@ -3,16 +3,14 @@
 from dataclasses import dataclass
 from typing import Any
 
-import geopandas as gpd
 import numpy as np
-import pandas as pd
 import xarray as xr
 
-from xsrpde.labelled.coordinates import Sites, find_sites, point_coordinates
+from xsrpde.labelled.coordinates import Sites, find_sites
 from xsrpde.labelled.crs import bounds_of, check_adoption, extent, length_unit, transform
+from xsrpde.labelled.frames import as_dataset_of_sites, has_geometry, without_band
 from xsrpde.labelled.mesh import Mesh
 from xsrpde.labelled.names import carried_coords, without_clashes
-from xsrpde.labelled.rasters import as_dataset, without_band
 from xsrpde.limits import MAX_GRID_CELLS
 from xsrpde.messages import check_positive
 
@@ -49,10 +47,10 @@ def read_target(target: Any, resolution: float | None, mesh: Mesh, names: Any = 
         return new_grid(mesh, resolution)
     if resolution is not None:
         raise ValueError("Pass a target or a resolution, not both: a target has its own spacing.")
-    data, crs = as_target_dataset(target)
+    data, crs = as_dataset_of_sites(target)
     data = without_clashes(without_band(data))
     try:
-        sites = find_sites(data, crs=crs, what="target", prefer=("x", "y") if _has_geometry(target) else ())
+        sites = find_sites(data, crs=crs, what="target", prefer=("x", "y") if has_geometry(target) else ())
     except ValueError:
         if len(names) != 2 or not all(name in data.variables for name in names):
             raise
@@ -67,45 +65,6 @@ def read_target(target: Any, resolution: float | None, mesh: Mesh, names: Any = 
 
 def _as_point(data: xr.Dataset, sites: Sites) -> dict[Any, xr.Variable]:
     return {name: data.variables[name].set_dims("point") for name in sites.names}
-
-
-def _has_geometry(target: Any) -> bool:
-    return isinstance(target, gpd.GeoDataFrame | gpd.GeoSeries)
-
-
-def as_target_dataset(target: Any) -> tuple[xr.Dataset, Any]:
-    if isinstance(target, xr.DataArray):
-        return as_dataset(target, "template" if target.name is None else target.name), None
-    if isinstance(target, xr.Dataset):
-        return target, None
-    if isinstance(target, pd.DataFrame | gpd.GeoSeries):
-        return frame_to_dataset(target, "point"), getattr(target, "crs", None)
-    raise TypeError(
-        "The target must be a raster or stations in xarray, or a (Geo)DataFrame of points, not a "
-        f"{type(target).__name__}. For a new grid, pass resolution=."
-    )
-
-
-def frame_to_dataset(frame: Any, dim: str) -> xr.Dataset:
-    """One site for each row. A geometry becomes the coordinates x and y."""
-    coords: dict[Any, Any] = {}
-    dim = dim if frame.index.name is None else frame.index.name
-    if _has_geometry(frame):
-        x, y = point_coordinates(np.asarray(frame.geometry.values, object), "GeoDataFrame")
-        coords = {"x": (dim, x), "y": (dim, y)}
-        frame = (
-            pd.DataFrame(index=frame.index)
-            if isinstance(frame, gpd.GeoSeries)
-            else frame.drop(columns=frame.geometry.name)
-        )
-    if not isinstance(frame.index, pd.MultiIndex):
-        coords[dim] = (dim, frame.index.to_numpy())
-    columns = {name: (dim, _column(frame[name])) for name in frame.columns if name not in coords}
-    return xr.Dataset(columns, coords)
-
-
-def _column(series: pd.Series) -> Any:
-    return series.array if isinstance(series.dtype, pd.CategoricalDtype) else series.to_numpy()
 
 
 def _check_reach(sites: Sites, mesh: Mesh) -> None:

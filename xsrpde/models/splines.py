@@ -19,7 +19,7 @@ class Splines:
     periodic: bool = False
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Splines, (self.breaks, self.periodic)  # SciPy refuses its own spline once it has been pickled
+        return Splines, (self.breaks, self.periodic)  # SciPy's splines refuse arrays that were pickled
 
     @property
     def size(self) -> int:
@@ -27,7 +27,7 @@ class Splines:
 
     @cached_property
     def _curves(self) -> BSpline:
-        breaks, period = self.breaks, self.breaks[-1] - self.breaks[0]
+        breaks, period = self.breaks.astype(float), self.breaks[-1] - self.breaks[0]
         if self.periodic:
             knots = np.r_[breaks[-4:-1] - period, breaks, breaks[1:4] + period]
             return BSpline(knots, np.eye(self.size)[np.arange(self.size + 3) % self.size], 3, extrapolate="periodic")
@@ -40,7 +40,7 @@ class Splines:
 
     def at(self, points: Array) -> Array:
         """(point, spline)."""
-        return self._curves(points)
+        return self._curves(np.asarray(points).astype(float))
 
     def cardinal(self) -> Array:
         """The coefficients of another basis: for each knot, the smallest spline that is 1 there and 0 at the

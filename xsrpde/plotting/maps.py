@@ -1,5 +1,6 @@
 """Maps of values on the mesh, clipped to the boundary."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,13 @@ from xsrpde.geometry import globe
 from xsrpde.geometry.polygons import polygon_parts
 from xsrpde.labelled.mesh import Mesh
 from xsrpde.labelled.names import NODE
-from xsrpde.labelled.storage import read_mesh
-from xsrpde.plotting.panels import text
+from xsrpde.labelled.storage import description_of, read_mesh
+from xsrpde.models.families import NEVER
+from xsrpde.plotting.panels import check_panel_count, panels, text
 
 _MAX_STATIONS = 5_000
+
+Draw = Callable[[Canvas, Mesh, xr.Dataset, dict[str, Any]], Any]
 
 
 def quantity_label(values: xr.DataArray) -> str:
@@ -50,19 +54,104 @@ def draw_stations(canvas: Canvas, fit: xr.Dataset) -> None:
     used = (fit["observed"].notnull() & fit["site_x"].notnull()).compute()
     if used.ndim == 1 and used.sum() <= _MAX_STATIONS:
         xy = np.column_stack([fit[name].values[used.values] for name in ("site_x", "site_y")])
-        size = np.clip(2000 / max(len(xy), 1), 1, 6)
+        size = np.clip(2500 / max(len(xy), 1), 1, 9) * min(canvas.ax.get_position().width * 1.5, 1)
         canvas.ax.scatter(*canvas.project(xy).T, s=size, color="black", edgecolors="white", linewidths=0.25)
 
 
-def field_map(fit: xr.Dataset, ax: Any, style: dict[str, Any]) -> Any:
-    field = fit["field"]
-    if extra := [dim for dim in field.dims if dim != NODE]:
-        raise ValueError(f"Select one slice to draw, as in fit.isel({extra[0]}=0).srpde.plot().")
-    mesh = read_mesh(fit)
-    canvas = Canvas(ax, mesh.crs, mesh._region.polygon.bounds)
-    add_colorbar = style.pop("add_colorbar", True)
-    artist = draw_nodal(canvas, mesh, field.values, style)
-    draw_stations(canvas, fit)
+def _limits(values: Array, style: dict[str, Any], centred: bool = False) -> dict[str, Any]:
+    """One colour scale for all the panels."""
+    known = values[np.isfinite(values)]
+    if "norm" in style or not len(known):
+        return style
+    low, high = np.quantile(known, [0.02, 0.98] if style.pop("robust", False) else [0, 1])
+    return (
+        {"vmin": -max(-low, high), "vmax": max(-low, high), "cmap": "RdBu_r", **style}
+        if centred
+        else {"vmin": low, "vmax": high, **style}
+    )
+
+
+def map_panels(
+    result: xr.Dataset,
+    values: xr.DataArray,
+    dims: list[Any],
+    ax: Any,
+    style: dict[str, Any],
+    draw: Draw,
+    centred: bool = False,
+) -> Any:
+    """A map for each slice along `dims`, and one colour bar."""
+    mesh, add_colorbar, col_wrap = read_mesh(result), style.pop("add_colorbar", True), style.pop("col_wrap", None)
+    check_panel_count(result, dims)
+    style, used = _limits(values.values, style, centred), []
+    west, south, east, north = bounds = mesh._region.polygon.bounds
+
+    def panel(one: xr.Dataset, ax: Any) -> Any:
+        used.append(ax)
+        return draw(Canvas(ax, mesh.crs, bounds), mesh, one, style)
+
+    shape = (
+        (north - south)
+        / (east - west)
+        / (np.cos(np.radians(min(abs(north + south) / 2, 75))) if mesh._core.surface.curved else 1)
+    )
+    artists = panels(result, dims, ax, panel, col_wrap=col_wrap, shape=float(np.clip(shape, 0.2, 1.6)), share=True)
     if add_colorbar:
-        canvas.ax.figure.colorbar(artist, ax=canvas.ax, label=quantity_label(field), shrink=0.7)
-    return artist
+        # Beside a lone map the bar is as tall as the map, whatever its aspect.
+        place = {"cax": used[0].inset_axes([1.03, 0, 0.035, 1])} if len(used) == 1 else {"ax": used, "shrink": 0.8}
+        used[0].figure.colorbar(np.ravel(np.array(artists, object))[0], label=quantity_label(values), **place)
+    return artists
+
+
+def nodal_map(result: xr.Dataset, ax: Any, style: dict[str, Any], name: str = "field") -> Any:
+    """The values on the mesh, with the boundary and the stations."""
+    if "node_unit" in result.variables:
+        return _unit_maps(result, ax, style)
+    description = description_of(result, "plot")
+    values = (
+        result[name].where(abs(result[name]) < NEVER)
+        if description.get("family", "gaussian") != "gaussian"
+        else result[name]
+    )
+    unit = description.get("unit")
+
+    def draw(canvas: Canvas, mesh: Mesh, one: xr.Dataset, style: dict[str, Any]) -> Any:
+        artist = draw_nodal(canvas, mesh, one[name].values, style)
+        if "observation_unit" in one and unit in one.coords:  # a long table: this unit's rows
+            one = one.assign(
+                observed=one["observed"].where(
+                    one["observation_unit"] == result.get_index(unit).get_indexer([one[unit].values[()]])[0]
+                )
+            )
+        if "observed" in one:
+            draw_stations(canvas, one)
+        return artist
+
+    return map_panels(
+        result.assign({name: values}), values, [dim for dim in values.dims if dim != NODE], ax, style, draw
+    )
+
+
+def _unit_maps(fit: xr.Dataset, ax: Any, style: dict[str, Any]) -> Any:
+    """Each unit on its own domain, all in the frame of their union."""
+    unit = description_of(fit, "plot")["unit"]
+
+    def draw(canvas: Canvas, mesh: Mesh, one: xr.Dataset, style: dict[str, Any]) -> Any:
+        return draw_nodal(canvas, mesh, one["field"].where(one["node_unit"] == one[unit]).values, style)
+
+    return map_panels(fit, fit["field"], list(fit["status"].dims), ax, style, draw)
+
+
+def difference_map(result: xr.Dataset, ax: Any, style: dict[str, Any]) -> Any:
+    """Where the first pattern has more events or fewer, with a dot on each cell that differs at 0.05."""
+
+    def draw(canvas: Canvas, mesh: Mesh, one: xr.Dataset, style: dict[str, Any]) -> Any:
+        artist = draw_nodal(canvas, mesh, one["difference"].values, style)
+        marked = canvas.project(mesh.nodes[one["cell_pvalue"].values <= 0.05])
+        canvas.ax.scatter(
+            *marked.T, s=14, color="black", edgecolors="white", linewidths=0.5, label="p ≤ 0.05, adjusted"
+        )
+        canvas.ax.legend(fontsize="small", loc="best")
+        return artist
+
+    return map_panels(result, result["difference"], list(result["pvalue"].dims), ax, style, draw, centred=True)

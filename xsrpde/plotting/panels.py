@@ -29,6 +29,13 @@ def panel_title(result: xr.Dataset, at: dict[Hashable, int]) -> str:
     )
 
 
+def check_panel_count(result: xr.Dataset, dims: Sequence[Hashable]) -> None:
+    if (count := math.prod(result.sizes[dim] for dim in dims)) > MAX_PANELS:
+        raise ValueError(
+            f"{count:,} panels are too many. Select some, as in result.isel({dims[0]}=slice(12)).srpde.plot()."
+        )
+
+
 def panels(
     result: xr.Dataset,
     dims: Sequence[Hashable],
@@ -42,10 +49,7 @@ def panels(
     """What `draw` returns for one panel, or an array of that. `shape` is a panel's height over its width."""
     sizes = [result.sizes[dim] for dim in dims]
     count = math.prod(sizes)
-    if count > MAX_PANELS:
-        raise ValueError(
-            f"{count:,} panels are too many. Select some, as in result.isel({dims[0]}=slice(12)).srpde.plot()."
-        )
+    check_panel_count(result, dims)
     axes = [axes_or_new(ax)] if count == 1 and np.ndim(ax) == 0 else _grid(count, ax, col_wrap, shape, share)
     artists = np.empty(count, object)
     for number, index in enumerate(np.ndindex(*sizes)):

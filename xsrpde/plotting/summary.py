@@ -10,13 +10,15 @@ import xarray as xr
 
 from xsrpde.labelled.crs import length_unit
 from xsrpde.labelled.design import COVARIATE
+from xsrpde.labelled.names import NODE
 from xsrpde.labelled.storage import description_of, read_mesh
 from xsrpde.models.status import Status
 
 _MAX_ROWS = 30
-_CRITERIA = {"holdout": "held-out error"}
+_CRITERIA = {"holdout": "held-out error", "cv": "cross-validation"}
 _TITLES = {
     "field": "SR-PDE fit",
+    "density": "Density",
     "mixed": "Mixed-effects SR-PDE fit",
     "space-time": "Space-time SR-PDE fit",
     "functional": "Functional regression",
@@ -31,6 +33,8 @@ _SCALARS = {
     "anisotropy_ratio": "anisotropy ratio",
     "correlation_range": "correlation range",
     "n_iterations": "sweeps of the iterative solver",
+    "deviance": "deviance",
+    "dispersion": "dispersion (Pearson)",
     "r_squared": "R²",
     "rmse": "RMSE",
     "nrmse": "normalised RMSE",
@@ -69,11 +73,17 @@ class Summary(str):
 
 def summarise(result: Any) -> Summary:
     description = description_of(result, "summary")
-    if (own := {"test": _test, "select": _selection, "variogram": _variogram}.get(description["kind"])) is not None:
+    if (
+        own := {"test": _test, "select": _selection, "variogram": _variogram, "compare": _comparison}.get(
+            description["kind"]
+        )
+    ) is not None:
         return own(result)
     small = [name for name in (*_SCALARS, "status", "coef", "coef_se") if name in result]
     numbers = result[small].compute()
-    facts = {**_mesh_facts(result), **_slice_facts(numbers)}
+    if (family := description.get("family", "gaussian")) != "gaussian":
+        numbers = numbers.drop_vars("residual_std")
+    facts = {**({"family": family} if family != "gaussian" else {}), **_mesh_facts(result), **_slice_facts(numbers)}
     facts.update({label: _spread(numbers[name]) for name, label in _SCALARS.items() if name in numbers})
     if isinstance(criterion := description.get("smoothing"), str):
         facts["smoothing"] += f", by {_CRITERIA.get(criterion, criterion.upper())}"
@@ -156,4 +166,19 @@ def _variogram(result: xr.Dataset) -> Summary:
     names = {"semivariance": "semivariance", "envelope_low": "envelope from", "envelope_high": "to", "n_pairs": "pairs"}
     return Summary.of(
         "Variogram of the residuals", {"p-value": _spread(result["pvalue"].compute())}, {"Lags": _table(result, names)}
+    )
+
+
+def _comparison(result: xr.Dataset) -> Summary:
+    result = result.assign(cells=(result["cell_pvalue"] <= 0.05).sum(NODE))
+    names = {
+        "statistic": "statistic",
+        "pvalue": "p-value",
+        "pvalue_adjusted": "adjusted",
+        "cells": "cells that differ at 0.05",
+    }
+    return Summary.of(
+        f"Comparison of point patterns by {result.attrs['method']}",
+        _mesh_facts(result),
+        {"Pairs": _table(result, names)},
     )

@@ -25,7 +25,7 @@ class SpaceTimeSystem:
     def __init__(
         self, penalty: Penalty, fixed: Sparse, basis: Sparse, modes: Array, grams: list[Array], weights: Array
     ) -> None:
-        """`modes` are their values at the times, `grams` are M_t and P_t, and `weights` (time, site) is 0 in the gaps."""
+        """`modes` are their values at the times, `grams` are M_t and P_t, and `weights` (time, site) is 0 in gaps."""
         self._penalty, self._fixed, self._basis, self._modes = penalty, fixed, basis, modes
         (self._overlap, self._curvature), self.weights, self._mass = (
             grams,

@@ -10,19 +10,21 @@ import scipy.sparse as sp
 import xarray as xr
 
 from xsrpde.arrays import Array, Geometry, Sparse
+from xsrpde.geometry.locate import basis_matrix, locate
 from xsrpde.geometry.overlay import Overlay
 from xsrpde.labelled.boundary import read_boundary, read_frame_if_path
 from xsrpde.labelled.coordinates import Sites
-from xsrpde.labelled.crs import check_adoption, extent
+from xsrpde.labelled.crs import area_unit, check_adoption, extent
 from xsrpde.labelled.design import COVARIATE
 from xsrpde.labelled.mesh import Mesh
 from xsrpde.labelled.names import labels
 from xsrpde.labelled.targets import Target
-from xsrpde.messages import check_choice, listing, warn
+from xsrpde.messages import listing, warn
 from xsrpde.models.space import FieldSpace
-from xsrpde.parallel.slices import Output, Plan, map_slices
+from xsrpde.parallel.slices import Output, Plan, Variables, map_slices
 from xsrpde.workflows.covariates import target_covariates
 from xsrpde.workflows.fit import quantity_attrs
+from xsrpde.workflows.generalized import mean_over_regions
 from xsrpde.workflows.refit import Fit, Refitted
 
 REGION = "region"
@@ -84,7 +86,6 @@ def point_target(xy: Array, mesh: Mesh) -> Target:
 
 
 def aggregate(fit: Fit, source: Any, how: str, rasters: Mapping[str, Any] | None, progress: bool | None) -> xr.Dataset:
-    check_choice("how", how, ("mean", "sum"))
     study = fit.study
     regions = Regions.read(
         source, study.mesh, quiet=study.settings["kind"] == "mixed" and study.settings["unit"] not in study.slices
@@ -92,6 +93,8 @@ def aggregate(fit: Fit, source: Any, how: str, rasters: Mapping[str, Any] | None
     overlay = regions.overlay
     integrals = sp.vstack([overlay.basis_integral(*overlay.nodes(polygon)) for polygon in regions.polygons]).tocsr()
     areas = integrals.sum(axis=1)
+    if study.generalized:
+        return labelled_aggregate(fit, regions, _generalized(fit, regions, rasters, progress), areas, how, progress)
     inputs = {"field": fit["field"], "coef": fit["coef"], "means": _mean_design(fit, regions, rasters)}
     outputs, functionals = {REGION: len(areas)}, averaging(integrals)
     functionals.eliminate_zeros()
@@ -111,10 +114,7 @@ def labelled_aggregate(
 ) -> xr.Dataset:
     scale = xr.Variable(REGION, np.where(areas > 0, areas if how == "sum" else 1.0, np.nan))
     results = {name: values * scale for name, values in means.items()}
-    crs = fit.study.mesh.crs
-    unit = (
-        None if crs is None else "m2" if crs.is_geographic else f"{crs.axis_info[0].unit_name}2".replace("metre2", "m2")
-    )
+    unit = area_unit(fit.study.mesh.crs)
     for name, values in results.items():
         values.attrs = quantity_attrs(fit.study, name)
         if how == "sum" and (units := values.attrs.pop("units", None)) and unit:
@@ -150,6 +150,21 @@ def _mean_design(fit: Fit, regions: Regions, rasters: Mapping[str, Any] | None) 
     return means
 
 
+def _generalized(fit: Fit, regions: Regions, rasters: Mapping[str, Any] | None, progress: bool | None) -> Variables:
+    """The link is not linear, so the mean is taken over a fine set of points."""
+    study, (xy, weights) = fit.study, regions.fine_nodes(fit.study.mesh._region.polygon)
+    target, core = point_target(xy, study.mesh), study.mesh._core
+    design = study.coding.design(target_covariates(study, target, rasters)[0], target.sites.sizes)
+    inputs = {**fit.inputs, "at_points": design, **{name: fit[name] for name in ("field", "coef", "coef_covariance")}}
+    options = {
+        "family": study.family,
+        "basis": basis_matrix(core, locate(core, xy, np.inf)),
+        "weights_of_points": averaging(weights),
+    }
+    outputs = dict.fromkeys(("prediction", "se"), Output({REGION: len(regions.polygons)}))
+    return map_slices(mean_over_regions, inputs, outputs, fit.plan(4, len(xy), progress), space=fit.space, **options)
+
+
 def _average(design: Array, weights: Sparse) -> dict[str, Array]:
     return {"means": np.array([weights @ columns for columns in design])}
 
@@ -165,7 +180,5 @@ def _spread(
     variance, means = slices.blank(functionals.shape[0]), np.broadcast_to(means, (len(slices), *means.shape[1:]))
     variance[slices.constant] = 0.0
     for index, fitted in slices:
-        left = means[index] - functionals @ fitted.covariate_fields().T
-        variance[index] = slices.variance(index) * fitted.functional_variance(functionals)
-        variance[index] += (left @ coef_covariance[index] * left).sum(axis=1)
+        variance[index] = slices.functional_variance(index, fitted, functionals, means[index], coef_covariance[index])
     return {"se": np.sqrt(np.maximum(variance, 0))}

@@ -19,7 +19,10 @@ class FitOptions:
     smoothing: Any = "auto"
     pool_smoothing: bool = False
     operator: PDE | None = None
+    family: str = "gaussian"
     weights: Any = None
+    offset: Any = None
+    trials: Any = None
     rasters: Mapping[str, Any] | None = None
     x: Any = None
     y: Any = None
@@ -39,7 +42,14 @@ class FitOptions:
     @property
     def inputs(self) -> Inputs:
         area = DomainOptions(self.domain, self.resolution, self.buffer, self.outside)
-        return Inputs(area, self.rasters, {"weights": self.weights}, self.x, self.y, self.crs)
+        return Inputs(
+            area,
+            self.rasters,
+            {"weights": self.weights, "offset": self.offset, "trials": self.trials},
+            self.x,
+            self.y,
+            self.crs,
+        )
 
     def refuse(self, names: Iterable[str], model: str) -> None:
         """An argument that would be ignored is an error."""

@@ -1,6 +1,7 @@
 """`test` on the coefficients of an ordinary fit."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,14 @@ from xsrpde.inference import wald
 from xsrpde.inference.block_sign_flip import BlockSignFlips
 from xsrpde.inference.eigen_sign_flip import eigen_scores
 from xsrpde.inference.hypothesis import Hypothesis
-from xsrpde.inference.sign_flip import SignFlips, plain_scores
+from xsrpde.inference.sign_flip import Scores, SignFlips, plain_scores
 from xsrpde.labelled.study import Study
 from xsrpde.limits import MAX_EIGEN_SIZE
 from xsrpde.messages import warn
+from xsrpde.models.families import Family
 from xsrpde.models.fitted import Modes
+from xsrpde.models.generalized import Counts, counts_of
+from xsrpde.models.generalized import at_null as fit_at_null
 from xsrpde.models.space import FieldSpace
 from xsrpde.options import MIN_BLOCKS, BlockSignFlip
 from xsrpde.parallel.replicates import map_resampled
@@ -74,7 +78,13 @@ def coefficient_test(fit: Fit, method: Any, request: Request) -> xr.Dataset:
     if name in NORMAL:
         results = map_slices(_normal, fit.inputs, outputs, plan, **shared)
     else:
-        results = map_resampled(_flips, fit.inputs, outputs, plan, request.replicates(), **shared)
+        raw = (
+            {"observed": study.response, "prior": study.inputs["weights"], **study.exposure}
+            if study.generalized
+            else {}
+        )
+        inputs = {**fit.inputs, **raw}
+        results = map_resampled(_flips, inputs, outputs, plan, request.replicates(), family=study.family, **shared)
     columns = [study.coding.columns[column] for column in hypothesis.columns]
     result = labelled_test(results, fit.study.slice_coords(), request, name, request.tested(study.coding), columns)
     result = fit.settled(result, request.progress)
@@ -109,16 +119,32 @@ def _normal(
 
 
 def _flips(
-    space: FieldSpace, modes: Modes | None, hypothesis: Hypothesis, method: str | BlockSignFlip, **arrays: Array
+    space: FieldSpace,
+    modes: Modes | None,
+    hypothesis: Hypothesis,
+    method: str | BlockSignFlip,
+    family: Family,
+    **arrays: Array,
 ) -> list[SignFlips | None]:
     slices, scores = Refitted(space, arrays, modes), eigen_scores if method == EIGEN else plain_scores
     tests: list[SignFlips | None] = [None] * len(slices)
     for index, fitted in slices:
         own = scores(fitted)
-        arguments = own.all_terms(hypothesis), own.estimate, hypothesis
+        at_null = None
+        if "observed" in arrays:
+            raw = replace(slices.batch, response=arrays["observed"], weights=arrays["prior"])
+            counts = counts_of(
+                family, fitted.problem.placement, fitted.problem.rows, index, raw, arrays["offset"], arrays["trials"]
+            )
+            at_null = partial(_scores_at_null, scores, counts, fitted.smoothing, hypothesis.null)
+        arguments = own.all_terms(hypothesis, at_null), own.estimate, hypothesis
         tests[index] = (
             BlockSignFlips(*arguments, fitted, method.n_blocks)
             if isinstance(method, BlockSignFlip)
             else SignFlips(*arguments)
         )
     return tests
+
+
+def _scores_at_null(scores: Any, counts: Counts, smoothing: float, null: Array, columns: list[int]) -> Scores:
+    return scores(fit_at_null(counts, smoothing, columns, null))

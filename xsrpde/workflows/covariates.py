@@ -61,7 +61,7 @@ def target_covariates(
     for name in study.coding.names:
         levels = study.coding.levels_of(name)
         if name in target.data.variables:
-            column, labels = _own_column(study, target, name), target.data.indexes
+            column, labels = own_column(study, target, name), target.data.indexes
         elif name in given or name in study.rasters:
             raster = study.rasters[name] if name not in given else _given_raster(study, given[name], name)
             column, labels = sample_raster(raster, target.sites, target.chunks), raster.indexes
@@ -84,7 +84,7 @@ def _given_raster(study: Study, source: Any, name: str) -> Raster:
     return aligned(raster, name, study.coords, study.slices)
 
 
-def _own_column(study: Study, target: Target, name: str) -> Column:
+def own_column(study: Study, target: Target, name: str) -> Column:
     levels = study.coding.levels_of(name)
     column = Column.read(target.data.variables[name], name, levels is not None)
     check_categories(column, levels, name)

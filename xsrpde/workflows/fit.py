@@ -13,8 +13,9 @@ from xsrpde.labelled.names import NODE
 from xsrpde.labelled.storage import write_study
 from xsrpde.labelled.study import Study
 from xsrpde.messages import check_choice, check_positive
-from xsrpde.models import anisotropy, regression
+from xsrpde.models import anisotropy, generalized, regression
 from xsrpde.models.engines import Decomposition, decompose
+from xsrpde.models.families import Family
 from xsrpde.models.problem import Batch
 from xsrpde.models.smoothing import Smoothing, searches
 from xsrpde.models.space import FieldSpace
@@ -72,6 +73,7 @@ def fit_outputs(study: Study) -> dict[str, Output]:
         "coef_covariance": Output({COVARIATE: q, f"{COVARIATE}_2": q}),
         "fitted": Output(per_point=True),
         **{name: Output() for name in regression.SCALARS},
+        **dict.fromkeys(("deviance", "dispersion") if study.generalized else (), Output()),
         "n_obs": Output(dtype=np.int64),
         "status": Output(dtype=np.int8),
     }
@@ -86,14 +88,19 @@ def fit_slices(study: Study, smoothing: Smoothing, pool: bool, progress: bool | 
     chosen: Any = (smoothing, Status.OK)
     if pool and searches(smoothing):
         chosen = pooled_smoothing(study, space, shared, smoothing, plan)
-    results = map_slices(_fit, study.inputs, fit_outputs(study), plan, space=space, chosen=chosen, shared=shared)
+    options = {"space": space, "chosen": chosen, "shared": shared, "family": study.family}
+    results = map_slices(_fit, {**study.inputs, **study.exposure}, fit_outputs(study), plan, **options)
     return finish_fit(study, results, space, progress)
 
 
 def _fit(
-    space: FieldSpace, chosen: tuple[Smoothing, int], shared: Decomposition | None, **arrays: Array
+    space: FieldSpace, chosen: tuple[Smoothing, int], shared: Decomposition | None, family: Family, **arrays: Array
 ) -> dict[str, Array]:
-    results = regression.fit_batch(space, Batch(**arrays), chosen[0], shared)
+    if "trials" in arrays:
+        offset, trials = arrays.pop("offset"), arrays.pop("trials")
+        results = generalized.fit_batch(space, Batch(**arrays), chosen[0], family, offset, trials)
+    else:
+        results = regression.fit_batch(space, Batch(**arrays), chosen[0], shared)
     results["status"][results["status"] == Status.OK] = chosen[1]
     return results
 
@@ -120,6 +127,8 @@ def _sharing(study: Study, space: Shared, smoothing: Smoothing) -> tuple[Shared 
     """One decomposition for the whole stack if that pays, and the seconds that a slice then takes."""
     n_sites, n_nodes, search = study.n_sites, study.n_nodes, searches(smoothing)
     alone = sparse_seconds(n_nodes, search)
+    if study.generalized:
+        return None, 5 * alone
     if study.n_slices == 1 or study.varies("weights"):
         return None, alone
     weights, share = study.inputs["weights"], 1.0
@@ -155,7 +164,8 @@ def finish_fit(study: Study, results: Variables, space: Shared, progress: bool |
 def with_derived(study: Study, results: Variables) -> Variables:
     covariance = results["coef_covariance"]
     diagonal = xr.Variable(COVARIATE, np.arange(covariance.sizes[COVARIATE]))
-    fitted = results["fitted"].transpose(*study.response.dims)
+    fitted = results["fitted"] + study.extras["offset"] if study.shifted else results["fitted"]
+    fitted = fitted.transpose(*study.response.dims)
     identity = diagonal == xr.Variable(f"{COVARIATE}_2", diagonal.values)
     results = {
         "field": results["field"],
@@ -175,5 +185,7 @@ def with_derived(study: Study, results: Variables) -> Variables:
 def quantity_attrs(study: Study, role: str) -> dict[str, str]:
     """The response's units and long name, for something that is derived from it."""
     name = study.response.attrs.get("long_name", study.name)
+    if study.generalized and role in ("field", "residual_std"):
+        return {"long_name": f"spatial field of {'logit' if study.family.name == 'binomial' else 'log'} {name}"}
     pattern = {"field": "spatial field of {}", "residual": "residual of {}", "se": "standard error of {}"}
     return {**study.response.attrs, "long_name": pattern.get(role, "{}").format(name)}

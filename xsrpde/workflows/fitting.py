@@ -10,6 +10,7 @@ from xsrpde.labelled import curves
 from xsrpde.labelled.observations import read_observations
 from xsrpde.labelled.operator import estimated, read_operator
 from xsrpde.labelled.study import Study
+from xsrpde.messages import check_choice
 from xsrpde.models.space_time import Penalties
 from xsrpde.options import Functional, Mixed, SpaceTime
 from xsrpde.parallel.replicates import seed_from
@@ -17,6 +18,7 @@ from xsrpde.workflows import mixed, space_time
 from xsrpde.workflows.arguments import FitOptions
 from xsrpde.workflows.fit import fit_slices, parse_smoothing
 from xsrpde.workflows.functional import fit_functional
+from xsrpde.workflows.generalized import check_response
 from xsrpde.workflows.prepare import prepare
 
 Pending = tuple[Any, Callable[[Any], xr.Dataset]]
@@ -31,12 +33,16 @@ def pending(obj: Any, response: Any, covariates: Any, options: FitOptions) -> Pe
     workflows = {type(None): _field, Mixed: _mixed, SpaceTime: _space_time, Functional: _functional}
     if type(options.model) not in workflows:
         raise TypeError(f"model must be None, or an xsrpde.Mixed, SpaceTime or Functional, not {options.model!r}.")
+    check_choice("family", options.family, ("gaussian", "poisson", "binomial", "gamma"))
+    if options.family != "binomial":
+        options.refuse(["trials"], f"family={options.family!r}")
     return workflows[type(options.model)](obj, response, covariates, options)
 
 
 def _with_model(study: Study, options: FitOptions, kind: str, smoothing: Any) -> Study:
     estimate = estimated(options.operator)
-    settings = {**study.settings, "kind": kind, "smoothing": smoothing, "estimate": estimate}
+    settings = {**study.settings, "kind": kind, "smoothing": smoothing, "estimate": estimate, "family": options.family}
+    settings["offset"] = options.offset if isinstance(options.offset, str) else None
     coding = replace(study.coding, intercept="reaction" in estimate)
     return replace(study, pde=read_operator(options.operator, study.mesh), coding=coding, settings=settings)
 
@@ -45,14 +51,21 @@ def _field(obj: Any, response: Any, covariates: Any, options: FitOptions) -> Pen
     smoothing = parse_smoothing(options.smoothing)
     if estimated(options.operator):
         options.refuse(["pool_smoothing"], "an estimated operator, which differs from slice to slice")
+    if options.family != "gaussian":
+        _refuse_estimates(options, f"family={options.family!r}")
     study = _with_model(
         prepare(read_observations(obj, response, covariates), options.inputs), options, "field", smoothing
     )
+    check_response(study)
     return study, lambda study: fit_slices(study, smoothing, options.pool_smoothing, options.progress)
 
 
 def _refuse_extensions(options: FitOptions, model: str) -> None:
-    options.refuse(["pool_smoothing"], model)
+    options.refuse(["pool_smoothing", "family"], model)
+    _refuse_estimates(options, model)
+
+
+def _refuse_estimates(options: FitOptions, model: str) -> None:
     if estimated(options.operator):
         raise ValueError(
             f"'estimate' does not apply to {model}. Estimate the operator on one slice, and pass its values."
@@ -90,7 +103,7 @@ def _space_time(obj: Any, response: Any, covariates: Any, options: FitOptions) -
 
 def _functional(obj: Any, response: Any, covariates: Any, options: FitOptions) -> Pending:
     spatial = ["domain", "resolution", "buffer", "pool_smoothing", "operator", "weights", "rasters", "outside"]
-    options.refuse(spatial, "a functional model, which has no mesh")
+    options.refuse([*spatial, "family", "offset"], "a functional model, which has no mesh")
     smoothing, observations = (
         parse_smoothing(options.smoothing, ("gcv",)),
         read_observations(obj, response, covariates, curves.OWN_NAMES),

@@ -9,9 +9,9 @@ import xarray as xr
 from xsrpde.arrays import Array, row
 from xsrpde.labelled.curves import CurveStudy, read_curves, write_curves
 from xsrpde.labelled.design import COVARIATE, Column
+from xsrpde.labelled.frames import as_dataset_of_sites
 from xsrpde.labelled.names import carried_coords
 from xsrpde.labelled.storage import part
-from xsrpde.labelled.targets import as_target_dataset
 from xsrpde.labelled.times import SPLINE, as_days, check_in_range, like
 from xsrpde.messages import listing, warn
 from xsrpde.models.curves import MIN_POINTS, standardise
@@ -129,7 +129,7 @@ def predict_curves(fit: xr.Dataset, target: Any, time: Any, se: bool) -> xr.Data
     if target is None:
         data, values, sizes = study.coords, study.covariates, study.points
     else:
-        data = as_target_dataset(pd.DataFrame(_columns(target)) if isinstance(target, dict) else target)[0]
+        data = as_dataset_of_sites(pd.DataFrame(_columns(target)) if isinstance(target, dict) else target)[0]
         values = {name: _covariate(study, data, name) for name in study.coding.names}
         sizes = {}
     time = like(time if time is not None else data[dim].values if dim in data.variables else own, own, "time")

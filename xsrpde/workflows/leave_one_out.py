@@ -17,6 +17,10 @@ _ALONE = 1e-10  # with 1 - leverage below this, nothing else speaks for the obse
 
 
 def leave_one_out(fit: Fit, progress: bool | None) -> xr.Dataset:
+    if fit.study.generalized:
+        raise ValueError(
+            f"`leave_one_out` does not apply to family={fit.study.family.name!r}, where it would not be exact."
+        )
     return labelled(fit, residuals(fit, progress)["residual"].variable, list(fit.study.slices), progress)
 
 

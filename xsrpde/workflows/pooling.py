@@ -4,8 +4,9 @@ import numpy as np
 
 from xsrpde.arrays import Array
 from xsrpde.labelled.study import Study
-from xsrpde.models import regression
+from xsrpde.models import generalized, regression
 from xsrpde.models.engines import Decomposition
+from xsrpde.models.families import Family
 from xsrpde.models.problem import Batch
 from xsrpde.models.search import WINDOW_SIZE, window_minimum, window_points
 from xsrpde.models.smoothing import Smoothing, bound_status
@@ -22,20 +23,32 @@ def pooled_smoothing(study: Study, space: Shared, shared: Shared | None, smoothi
 
     def total(points: Shared, count: int) -> object:
         outputs = {"scores": Output({"trial": count})}
-        options = {"space": space, "smoothing": smoothing, "shared": shared, "points": points}
-        return map_slices(_score, study.inputs, outputs, plan, **options)["scores"].sum(list(study.slices))
+        options = {"space": space, "smoothing": smoothing, "shared": shared, "points": points, "family": study.family}
+        return map_slices(_score, {**study.inputs, **study.exposure}, outputs, plan, **options)["scores"].sum(
+            list(study.slices)
+        )
 
     if not isinstance(smoothing, str):
         return Shared(_best_listed, smoothing, total(Shared(np.log, smoothing), len(smoothing)))
     weights = study.inputs["weights"]
+    if study.family.name in ("poisson", "binomial"):  # about their working weights
+        weights = weights * study.response.mean()
     scan = Shared(_scan, space, study.n_sites, weights.where((weights > 0) & (weights < np.inf)).mean())
     window = Shared(_window, scan, total(scan, _SCAN))
     return Shared(_minimum, scan, window, total(window, WINDOW_SIZE))
 
 
 def _score(
-    space: FieldSpace, smoothing: Smoothing, shared: Decomposition | None, points: Array, **arrays: Array
+    space: FieldSpace,
+    smoothing: Smoothing,
+    shared: Decomposition | None,
+    points: Array,
+    family: Family,
+    **arrays: Array,
 ) -> dict[str, Array]:
+    if "trials" in arrays:
+        offset, trials = arrays.pop("offset"), arrays.pop("trials")
+        return {"scores": generalized.score_batch(space, Batch(**arrays), smoothing, points, family, offset, trials)}
     return {"scores": regression.score_batch(space, Batch(**arrays), smoothing, shared, points)}
 
 

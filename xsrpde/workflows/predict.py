@@ -15,10 +15,11 @@ from xsrpde.labelled.mesh import Mesh
 from xsrpde.labelled.names import NODE, with_grid_mapping
 from xsrpde.labelled.targets import Target, own_target, read_target
 from xsrpde.messages import listing, warn
+from xsrpde.models.families import Family
 from xsrpde.models.space import FieldSpace
 from xsrpde.parallel.slices import Output, Plan, Variables, map_slices
 from xsrpde.solvers.selected import quadratic_form
-from xsrpde.workflows.covariates import POINT_BLOCK, site_inputs, target_covariates
+from xsrpde.workflows.covariates import POINT_BLOCK, own_column, site_inputs, target_covariates
 from xsrpde.workflows.fit import quantity_attrs
 from xsrpde.workflows.refit import Fit, Refitted
 
@@ -50,11 +51,16 @@ def predict(fit: Fit, target: Target, se: bool, rasters: Mapping[str, Any] | Non
     covariates, indexes, sampled = target_covariates(study, target, rasters)
     design = study.coding.design(covariates, points)
     inputs = {**place_target(target, study.mesh), "design": design, "field": fit["field"], "coef": fit["coef"]}
+    if (name := study.settings.get("offset") or "") in target.data.variables:
+        offset = own_column(study, target, name).values
+        inputs["offset"] = offset.set_dims({**offset.sizes, **points})
     inputs.update(_uncertainty(fit, progress) if se else {})
     slices = {**study.slices, **{dim: n for dim, n in design.sizes.items() if dim not in (*points, COVARIATE)}}
     names = ["prediction", "field", *["se"] * se]
     plan = Plan(slices, points, values=study.n_nodes * (5 if se else 1), block=POINT_BLOCK)
-    results = map_slices(_evaluate, inputs, dict.fromkeys(names, Output(per_point=True)), plan, mesh=study.mesh)
+    results = map_slices(
+        _evaluate, inputs, dict.fromkeys(names, Output(per_point=True)), plan, mesh=study.mesh, family=study.family
+    )
     for name in names:
         results[name].attrs, results[name].encoding = quantity_attrs(study, name), {"_FillValue": np.nan}
     coords = fit.study.slice_coords()
@@ -96,18 +102,28 @@ def _invert(space: FieldSpace, **arrays: Array) -> dict[str, Array]:
 
 
 def _evaluate(
-    triangle: Array, barycentric: Array, design: Array, field: Array, coef: Array, mesh: Mesh, **spread: Array
+    triangle: Array,
+    barycentric: Array,
+    design: Array,
+    field: Array,
+    coef: Array,
+    mesh: Mesh,
+    family: Family,
+    offset: Array | None = None,
+    **spread: Array,
 ) -> dict[str, Array]:
     inside = np.flatnonzero(triangle[0] >= 0)
     located, design = Located(triangle[0, inside], barycentric[0, inside]), design[:, inside]
     found = {"field": interpolate(mesh._core, located, field)}
-    found["prediction"] = found["field"] + (design @ coef[..., None])[..., 0]
+    found["prediction"] = family.mean(
+        found["field"] + (design @ coef[..., None])[..., 0] + (0 if offset is None else offset[:, inside])
+    )
     if spread:
         left = design - np.swapaxes(interpolate(mesh._core, located, spread["absorbed"]), 1, 2)
         variance = quadratic_form(mesh._core, located, spread["inverse"]) + (left @ spread["covariance"] * left).sum(
             axis=2
         )
-        found["se"] = np.where(np.isnan(found["prediction"]), np.nan, np.sqrt(np.maximum(variance, 0.0)))
+        found["se"] = family.slope(found["prediction"]) * np.sqrt(np.maximum(variance, 0.0))
     maps = {name: np.full((len(values), triangle.shape[1]), np.nan) for name, values in found.items()}
     for name, values in found.items():
         maps[name][:, inside] = values

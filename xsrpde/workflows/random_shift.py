@@ -101,6 +101,10 @@ def _check_request(study: Study, method: RandomShift, request: Request) -> dict[
         raise ValueError("Distance covariance has no direction. Use alternative='two-sided', or another statistic.")
     if study.settings.get("estimate"):
         raise ValueError("A random-shift test cannot estimate the operator. Pass its values in PDE(...).")
+    if study.generalized:
+        raise ValueError(
+            f"{NAME!r} does not apply to family={study.family.name!r}. Use a sign-flip test, or leave family out."
+        )
     tested = request.tested(study.coding)
     numeric = [term[0] for term in study.coding.terms if len(term) == 1 and study.coding.levels_of(term[0]) is None]
     if others := [name for name in tested if name not in numeric]:

@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xsrpde.arrays import Array, row
+from xsrpde.arrays import Array, Sparse, row
+from xsrpde.labelled.names import NODE
 from xsrpde.labelled.storage import part, read_study
 from xsrpde.labelled.study import Study
 from xsrpde.models.anisotropy import OUTPUTS, Shapes
+from xsrpde.models.families import NEVER
 from xsrpde.models.fitted import FittedSlice, Modes, fitted_slices, shared_modes
 from xsrpde.models.problem import Batch
 from xsrpde.models.space import FieldSpace
@@ -48,7 +50,28 @@ class Fit:
     @property
     def inputs(self) -> Variables:
         """What `Refitted` takes."""
-        return {**self.study.inputs, **{name: self[name] for name in (*_STATE, *shape_names(self.study))}}
+        return {
+            **self.study.inputs,
+            **self._working(),
+            **{name: self[name] for name in (*_STATE, *shape_names(self.study))},
+        }
+
+    def _working(self) -> Variables:
+        """A generalized fit is the least-squares fit of its last step."""
+        study = self.study
+        if not study.generalized:
+            return {}
+        offset, trials = study.exposure["offset"], study.exposure["trials"].where(study.exposure["trials"] != 0)
+        mean = self["fitted"] / trials
+        response, weights = study.family.working(study.response / trials, mean)
+        # Pieces whose counts are all at one end were left out.
+        ended = (abs(self["field"]) >= NEVER).isel({NODE: self._first_corner})
+        return {"response": (response - offset).where(~ended), "weights": weights * trials * study.inputs["weights"]}
+
+    @property
+    def _first_corner(self) -> xr.Variable:
+        triangle = self.study.places["triangle"]
+        return triangle.copy(data=self.study.mesh.triangles[triangle.values, 0])
 
     def plan(self, factorisations: float, values: int = 0, progress: bool | None = False) -> Plan:
         study = self.study
@@ -58,7 +81,13 @@ class Fit:
     def modes(self, needed: bool = False) -> Shared | None:
         """One decomposition for the slices with no gaps, if they need it or are many enough to gain by it."""
         study = self.study
-        if study.n_slices == 1 or study.varies("weights") or study.varies("triangle") or shape_names(study):
+        if (
+            study.n_slices == 1
+            or study.varies("weights")
+            or study.varies("triangle")
+            or shape_names(study)
+            or study.generalized
+        ):
             return None
         weights, count = study.inputs["weights"], study.n_slices
         if not study.lazy:
@@ -90,6 +119,13 @@ class Refitted:
 
     def variance(self, index: int) -> float:
         return float(self.arrays["residual_std"][index] ** 2)
+
+    def functional_variance(
+        self, index: int, fitted: FittedSlice, functionals: Sparse, means: Array, covariance: Array
+    ) -> Array:
+        """Of `ψᵀf + wᵀβ`, for each row ψ of `functionals` and w of `means`."""
+        left = means - functionals @ fitted.covariate_fields().T
+        return self.variance(index) * fitted.functional_variance(functionals) + (left @ covariance * left).sum(axis=1)
 
     def _slices(self, chosen: Array) -> Iterator[tuple[int, FittedSlice]]:
         smoothing, names = (

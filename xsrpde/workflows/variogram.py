@@ -39,6 +39,10 @@ class Residuals:
 
 def of_field(study: Study, residual: xr.Variable) -> Residuals:
     weighted = residual * study.inputs["weights"].where(study.inputs["weights"] > 0) ** 0.5
+    if study.generalized:  # Pearson's residuals
+        trials = study.exposure["trials"].where(study.exposure["trials"] > 0)
+        mean = study.family.inside((study.response - residual) / trials)
+        weighted = weighted / (mean if study.family.name == "gamma" else (trials * study.family.slope(mean)) ** 0.5)
     values = weighted.set_dims({**weighted.sizes, SPLINE: 1})
     return Residuals(
         values, study.site_x, study.site_y, study.mesh.crs, Plan(study.slices, study.points, 0.2), study.slice_coords()

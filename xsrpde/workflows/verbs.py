@@ -6,11 +6,13 @@ from typing import Any
 import xarray as xr
 
 from xsrpde.labelled.storage import kind_of, read_mesh
+from xsrpde.messages import check_choice
 from xsrpde.workflows import aggregate as aggregating
 from xsrpde.workflows import leave_one_out as leaving_out
 from xsrpde.workflows import predict as predicting
 from xsrpde.workflows import space_time
 from xsrpde.workflows import variogram as variograms
+from xsrpde.workflows.density import aggregate_density, predict_density
 from xsrpde.workflows.functional import predict_curves
 from xsrpde.workflows.hypotheses import Request
 from xsrpde.workflows.refit import Fit
@@ -29,7 +31,11 @@ def _each_field(fit: Fit, work: Callable[[Fit], xr.Dataset]) -> xr.Dataset:
 def predict(
     result: Any, target: Any, resolution: Any, se: bool, rasters: Any, time: Any, progress: bool | None
 ) -> xr.Dataset:
-    kind = kind_of(result, "predict", (*_FIELDS, "functional"))
+    kind = kind_of(result, "predict", (*_FIELDS, "functional", "density"))
+    if kind == "density":
+        if se or rasters is not None or time is not None:
+            raise ValueError("se=, rasters= and time= do not apply to a density. Leave them out.")
+        return predict_density(result, target, resolution, progress)
     if kind == "functional":
         if resolution is not None or rasters is not None:
             raise ValueError("resolution= and rasters= do not apply to a functional fit. Pass a table of covariates.")
@@ -43,8 +49,12 @@ def predict(
     return _each_field(fit, lambda one: predicting.predict(one, where, se, rasters, progress))
 
 
-def aggregate(result: Any, regions: Any, how: str, rasters: Any, progress: bool | None) -> xr.Dataset:
-    kind_of(result, "aggregate", _FIELDS)
+def aggregate(result: Any, regions: Any, how: str | None, rasters: Any, progress: bool | None) -> xr.Dataset:
+    kind = kind_of(result, "aggregate", (*_FIELDS, "density"))
+    how = how or ("sum" if kind == "density" else "mean")
+    check_choice("how", how, ("mean", "sum"))
+    if kind == "density":
+        return aggregate_density(result, regions, how)
     if "node_unit" in result.variables:  # a region need not touch every unit's domain, but should touch one
         aggregating.Regions.read(regions, read_mesh(result))
     return _each_field(
