@@ -122,7 +122,12 @@ def swiss():
     frame = pd.read_csv(folder / "stations.csv").rename(columns={"rainfall": "z"})
     train, others = frame[frame.training].to_xarray().set_coords(["x", "y"]), frame[~frame.training]
     border = gpd.read_file(folder / "boundary.gpkg").geometry[0]
-    entries = [SMALL[0], ("xsrpde, buffer=30", ours, {"buffer": 30}), *SMALL[1:]]
+    entries = [
+        SMALL[0],
+        ("xsrpde, buffer=30", ours, {"buffer": 30}),
+        ("xsrpde, estimated anisotropy", ours, {"operator": xsrpde.PDE("estimate")}),
+        *SMALL[1:],
+    ]
     compare(train, others[["x", "y"]].to_numpy(), others.z.to_numpy(), border, entries)
 
 

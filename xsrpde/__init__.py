@@ -8,7 +8,18 @@ from importlib.metadata import version
 from xsrpde import accessor as _accessor  # noqa: F401  (registers `.srpde`)
 from xsrpde import datasets
 from xsrpde.labelled.mesh import Mesh
+from xsrpde.labelled.tables.stations import open_stations
 from xsrpde.options import PDE, BlockSignFlip, Functional, Mixed, RandomShift, SpaceTime
 
 __version__ = version("xsrpde")
-__all__ = ["PDE", "BlockSignFlip", "Functional", "Mesh", "Mixed", "RandomShift", "SpaceTime", "datasets"]
+__all__ = [
+    "PDE",
+    "BlockSignFlip",
+    "Functional",
+    "Mesh",
+    "Mixed",
+    "RandomShift",
+    "SpaceTime",
+    "datasets",
+    "open_stations",
+]

@@ -513,14 +513,23 @@ class SRPDEAccessor:
         Parameters
         ----------
         kind : str, optional
-            Which figure. The default is the result's main one; an unknown kind lists those it has.
+            Which figure; the first of each list is the default.
+
+            - A fit: "field", "prediction", "se", "residuals" or "criterion".
+            - A mixed fit: "slopes", "field", "prediction", "se" or "residuals".
+            - A space-time fit: "field", "prediction" or "residuals".
+            - A functional fit: "coefficients", "curves" or "residuals".
+            - A density: "intensity", "density" or "criterion". A comparison: "difference" or "null".
+            - A test: "null", "intervals" or "pointwise".
         ax : matplotlib or cartopy axes, optional
+            One for each panel. Slices, units, terms and pairs get a panel each, up to 36.
         **style
-            Passed to matplotlib.
+            Passed to matplotlib. Maps also take `add_colorbar`, `robust` and `col_wrap`.
 
         Returns
         -------
-        The matplotlib artist, as xarray's plots return.
+        object
+            The matplotlib artist, as xarray's plots return; or an array of them for several panels.
 
         Examples
         --------

@@ -42,7 +42,8 @@ class Canvas:
     def _label(self, bounds: tuple[float, ...]) -> None:
         if self._curved:
             middle = np.radians(np.clip((bounds[1] + bounds[3]) / 2, -75, 75))
-            self.ax.set(xlabel="longitude [°]", ylabel="latitude [°]", aspect=1 / np.cos(middle))
+            turned = "rotated " if self._crs is not None and self._crs.is_derived else ""
+            self.ax.set(xlabel=f"{turned}longitude [°]", ylabel=f"{turned}latitude [°]", aspect=1 / np.cos(middle))
         else:
             unit = "" if self._crs is None else f" [{self._crs.axis_info[0].unit_name}]"
             self.ax.set(xlabel=f"x{unit}", ylabel=f"y{unit}", aspect="equal")
@@ -58,14 +59,35 @@ class Canvas:
         """A drawn edge that is wider than this has jumped the seam of the map."""
         if self._projection is not None:
             return float(np.ptp(self._projection.x_limits)) / 4
-        return 90.0 if self._curved else np.inf
+        return 180.0 if self._curved else np.inf
 
-    def triangulation(self, mesh: Triangulation, hidden: Array | bool = False) -> Any:
+    def triangulation(self, mesh: Triangulation, shown: Array | None = None) -> tuple[Any, Array]:
+        """The triangles to draw, and the mesh's node behind each drawn one. Those on the seam are drawn twice."""
         from matplotlib.tri import Triangulation as Drawn
 
-        xy = self.project(mesh.nodes)
-        torn = ~(np.ptp(xy[mesh.triangles, 0], axis=1) < self._widest())
-        return Drawn(np.nan_to_num(xy[:, 0]), np.nan_to_num(xy[:, 1]), mesh.triangles, mask=torn | hidden)
+        xy, source, triangles = self.project(mesh.nodes), np.arange(len(mesh.nodes)), mesh.triangles
+        triangles = triangles if shown is None else triangles[shown]
+        torn = ~(np.ptp(xy[triangles, 0], axis=1) < self._widest())
+        if self._curved and not self.projected and torn.any():
+            corners, ids = xy[triangles[torn]], triangles[torn].ravel()
+            copies = [
+                np.stack([wrap(corners[..., 0], self._west + turn), corners[..., 1]], axis=-1) for turn in (-180, 180)
+            ]
+            whole = np.ptp(copies[0][..., 0], axis=1) < 180
+            added = len(xy) + np.arange(2 * len(ids)).reshape(-1, 3)
+            xy, source = np.vstack([xy, *(copy.reshape(-1, 2) for copy in copies)]), np.r_[source, ids, ids]
+            triangles, torn = np.vstack([triangles, added]), np.r_[torn, ~whole, ~whole]
+        if not len(triangles):
+            triangles, torn = mesh.triangles[:1], np.ones(1, bool)
+        return Drawn(np.nan_to_num(xy[:, 0]), np.nan_to_num(xy[:, 1]), triangles, mask=torn), source
+
+    def raster(self, x: Array, y: Array, values: Array, **style: Any) -> Any:
+        if self.projected:
+            import cartopy.crs
+
+            plain = self._curved and self._crs is not None and not self._crs.is_derived
+            style["transform"] = cartopy.crs.PlateCarree() if plain else cartopy.crs.Projection(self._crs)
+        return self.ax.pcolormesh(x, y, values, **{"rasterized": True, **style})
 
     def lines(self, paths: list[Array], **style: Any) -> Any:
         xy = self.project(np.vstack([np.vstack([path, [np.nan] * 2]) for path in paths]), turn=False)

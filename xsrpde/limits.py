@@ -8,3 +8,7 @@ MAX_LEVELS = 500  # of one categorical covariate
 MAX_RESAMPLES = 10_000_000
 MAX_SPACE_TIME_UNKNOWNS = 2_000_000  # nodes times splines
 MAX_KNOTS = 2_000
+MAX_TABLE_BYTES = 500_000_000
+MAX_TABLE_CELLS = 200_000_000  # stations times times
+MAX_VERTICES = 5_000_000  # of a boundary
+MAX_MAP_VALUES = 1_000_000_000  # slices times points, of a prediction in memory

@@ -96,6 +96,6 @@ def test_the_users_data_is_neither_changed_nor_shared(ds):
     before = ds.copy(deep=True)
     result = fit(ds, weights="w", crs=32632)
     result.srpde.predict(ds, se=True), result.srpde.test()
-    for name in ("observed", "covariate_0", "observation_weights", "x"):
+    for name in ("observed", "covariate_values_0", "observation_weights", "x"):
         result[name].values[0] = -1
     xr.testing.assert_identical(ds, before)

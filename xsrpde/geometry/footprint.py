@@ -75,11 +75,16 @@ def curvilinear_footprint(xy: Array, valid: Array, surface: Surface) -> Region:
 
 
 def _without_slivers(polygon: Geometry, width: float) -> Geometry:
-    parts = []
-    for part in polygon_parts(polygon):
-        holes = [hole for hole in part.interiors if 4 * shapely.Polygon(hole).area > width * hole.length]
-        parts.append(shapely.Polygon(part.exterior, holes))
-    return repaired(shapely.MultiPolygon(parts))
+    """Close the long, thin gaps where the grid's ends meet. Cells that touch at a corner stay apart."""
+    closed = polygon.buffer(width / 2, join_style="mitre").buffer(-width / 2, join_style="mitre")
+    gaps = polygon_parts(closed.difference(polygon))
+    # Rounding leaves hairs along every shore too, but a sliver has water on both sides.
+    grown = shapely.buffer(gaps, width * 1e-3, join_style="mitre")
+    long = shapely.minimum_bounding_radius(gaps) > 2 * width
+    flanked = shapely.length(shapely.intersection(shapely.boundary(grown[long]), polygon)) > 0.7 * shapely.length(
+        grown[long]
+    )
+    return globe.contiguous(polygonal(shapely.union_all([polygon, *grown[long][flanked]])))
 
 
 def _filled(positions: Array) -> Array:

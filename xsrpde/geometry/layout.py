@@ -24,6 +24,7 @@ from xsrpde.geometry.surface import Chart, directions, to_lonlat, wrap
 # Outlines are scaled to unit size and rounded to this grid, so that a change of units or of origin
 # gives the triangulator the very same numbers, and so the same mesh.
 GRID = 2.0**-20
+_HAIR = 4 * GRID  # spikes narrower than twice this are cut off
 _REGIONAL = 35.0  # degrees from the centre, within which the chart's scale varies by a tenth at most
 _PINCH = 0.05  # of the resolution
 _MAX_LATTICE = 5_000_000
@@ -73,13 +74,16 @@ def _flat(
     edge, margin = (float(f"{length / scale:.6g}") for length in (resolution, buffer))
     exact = shapely.transform(polygon, lambda xy: (xy - centre) / scale)
     outline = polygonal(shapely.set_precision(repaired(exact), GRID))
-    if outline.is_empty:
-        raise ValueError("The boundary is too thin to mesh: under a millionth of its length. Pass buffer=.")
+    if outline.area <= 2 * _HAIR * outline.length:
+        raise ValueError("The boundary is too thin to mesh: it is a line, but for rounding. Pass a wider one.")
     outline = shapely.simplify(shapely.normalize(outline), 2 * GRID)
     if margin:
         outline = polygonal(shapely.simplify(outline, margin / 20).buffer(margin, quad_segs=4))
     outline = without_pinches(without_islets(outline, edge), _PINCH * edge)
     outline = simplified(shapely.normalize(outline), edge)
+    if shapely.minimum_clearance(outline) < _HAIR:
+        outline = polygonal(outline.buffer(-_HAIR, join_style="mitre").buffer(_HAIR, join_style="mitre"))
+        outline = repaired(shapely.simplify(outline, _HAIR))
     return Layout(
         outline=shapely.segmentize(outline, 1.1 * edge),
         seeds=np.vstack([lattice(part.bounds, edge) for part in polygon_parts(outline)]),

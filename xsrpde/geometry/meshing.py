@@ -134,8 +134,10 @@ def _refine(layout: Layout, seeds: Array, min_angle: float, split_shore: bool = 
     mesher.refine_triangles(MAX_NODES, cdt.RefinementCriterion.SMALLEST_ANGLE, angle, outside, shortest)
     mesher.finalize_triangulation(outside)
     points, triangles = mesher.vertices_array(), mesher.triangles_array()["vertices"]
-    used, triangles = np.unique(triangles, return_inverse=True)
-    return np.column_stack([points["x"], points["y"]])[used], triangles.reshape(-1, 3)
+    mesh = Triangulation(np.column_stack([points["x"], points["y"]]), triangles)
+    # A point that splits a straight shore may miss it by rounding, and leave a flat triangle.
+    used, triangles = np.unique(triangles[mesh.areas > 1e-9 * (mesh.shapes**2).sum(axis=(1, 2))], return_inverse=True)
+    return mesh.nodes[used], triangles.reshape(-1, 3)
 
 
 def _restore_shore(mesh: Triangulation, exact: Geometry) -> None:
@@ -151,4 +153,7 @@ def _restore_shore(mesh: Triangulation, exact: Geometry) -> None:
     distance, corner = cKDTree(corners).query(mesh.nodes[shore])
     nearest[distance < GRID] = corners[corner[distance < GRID]]
     close = shapely.length(lines) < GRID
-    mesh.nodes[shore[close]] = nearest[close]
+    restored = mesh.nodes.copy()
+    restored[shore[close]] = nearest[close]
+    if (Triangulation(restored, mesh.triangles).signed_areas > mesh.signed_areas / 2).all():
+        mesh.nodes[:] = restored

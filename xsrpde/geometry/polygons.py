@@ -4,6 +4,7 @@ import numpy as np
 import shapely
 
 from xsrpde.arrays import Array, Geometry
+from xsrpde.geometry.narrows import with_narrows
 
 # Simplification tolerances as shares of the resolution, tried in turn until few enough vertices remain.
 _TOLERANCES = (1 / 100, 1 / 30, 1 / 12, 1 / 5)
@@ -86,6 +87,7 @@ def without_pinches(geometry: Geometry, width: float) -> Geometry:
 
 def simplified(geometry: Geometry, resolution: float) -> Geometry:
     """Fewer vertices, with the same topology: no shore moves across another."""
+    original = geometry
     n_rings = len(shapely.get_parts(geometry.boundary if geometry.area else geometry))
     for share in _TOLERANCES:
         coarser = shapely.simplify(geometry, share * resolution, preserve_topology=True)
@@ -95,4 +97,7 @@ def simplified(geometry: Geometry, resolution: float) -> Geometry:
         allowed = _VERTICES_PER_EDGE * geometry.length / resolution + 5 * n_rings
         if shapely.get_num_coordinates(geometry) <= allowed:
             break
-    return geometry
+    if not original.geom_type.startswith("Multi"):
+        original = (shapely.MultiPolygon if original.area else shapely.MultiLineString)([original])
+    geometry = with_narrows(original, geometry, resolution)
+    return repaired(geometry) if original.area else geometry

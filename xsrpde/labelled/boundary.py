@@ -14,6 +14,7 @@ from xsrpde.geometry import globe
 from xsrpde.geometry.polygons import dissolve, polygon_parts, polygonal, repaired, size_of
 from xsrpde.geometry.region import Region
 from xsrpde.labelled.crs import check_degrees, differ, extent, parse_crs, surface_of, transform
+from xsrpde.limits import MAX_VERTICES
 from xsrpde.messages import warn
 
 _SLIVER = 0.01  # of the resolution
@@ -35,12 +36,14 @@ class Boundary:
         """The dissolved area in `crs`. Points `xy`, in that CRS, settle which way a long edge goes."""
         surface = surface_of(crs)
         parts = np.concatenate([polygon_parts(self.row(index, crs, xy)) for index in range(len(self.rows))])
-        if not len(parts):
+        if not len(parts) or shapely.area(parts).sum() < 1e-9 * size_of(shapely.MultiPolygon(list(parts))) ** 2:
             raise ValueError("The boundary encloses no area. Pass a polygon.")
         gap = _SLIVER * _TYPICAL_RESOLUTION * size_of(shapely.MultiPolygon(list(parts)))
         if resolution is not None:
             gap = min(_SLIVER * (np.degrees(resolution / surface.radius) if surface.curved else resolution), 10 * gap)
         polygon = dissolve(parts, gap) if len(self.rows) > 1 else polygonal(shapely.union_all(parts))
+        if surface.curved and size_of(polygon) < 1e-7:
+            raise ValueError("The boundary encloses no area: it is under a centimetre wide. Check its CRS.")
         return Region.of(polygon, surface)
 
     def row(self, index: int, crs: pyproj.CRS | None, xy: Array | None = None) -> Geometry:
@@ -65,6 +68,8 @@ def read_boundary(source: Any, argument: str = "domain", keep_empty: bool = Fals
             f"{argument} must be a GeoDataFrame, a GeoSeries, a shapely polygon or the path of a vector "
             f"file, not a {type(source).__name__}."
         )
+    if (count := shapely.get_num_coordinates(geometries).sum()) > MAX_VERTICES:
+        raise ValueError(f"{argument} has {count:,} vertices, and the limit is {MAX_VERTICES:,}. Clip or simplify it.")
     if not np.isfinite(shapely.get_coordinates(geometries)).all():
         raise ValueError(f"{argument} has NaN or infinite coordinates. Check the CRS that it was converted to.")
     rows = _areas(geometries, argument)

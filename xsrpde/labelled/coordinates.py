@@ -1,5 +1,7 @@
 """Finding where the observations, or the cells of a raster, are."""
 
+import math
+import re
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,6 +14,7 @@ import xarray as xr
 from xsrpde.arrays import Array
 from xsrpde.labelled.crs import LONLAT, bounds_of, check_degrees, declared_crs, parse_crs, unit_factor
 from xsrpde.labelled.values import as_numbers, variable_named
+from xsrpde.limits import MAX_OBSERVATIONS
 from xsrpde.messages import listing
 
 NAMES = {
@@ -104,16 +107,23 @@ def find_sites(
             x, y = prefer
         if x is None:
             x, y = _detect(data, subject, declared, what)
-        sites = _from_names(data, x, y, declared, overruled=crs is not None)
+        sites = _from_names(
+            data, x, y, declared, crs is not None, MAX_OBSERVATIONS if what == "data" and not claimed else math.inf
+        )
     sites = replace(sites, claimed=claimed)
     _check(sites, data, subject, what)
     return sites
 
 
+def _bare(name: Hashable) -> str:
+    """A name without its case, or a unit after it, as in "Latitude (°N)" or "lon_deg"."""
+    return re.sub(r"\s*[(\[].*[)\]]$|[ _](deg|dd|degrees|m|km)$|\.$", "", str(name).strip().lower())
+
+
 def kind_of(name: Hashable, attrs: dict[Any, Any]) -> str | None:
     """Which coordinate a variable is, if any. Its attributes outrank its name."""
     units = str(attrs.get("units", "")).lower().replace("degrees", "degree").replace("_", "").replace(" ", "")
-    by_name = next((kind for kind, names in NAMES.items() if str(name).strip().lower() in names), None)
+    by_name = next((kind for kind, names in NAMES.items() if _bare(name) in names), None)
     by_axis = {"X": "x", "Y": "y"}.get(str(attrs.get("axis", "")).upper())
     return _STANDARD_NAMES.get(str(attrs.get("standard_name"))) or _UNITS.get(units) or by_name or by_axis
 
@@ -148,11 +158,14 @@ def _detect(
     return found[pair[0]][0], found[pair[1]][0]
 
 
-def _from_names(data: xr.Dataset, x: Hashable, y: Hashable, crs: pyproj.CRS | None, overruled: bool) -> Sites:
+def _from_names(
+    data: xr.Dataset, x: Hashable, y: Hashable, crs: pyproj.CRS | None, overruled: bool, limit: float
+) -> Sites:
     axes = [variable_named(data, name, argument) for name, argument in ((x, "x"), (y, "y"))]
     kinds = [kind_of(name, axis.attrs) for name, axis in zip((x, y), axes)]
     if kinds == ["latitude", "longitude"]:
         raise ValueError(f"Latitude and longitude are swapped: pass x={y!r} and y={x!r}.")
+    check_site_count({dim: size for axis in axes for dim, size in axis.sizes.items()}, limit)
     raw = []
     for name, axis in zip((x, y), axes):
         numbers = as_numbers(axis, name).compute()
@@ -216,3 +229,11 @@ def _check(sites: Sites, data: xr.Dataset, subject: xr.Variable | None, what: st
             "Give every place a station of its own, with NaN at the times when it has no value."
         )
     check_degrees(sites.bounds, sites.crs, what)
+
+
+def check_site_count(sizes: Any, limit: float) -> None:
+    if (count := math.prod(sizes.values())) > limit:
+        raise ValueError(
+            f"There are {count:,} locations in a slice, and the limit is {limit:,}. "
+            "Crop the data to the domain, or average it first with `coarsen`."
+        )

@@ -119,9 +119,17 @@ def bounds_of(x: Array, y: Array) -> tuple[float, ...]:
     return float(np.nanmin(x)), float(np.nanmin(y)), float(np.nanmax(x)), float(np.nanmax(y))
 
 
+def crs_name(crs: pyproj.CRS | None) -> str:
+    if crs is None:
+        return "no CRS"
+    if crs.name not in ("undefined", "unknown", "unnamed"):
+        return crs.name
+    return crs.coordinate_operation.method_name if crs.coordinate_operation else "longitude and latitude"
+
+
 def extent(bounds: tuple[float, ...], crs: pyproj.CRS | None) -> str:
     west, south, east, north = bounds
-    return f"x {west:.7g} to {east:.7g}, y {south:.7g} to {north:.7g} ({crs.name if crs else 'no CRS'})"
+    return f"x {west:.7g} to {east:.7g}, y {south:.7g} to {north:.7g} ({crs_name(crs)})"
 
 
 def could_be_degrees(bounds: tuple[float, ...]) -> bool:

@@ -167,7 +167,9 @@ def _breaks(times: Array, model: Functional, own: Array) -> Array:
 
 def write_curves(study: CurveStudy, results: Mapping[str, xr.Variable]) -> xr.Dataset:
     variables = {"observed": study.response, "observation_group": study.groups}
-    variables.update({f"covariate_{index}": study.covariates[name] for index, name in enumerate(study.coding.names)})
+    variables.update(
+        {f"covariate_values_{index}": study.covariates[name] for index, name in enumerate(study.coding.names)}
+    )
     if study.sites is not None:
         variables.update(site_x=study.sites.x.set_dims(study.points), site_y=study.sites.y.set_dims(study.points))
     own = {name: values.copy(deep=values.chunks is None) for name, values in variables.items()}
@@ -193,7 +195,7 @@ def read_curves(fit: xr.Dataset, verb: str) -> CurveStudy:
         x, y = (xr.Variable(tuple(points), part(fit, f"site_{axis}").transpose(*points).values) for axis in "xy")
         sites = Sites(x, y, crs)
     coords = carried_coords(fit.drop_vars([name for name in fit.coords if is_reserved(name)]), response.dims)
-    covariates = {name: part(fit, f"covariate_{index}") for index, name in enumerate(coding.names)}
+    covariates = {name: part(fit, f"covariate_values_{index}") for index, name in enumerate(coding.names)}
     return CurveStudy(
         coords,
         description["response"],

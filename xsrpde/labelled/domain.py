@@ -1,6 +1,5 @@
 """Putting the sites and the domain together: one CRS, a mesh, and a place on it for each site."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -14,7 +13,7 @@ from xsrpde.geometry.locate import Located, locate
 from xsrpde.geometry.meshing import FEWEST_NODES, default_resolution
 from xsrpde.geometry.region import Region, padded_hull
 from xsrpde.labelled.boundary import read_boundary
-from xsrpde.labelled.coordinates import Sites
+from xsrpde.labelled.coordinates import Sites, check_site_count
 from xsrpde.labelled.crs import check_adoption, extent, surface_of, transform
 from xsrpde.labelled.mesh import Mesh, check_mesh_options, mesh_region, with_crs
 from xsrpde.limits import MAX_NODES, MAX_OBSERVATIONS
@@ -52,17 +51,9 @@ class Placed:
     located: Located
 
 
-def check_site_count(sizes: Any) -> None:
-    if (count := math.prod(sizes.values())) > MAX_OBSERVATIONS:
-        raise ValueError(
-            f"There are {count:,} locations in a slice, and the limit is {MAX_OBSERVATIONS:,}. "
-            "Crop the data to the domain, or average it first with `coarsen`."
-        )
-
-
 def place(sites: Sites, options: DomainOptions, valid: Callable[[], Array], labels: Callable[[Array], Any]) -> Placed:
     """`valid` reads which cells of a grid ever have a value, and `labels` names stations by position."""
-    check_site_count(sites.sizes)
+    check_site_count(sites.sizes, MAX_OBSERVATIONS)
     if isinstance(options.domain, Mesh):
         mesh = options.domain
         sites = _agree(sites, mesh._region.polygon.bounds, mesh.crs)

@@ -18,7 +18,7 @@ from xsrpde.geometry.region import Region, faces, outline
 from xsrpde.geometry.triangulation import Triangulation, check_triangulation
 from xsrpde.labelled.boundary import read_boundary
 from xsrpde.labelled.coordinates import find_sites
-from xsrpde.labelled.crs import bounds_of, check_degrees, length_unit, parse_crs, surface_of, transform
+from xsrpde.labelled.crs import bounds_of, check_degrees, crs_name, length_unit, parse_crs, surface_of, transform
 from xsrpde.labelled.frames import as_dataset_of_sites
 from xsrpde.limits import MAX_NODES
 from xsrpde.messages import check_positive
@@ -144,10 +144,10 @@ class Mesh:
             style["color"] = "0.35"
         if not {"linewidth", "lw"} & style.keys():
             style["linewidth"] = 0.4
-        return canvas.ax.triplot(canvas.triangulation(self._core), **style)
+        return canvas.ax.triplot(canvas.triangulation(self._core)[0], **style)
 
     def __repr__(self) -> str:
-        crs = self._crs.name if self._crs else "no CRS"
+        crs = crs_name(self._crs)
         return f"<xsrpde.Mesh: {len(self.nodes):,} nodes, {len(self.triangles):,} triangles, {crs}>"
 
 

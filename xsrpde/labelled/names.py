@@ -1,6 +1,7 @@
 """The names that results use, and the user's coordinates beside them."""
 
 import re
+import warnings
 from collections.abc import Hashable, Iterable
 from typing import Any
 
@@ -25,7 +26,7 @@ _RESERVED = set(
     anisotropy_angle anisotropy_ratio correlation_range
     """.split()  # noqa: SIM905
 )
-_RESERVED_PATTERN = re.compile(r"mesh_(node|face|corner).*|(covariate|raster)_\d+.*|(observation|pde)_.*")
+_RESERVED_PATTERN = re.compile(r"mesh_(node|face|corner).*|(covariate_values|raster)_\d+.*|(observation|pde)_.*")
 
 
 def is_reserved(name: Hashable, also: Iterable[Hashable] = ()) -> bool:
@@ -87,7 +88,9 @@ def with_grid_mapping(
     """Say that the variables `names` are in `crs`, as CF, rioxarray and xugrid read it."""
     if crs is None:
         return result
-    attrs = {key: value for key, value in rescaled(crs, factor).to_cf().items() if value is not None}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*lost in conversion to CF")  # `crs_wkt` keeps it
+        attrs = {key: value for key, value in rescaled(crs, factor).to_cf().items() if value is not None}
     result = result.assign_coords({name: xr.Variable((), 0, {**attrs, "spatial_ref": attrs["crs_wkt"]})})
     for key in names:
         result[key].attrs["grid_mapping"] = name

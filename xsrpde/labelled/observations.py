@@ -10,6 +10,7 @@ import xarray as xr
 from xsrpde.labelled.coordinates import Sites, kind_of
 from xsrpde.labelled.crs import grid_mappings
 from xsrpde.labelled.design import Term, parse_terms
+from xsrpde.labelled.features import rectangular
 from xsrpde.labelled.frames import as_dataset, without_band
 from xsrpde.labelled.names import without_clashes
 from xsrpde.labelled.storage import is_result
@@ -66,7 +67,7 @@ def read_observations(obj: Any, response: Any, covariates: Any, own_names: Any =
                 raise ValueError("A DataArray is itself the response. Leave `response` out.")
             covariates = response
         obj, response = as_dataset(obj, name), name
-    data = without_clashes(without_band(obj), own_names)
+    data = without_clashes(without_band(rectangular(obj)), own_names)
     response = _only_variable(data) if response is None else response
     variable_named(data, response, "response")
     terms = parse_terms(covariates)
@@ -90,6 +91,18 @@ def missing_covariate(name: str, data: xr.Dataset, rasters: Mapping[str, Any]) -
         f"The covariate {name!r} is neither in the data nor in rasters=. "
         f"{suggestion(name, [*data.variables, *rasters])}"
     )
+
+
+def without_repeated_seam(response: xr.Variable, sites: Sites) -> xr.Variable:
+    """A grid that has a meridian twice, at 0° and at 360°, counts it once."""
+    if not sites.is_rectilinear or sites.crs is None or not sites.crs.is_geographic:
+        return response
+    _, first, meridian = np.unique(np.round(sites.x.values, 4) % 360, return_index=True, return_inverse=True)
+    if len(first) == sites.x.size:
+        return response
+    repeat = xr.Variable(sites.x.dims, first[meridian] != np.arange(sites.x.size))
+    once = response.where(~repeat | response.isel({sites.x.dims[0]: first[meridian]}).isnull())
+    return xr.Variable(response.dims, once.transpose(*response.dims).data, response.attrs)
 
 
 def valid_cells(response: xr.Variable, sites: Sites) -> Any:

@@ -130,7 +130,7 @@ def write_study(study: Study, results: Mapping[str, xr.Variable]) -> xr.Dataset:
     variables = {**results, "observed": study.response, "site_x": study.site_x, "site_y": study.site_y}
     variables.update({f"observation_{role}": values for role, values in study.extras.items()})
     for index, name in enumerate(study.coding.names):
-        variables[f"covariate_{index}"] = xr.Variable(
+        variables[f"covariate_values_{index}"] = xr.Variable(
             study.covariates[name].dims, study.covariates[name].data, {"long_name": name}
         )
         if name in study.rasters:
@@ -214,7 +214,7 @@ def read_study(fit: xr.Dataset, verb: str) -> Study:
         response=xr.Variable(response.dims, response.data, attrs),
         slices=slices,
         coding=coding,
-        covariates={name: part(fit, f"covariate_{index}") for index, name in names},
+        covariates={name: part(fit, f"covariate_values_{index}") for index, name in names},
         rasters={name: _read_raster(fit, f"raster_{index}") for index, name in names if f"raster_{index}" in fit},
         extras={role: part(fit, f"observation_{role}") for role in description["extras"]},
         pde=Coefficients(**{name: _fixed(part(fit, key), _PDE_DIMS[name]).values for name, key in pde.items()}),

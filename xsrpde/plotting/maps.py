@@ -1,5 +1,6 @@
 """Maps of values on the mesh, clipped to the boundary."""
 
+import textwrap
 from collections.abc import Callable
 from typing import Any
 
@@ -16,8 +17,10 @@ from xsrpde.labelled.names import NODE
 from xsrpde.labelled.storage import description_of, read_mesh
 from xsrpde.models.families import NEVER
 from xsrpde.plotting.panels import check_panel_count, panels, text
+from xsrpde.workflows import verbs
 
 _MAX_STATIONS = 5_000
+_PIXELS = 400  # along the longer side of a predicted map
 
 Draw = Callable[[Canvas, Mesh, xr.Dataset, dict[str, Any]], Any]
 
@@ -38,9 +41,9 @@ def draw_nodal(canvas: Canvas, mesh: Mesh, values: Array, style: dict[str, Any])
     from matplotlib.path import Path
 
     blank = np.isnan(values)
-    drawn = canvas.triangulation(mesh._core, ~finite_rows(values[mesh.triangles]))
+    drawn, source = canvas.triangulation(mesh._core, finite_rows(values[mesh.triangles]))
     filled = np.where(blank, 0.0 if blank.all() else np.nanmean(values), values)
-    artist = canvas.ax.tripcolor(drawn, filled, **{"shading": "gouraud", "rasterized": True, **style})
+    artist = canvas.ax.tripcolor(drawn, filled[source], **{"shading": "gouraud", "rasterized": True, **style})
     rings = shapely.get_rings(shapely.orient_polygons(polygon_parts(mesh._region.polygon)))
     if not canvas.projected:
         outline = Path.make_compound_path(*(Path(shapely.get_coordinates(ring), closed=True) for ring in rings))
@@ -52,13 +55,15 @@ def draw_nodal(canvas: Canvas, mesh: Mesh, values: Array, style: dict[str, Any])
 
 def draw_stations(canvas: Canvas, fit: xr.Dataset) -> None:
     used = (fit["observed"].notnull() & fit["site_x"].notnull()).compute()
+    if "observation_unit" in fit:  # a long table, of which this panel shows one unit
+        used = used & (fit["observation_unit"] == fit["unit_position"])
     if used.ndim == 1 and used.sum() <= _MAX_STATIONS:
         xy = np.column_stack([fit[name].values[used.values] for name in ("site_x", "site_y")])
         size = np.clip(2500 / max(len(xy), 1), 1, 9) * min(canvas.ax.get_position().width * 1.5, 1)
         canvas.ax.scatter(*canvas.project(xy).T, s=size, color="black", edgecolors="white", linewidths=0.25)
 
 
-def _limits(values: Array, style: dict[str, Any], centred: bool = False) -> dict[str, Any]:
+def colour_limits(values: Array, style: dict[str, Any], centred: bool = False) -> dict[str, Any]:
     """One colour scale for all the panels."""
     known = values[np.isfinite(values)]
     if "norm" in style or not len(known):
@@ -83,7 +88,12 @@ def map_panels(
     """A map for each slice along `dims`, and one colour bar."""
     mesh, add_colorbar, col_wrap = read_mesh(result), style.pop("add_colorbar", True), style.pop("col_wrap", None)
     check_panel_count(result, dims)
-    style, used = _limits(values.values, style, centred), []
+    style, used = colour_limits(values.values, style, centred), []
+    if "observation_unit" in result:
+        unit = description_of(result, "plot")["unit"]
+        result = result.assign(
+            unit_position=(result[unit].dims, np.arange(result[unit].size) if result[unit].ndim else -1)
+        )
     west, south, east, north = bounds = mesh._region.polygon.bounds
 
     def panel(one: xr.Dataset, ax: Any) -> Any:
@@ -98,8 +108,15 @@ def map_panels(
     artists = panels(result, dims, ax, panel, col_wrap=col_wrap, shape=float(np.clip(shape, 0.2, 1.6)), share=True)
     if add_colorbar:
         # Beside a lone map the bar is as tall as the map, whatever its aspect.
-        place = {"cax": used[0].inset_axes([1.03, 0, 0.035, 1])} if len(used) == 1 else {"ax": used, "shrink": 0.8}
-        used[0].figure.colorbar(np.ravel(np.array(artists, object))[0], label=quantity_label(values), **place)
+        place: dict[str, Any] = (
+            {"cax": used[0].inset_axes([1.03, 0, 0.035, 1])} if len(used) == 1 else {"ax": used, "shrink": 0.8}
+        )
+        if len(used) == 1 and shape < 0.3:  # a belt has no room for a label beside it
+            place.pop("cax").remove()
+            place = {"ax": used[0], "location": "bottom", "shrink": 0.6}
+        used[0].figure.colorbar(
+            np.ravel(np.array(artists, object))[0], label=textwrap.fill(quantity_label(values), 44), **place
+        )
     return artists
 
 
@@ -113,16 +130,9 @@ def nodal_map(result: xr.Dataset, ax: Any, style: dict[str, Any], name: str = "f
         if description.get("family", "gaussian") != "gaussian"
         else result[name]
     )
-    unit = description.get("unit")
 
     def draw(canvas: Canvas, mesh: Mesh, one: xr.Dataset, style: dict[str, Any]) -> Any:
         artist = draw_nodal(canvas, mesh, one[name].values, style)
-        if "observation_unit" in one and unit in one.coords:  # a long table: this unit's rows
-            one = one.assign(
-                observed=one["observed"].where(
-                    one["observation_unit"] == result.get_index(unit).get_indexer([one[unit].values[()]])[0]
-                )
-            )
         if "observed" in one:
             draw_stations(canvas, one)
         return artist
@@ -130,6 +140,31 @@ def nodal_map(result: xr.Dataset, ax: Any, style: dict[str, Any], name: str = "f
     return map_panels(
         result.assign({name: values}), values, [dim for dim in values.dims if dim != NODE], ax, style, draw
     )
+
+
+def predicted_map(fit: xr.Dataset, ax: Any, style: dict[str, Any], name: str) -> Any:
+    """The prediction, or its standard error, on a new grid."""
+    dims = [dim for dim in (*fit["status"].dims, *fit["field"].dims) if dim != NODE]
+    check_panel_count(fit, dims := list(dict.fromkeys(dims)))
+    mesh = read_mesh(fit)
+    west, south, east, north = mesh._region.polygon.bounds
+    cell = (
+        max(east - west, north - south)
+        / _PIXELS
+        * (np.radians(mesh._core.surface.radius) if mesh._core.surface.curved else 1)
+    )
+    values = verbs.predict(fit, None, style.pop("resolution", cell), name == "se", None, None, None)[name].compute()
+    y, x = (values[dim].values for dim in values.dims[-2:])
+    drawn = fit.assign(map_values=((*values.dims[:-2], "map_row", "map_column"), values.values))
+
+    def draw(canvas: Canvas, mesh: Mesh, one: xr.Dataset, style: dict[str, Any]) -> Any:
+        artist = canvas.raster(x, y, one["map_values"].values, **style)
+        draw_boundary(canvas, mesh)
+        draw_stations(canvas, one)
+        canvas.frame()
+        return artist
+
+    return map_panels(drawn, values, dims, ax, style, draw)
 
 
 def _unit_maps(fit: xr.Dataset, ax: Any, style: dict[str, Any]) -> Any:

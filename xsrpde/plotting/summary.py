@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xsrpde.labelled.crs import length_unit
+from xsrpde.labelled.crs import crs_name, length_unit
 from xsrpde.labelled.design import COVARIATE
 from xsrpde.labelled.names import NODE
 from xsrpde.labelled.storage import description_of, read_mesh
@@ -100,7 +100,7 @@ def _mesh_facts(result: xr.Dataset) -> dict[str, str]:
     mesh = read_mesh(result)
     edge = f"{float(f'{mesh._core.resolution:.3g}'):,g} {length_unit(mesh.crs)}".strip()
     size = f"{len(mesh.nodes):,} nodes, {len(mesh.triangles):,} triangles, edges of about {edge}"
-    return {"mesh": size, "CRS": mesh.crs.name if mesh.crs else "none"}
+    return {"mesh": size, "CRS": crs_name(mesh.crs)}
 
 
 def _slice_facts(result: xr.Dataset) -> dict[str, str]:

@@ -1,5 +1,6 @@
 """`predict`: a fit at new places, block by block."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -14,6 +15,7 @@ from xsrpde.labelled.design import COVARIATE
 from xsrpde.labelled.mesh import Mesh
 from xsrpde.labelled.names import NODE, with_grid_mapping
 from xsrpde.labelled.targets import Target, own_target, read_target
+from xsrpde.limits import MAX_MAP_VALUES
 from xsrpde.messages import listing, warn
 from xsrpde.models.families import Family
 from xsrpde.models.space import FieldSpace
@@ -48,6 +50,12 @@ def predict(fit: Fit, target: Target, se: bool, rasters: Mapping[str, Any] | Non
     study, points = fit.study, target.sites.sizes
     if shared := [dim for dim in points if dim in study.slices]:
         raise ValueError(f"The target's sites lie along {shared[0]!r}, which indexes the fit's slices. Rename it.")
+    lazy = fit.lazy or target.chunks or any(getattr(item, "chunks", None) for item in (rasters or {}).values())
+    if not lazy and (count := study.n_slices * math.prod(points.values())) > MAX_MAP_VALUES:
+        raise ValueError(
+            f"The maps would have {count:,} values, and the limit in memory is {MAX_MAP_VALUES:,}. "
+            "Make them lazily, as in fit.chunk().srpde.predict(...), and write them with to_zarr."
+        )
     covariates, indexes, sampled = target_covariates(study, target, rasters)
     design = study.coding.design(covariates, points)
     inputs = {**place_target(target, study.mesh), "design": design, "field": fit["field"], "coef": fit["coef"]}
@@ -66,11 +74,13 @@ def predict(fit: Fit, target: Target, se: bool, rasters: Mapping[str, Any] | Non
     coords = fit.study.slice_coords()
     maps = target.coords.drop_vars(list(coords.coords), errors="ignore").merge(coords).assign_coords(indexes)
     maps = with_grid_mapping(maps.assign(results), target.sites.crs, names, target.sites.factor)
-    if fit.lazy or target.chunks or any(getattr(item, "chunks", None) for item in (rasters or {}).values()):
+    if lazy:
         return maps
     holes = {name: (covariates[name].isnull() & (inputs["triangle"] >= 0)).any() for name in sampled}
-    maps = fit.settled(maps.assign({f"covariate_{index}": hole for index, hole in enumerate(holes.values())}), progress)
-    flags = [f"covariate_{index}" for index in range(len(holes))]
+    maps = fit.settled(
+        maps.assign({f"covariate_values_{index}": hole for index, hole in enumerate(holes.values())}), progress
+    )
+    flags = [f"covariate_values_{index}" for index in range(len(holes))]
     if lacking := [name for name, flag in zip(holes, flags) if maps[flag].item()]:
         warn(
             f"The raster {listing(lacking)} has no value, or a category that no observation has, at some places "

@@ -11,7 +11,13 @@ from xsrpde.labelled.coordinates import Sites, find_sites
 from xsrpde.labelled.design import Column, code_columns
 from xsrpde.labelled.domain import DomainOptions, Placed, place, station_labels
 from xsrpde.labelled.names import carried_coords
-from xsrpde.labelled.observations import Observations, check_used_values, missing_covariate, valid_cells
+from xsrpde.labelled.observations import (
+    Observations,
+    check_used_values,
+    missing_covariate,
+    valid_cells,
+    without_repeated_seam,
+)
 from xsrpde.labelled.rasters import Raster, aligned, check_raster_names, raster_of, read_raster
 from xsrpde.labelled.study import Study
 from xsrpde.messages import warn
@@ -55,7 +61,8 @@ def check_names(observations: Observations, inputs: Inputs) -> None:
 
 
 def study_of(observations: Observations, inputs: Inputs, placed: Placed) -> Study:
-    sites, response, data = placed.sites, observations.response(), observations.data
+    sites, data = placed.sites, observations.data
+    response = without_repeated_seam(observations.response(), sites)
     site_x, site_y = (
         xr.Variable(tuple(sites.all_sizes), axis.reshape(*sites.all_sizes.values())) for axis in placed.xy.T
     )

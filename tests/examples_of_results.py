@@ -1,0 +1,38 @@
+"""One small result of every kind."""
+
+import numpy as np
+
+from xsrpde import PDE, Functional, Mixed, SpaceTime
+
+from helpers import raster, square_mesh, stations
+
+AREA = {"domain": square_mesh(0.25), "crs": 32632}
+RASTERS = {"a": raster(np.hypot, 5, 5), "soil": raster(lambda x, y: np.where(x > y, "sand", "clay"), 5, 5)}
+OPTIONS = {**AREA, "rasters": RASTERS, "weights": "w"}
+TERMS = ["a", "soil"]
+
+MAKERS = {
+    "plain": lambda ds: ds.srpde.fit("z", TERMS, **OPTIONS),
+    "operator": lambda ds: ds.isel(time=[0, 1]).srpde.fit(
+        "z", TERMS, operator=PDE("estimate", (0.5, 0), 0.1, 1), **OPTIONS
+    ),
+    "poisson": lambda ds: ds.isel(time=[0, 1]).srpde.fit("count", TERMS, family="poisson", offset="w", **OPTIONS),
+    "mixed": lambda ds: ds.srpde.fit("z", TERMS, model=Mixed("time", "a"), **OPTIONS),
+    "space-time": lambda ds: ds.srpde.fit("z", TERMS, model=SpaceTime("time", 1.0), smoothing=0.01, **OPTIONS),
+    "functional": lambda ds: ds.srpde.fit("z", TERMS, model=Functional("time", "soil")),
+    "density": lambda ds: ds.srpde.density(by="soil", **AREA),
+    "compare": lambda ds: ds.srpde.compare("soil", n_resamples=99, rng=0, **AREA),
+    "test": lambda ds: ds.srpde.test("z", TERMS, n_resamples=99, rng=0, **OPTIONS),
+    "select": lambda ds: ds.srpde.select("z", TERMS, method="wald", **OPTIONS),
+    "variogram": lambda ds: MAKERS["plain"](ds).srpde.variogram(n_resamples=39, rng=0),
+}
+
+
+def observations():
+    ds = stations(40, noise=0.4, time=5)
+    ds["z"] = ds.z + ds.b / 2
+    return ds.assign(count=np.exp(ds.z / 2 + 1).round(), soil=("station", np.resize(["sand", "clay"], 40)))
+
+
+def make(name, ds=None):
+    return MAKERS[name](observations() if ds is None else ds)

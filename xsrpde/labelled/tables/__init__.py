@@ -1,0 +1,1 @@
+"""Station tables, as people export and type them."""

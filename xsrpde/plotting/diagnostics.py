@@ -1,0 +1,76 @@
+"""Figures that check a fit."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import special
+
+from xsrpde.canvas import Canvas, axes_or_new
+from xsrpde.labelled.storage import read_mesh
+from xsrpde.plotting.maps import colour_limits, draw_boundary, quantity_label
+from xsrpde.plotting.panels import one_slice
+from xsrpde.workflows.criterion import criterion_curve
+from xsrpde.workflows.refit import Fit
+
+_MAX_POINTS = 20_000
+
+
+def residuals(fit: xr.Dataset, ax: Any, style: dict[str, Any]) -> Any:
+    """Against the fitted values, against normal quantiles, and on the map if there is a mesh."""
+    import matplotlib.pyplot as plt
+
+    count = 3 if "mesh" in fit else 2
+    if ax is None:
+        ax = plt.subplots(1, count, figsize=(4.2 * count, 3.6), layout="constrained")[1]
+    if np.size(ax) != count:
+        raise ValueError(f"This figure has {count} panels. Pass that many axes as ax=.")
+    axes, residual = np.ravel(ax), fit["residual"].compute()
+    known = np.flatnonzero(residual.notnull())
+    shown = np.unravel_index(known[:: -(-len(known) // _MAX_POINTS) or 1], residual.shape)
+
+    def sample(name: str) -> Any:
+        return fit[name].variable.set_dims(residual.sizes).values[shown]
+
+    values, label, dots = residual.values[shown], quantity_label(residual), {"s": 8, "linewidths": 0, **style}
+    quantiles = special.ndtri((np.arange(len(values)) + 0.5) / len(values))
+    artists = [axes[0].scatter(sample("fitted"), values, **dots), axes[1].scatter(quantiles, np.sort(values), **dots)]
+    axes[0].axhline(0, color="0.4", linewidth=0.8)
+    axes[0].set(xlabel="fitted", ylabel=label)
+    axes[1].axline((0, values.mean()), slope=values.std(), color="0.4", linewidth=0.8)
+    axes[1].set(xlabel="normal quantile", ylabel=label)
+    if count == 3:
+        mesh = read_mesh(fit)
+        canvas = Canvas(axes[2], mesh.crs, mesh._region.polygon.bounds)
+        xy = canvas.project(np.column_stack([sample("site_x"), sample("site_y")]))
+        artists.append(axes[2].scatter(*xy.T, c=values, s=12, linewidths=0, **colour_limits(values, {}, centred=True)))
+        draw_boundary(canvas, mesh)
+        axes[2].figure.colorbar(artists[2], cax=axes[2].inset_axes([1.03, 0, 0.035, 1]), label="residual")
+    return artists
+
+
+def _criterion_line(ax: Any, values: Any, scores: Any, chosen: float, label: str, style: dict[str, Any]) -> Any:
+    (line,) = ax.semilogx(values, scores, **{"marker": ".", **style})
+    ax.axvline(chosen, color="0.4", linestyle="--", linewidth=0.8)
+    ax.set(xlabel="smoothing", ylabel=label)
+    return line
+
+
+def criterion(fit: xr.Dataset, ax: Any, style: dict[str, Any]) -> Any:
+    """The criterion round the smoothing that was used."""
+    one_slice(fit["status"])
+    if fit["smoothing"].isnull():
+        raise ValueError("This slice has no smoothing to draw. See its `status`.")
+    name, values, scores = criterion_curve(Fit.read(fit, "plot"))
+    label = {"reml": "−2 log restricted likelihood", "gcv": "n log GCV"}[name]
+    return _criterion_line(axes_or_new(ax), values, scores, float(fit["smoothing"]), f"{label}, above its least", style)
+
+
+def cross_validation(density: xr.Dataset, ax: Any, style: dict[str, Any]) -> Any:
+    if "cv_loss" not in density:
+        raise ValueError("This density's smoothing was given, so the criterion does not apply.")
+    one_slice(density["status"])
+    chosen = float(density["smoothing"])
+    return _criterion_line(
+        axes_or_new(ax), density["cv_smoothing"], density["cv_loss"], chosen, "cross-validated loss", style
+    )
