@@ -6,19 +6,16 @@ from typing import Any
 import rioxarray  # noqa: F401  (registers `.rio`, which writes a prediction as a GeoTIFF)
 import xarray as xr
 
-from xsrpde.labelled.domain import DomainOptions
-from xsrpde.labelled.events import read_events
+from xsrpde.labelled.events import Where
 from xsrpde.labelled.mesh import Mesh
 from xsrpde.labelled.storage import kind_of, read_mesh
 from xsrpde.options import PDE, Functional, Mixed, SpaceTime
-from xsrpde.parallel.replicates import seed_from
 from xsrpde.plotting.figures import plot
 from xsrpde.plotting.summary import Summary, summarise
 from xsrpde.workflows import fitting, testing, verbs
 from xsrpde.workflows.arguments import FitOptions
-from xsrpde.workflows.compare import DEFAULT_CELLS, compare
-from xsrpde.workflows.density import DENSITY_NODES, density
-from xsrpde.workflows.fit import parse_smoothing
+from xsrpde.workflows.compare import compare
+from xsrpde.workflows.density import density
 from xsrpde.workflows.hypotheses import Request
 
 Terms = str | Sequence[str | tuple[str, ...]]
@@ -294,11 +291,8 @@ class SRPDEAccessor:
         >>> round(result.srpde.aggregate(shore).prediction.item())
         200
         """
-        area = DomainOptions(domain, resolution, outside=outside, most_nodes=DENSITY_NODES, noun="events")
-        choice, seed = parse_smoothing(smoothing, ("cv",)), seed_from(0 if rng is None else rng)
-        return density(
-            read_events(self._obj, by, area, {"x": x, "y": y, "crs": crs}), method, choice, n_folds, seed, progress
-        )
+        where = Where(domain, resolution, outside, x, y, crs)
+        return density(self._obj, by, where, method, smoothing, n_folds, rng, progress)
 
     def compare(
         self,
@@ -350,13 +344,11 @@ class SRPDEAccessor:
         >>> events.srpde.compare("high", domain=shore, rng=0).pvalue.item()
         0.0001
         """
-        area = DomainOptions(
-            domain, resolution, outside=outside, fewest_nodes=DEFAULT_CELLS, most_nodes=DEFAULT_CELLS, noun="events"
+        where, request = (
+            Where(domain, resolution, outside, x, y, crs),
+            Request(n_resamples=n_resamples, rng=rng, progress=progress),
         )
-        request = Request(n_resamples=n_resamples, rng=rng, progress=progress)
-        return compare(
-            read_events(self._obj, by, area, {"x": x, "y": y, "crs": crs}), statistic, pair, area_weighted, request
-        )
+        return compare(self._obj, by, where, statistic, pair, area_weighted, request)
 
     def predict(
         self,

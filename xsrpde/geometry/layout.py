@@ -35,7 +35,6 @@ class Layout:
     outline: Geometry
     seeds: Array
     edge: Callable[[Array], Array]  # the target edge length at points of the plane
-    to_plane: Callable[[Array], Array]
     from_plane: Callable[[Array], Array]
     exact: Geometry = None  # the shore before rounding
     uniform: bool = True  # whether `edge` is the same everywhere
@@ -43,7 +42,7 @@ class Layout:
 
 def lay_out(region: Region, resolution: float, buffer: float) -> Layout:
     if not region.surface.curved:
-        return _flat(region.polygon, resolution, buffer, np.asarray, np.asarray)
+        return _flat(region.polygon, resolution, buffer, np.asarray)
     chart, regional = _chart_for(region)
     if not regional:
         return _wide(region, chart, resolution, buffer)
@@ -60,22 +59,19 @@ def lay_out(region: Region, resolution: float, buffer: float) -> Layout:
         polygon = _enclosed_by(globe.shores(polygon), chart)
     else:
         polygon = repaired(shapely.transform(polygon, chart.forward))
-    return _flat(polygon, resolution, buffer, chart.forward, to_lonlat_nearby)
+    return _flat(polygon, resolution, buffer, to_lonlat_nearby)
 
 
 def _flat(
     polygon: Geometry,
     resolution: float,
     buffer: float,
-    forward: Callable[[Array], Array],
     inverse: Callable[[Array], Array],
 ) -> Layout:
     scale, centre = size_of(polygon), np.reshape(polygon.bounds, (2, 2)).mean(axis=0)
     edge, margin = (float(f"{length / scale:.6g}") for length in (resolution, buffer))
     exact = shapely.transform(polygon, lambda xy: (xy - centre) / scale)
-    outline = polygonal(shapely.set_precision(repaired(exact), GRID))
-    if outline.area <= 2 * _HAIR * outline.length:
-        raise ValueError("The boundary is too thin to mesh: it is a line, but for rounding. Pass a wider one.")
+    outline = _wide_enough(polygonal(shapely.set_precision(repaired(exact), GRID)))
     outline = shapely.simplify(shapely.normalize(outline), 2 * GRID)
     if margin:
         outline = polygonal(shapely.simplify(outline, margin / 20).buffer(margin, quad_segs=4))
@@ -83,15 +79,20 @@ def _flat(
     outline = simplified(shapely.normalize(outline), edge)
     if shapely.minimum_clearance(outline) < _HAIR:
         outline = polygonal(outline.buffer(-_HAIR, join_style="mitre").buffer(_HAIR, join_style="mitre"))
-        outline = repaired(shapely.simplify(outline, _HAIR))
+        outline = _wide_enough(repaired(shapely.simplify(outline, _HAIR)))
     return Layout(
         outline=shapely.segmentize(outline, 1.1 * edge),
         seeds=np.vstack([lattice(part.bounds, edge) for part in polygon_parts(outline)]),
         edge=lambda xy: np.full(len(xy), edge),
-        to_plane=lambda xy: (forward(xy) - centre) / scale,
         from_plane=lambda xy: inverse(xy * scale + centre),
         exact=None if margin else exact.boundary,
     )
+
+
+def _wide_enough(outline: Geometry) -> Geometry:
+    if outline.area <= 2 * _HAIR * outline.length:
+        raise ValueError("The boundary is too thin to mesh: it is a line, but for rounding. Pass a wider one.")
+    return outline
 
 
 def lattice(bounds: tuple[float, ...], edge: float) -> Array:
@@ -173,7 +174,6 @@ def _wide(region: Region, chart: Chart, resolution: float, buffer: float) -> Lay
         outline=without_islets(outline, resolution / scale),
         seeds=chart.forward(seeds[region.covers(seeds)]) / scale,
         edge=lambda xy: resolution / scale * chart.magnification(xy * scale),
-        to_plane=lambda xy: chart.forward(xy) / scale,
         from_plane=from_plane,
         uniform=False,
     )

@@ -71,7 +71,10 @@ def triangulate(
     _check_size(len(nodes), resolution, unit)
     if layout.exact is not None:
         _restore_shore(Triangulation(nodes, triangles), layout.exact)
-    return check_triangulation(layout.from_plane(nodes), triangles, region.surface)
+    try:
+        return check_triangulation(layout.from_plane(nodes), triangles, region.surface)
+    except ValueError:
+        raise ValueError("Part of the boundary is too thin to mesh. Buffer it by a small length first.") from None
 
 
 def _graded(

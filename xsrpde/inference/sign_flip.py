@@ -41,8 +41,11 @@ class Scores:
         combination = self._without_others([column])[:, 0]
         return (self.plain @ combination) * (self.rough @ combination) * self.scales[column]
 
-    def all_terms(self, hypothesis: Hypothesis, at_null: "AtNull | None" = None) -> Array:
-        """The terms of every test, and then those of every interval: at the estimate, and their slopes."""
+    def all_terms(self, hypothesis: Hypothesis, at_null: "Callable[[list[int]], Scores] | None" = None) -> Array:
+        """The terms of every test, and then those of every interval: at the estimate, and their slopes.
+
+        `at_null` gives the scores of a model that must be fitted again, with some columns held at their null.
+        """
         terms = [list(term) for term in hypothesis.terms]
         tests = [(at_null(term) if at_null else self).terms(term, hypothesis.null) for term in terms]
         at_estimate = [self.terms([column], self.estimate) for column in hypothesis.columns]
@@ -51,10 +54,6 @@ class Scores:
     @property
     def estimate(self) -> Array:
         return np.linalg.solve(self.gram[:, :-1], self.gram[:, -1]) / self.scales
-
-
-#: The scores of a model that must be fitted again, with these columns held at their null values.
-AtNull = Callable[[list[int]], Scores]
 
 
 def plain_scores(fit: FittedSlice) -> Scores:

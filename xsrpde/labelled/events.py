@@ -22,6 +22,18 @@ _OWN_NAMES = ("density", "intensity", "cv_smoothing", "cv_loss", "trial")
 
 
 @dataclass(frozen=True)
+class Where:
+    """The arguments that say where the events are."""
+
+    domain: Any
+    resolution: float | None
+    outside: str
+    x: Hashable | None
+    y: Hashable | None
+    crs: Any
+
+
+@dataclass(frozen=True)
 class Events:
     placed: Placed
     dim: Hashable | None  # of the groups, in a result
@@ -39,13 +51,15 @@ class Events:
         )
 
 
-def read_events(obj: Any, by: Hashable | None, area: DomainOptions, location: dict[str, Any]) -> Events:
+def read_events(obj: Any, by: Hashable | None, where: Where, nodes: tuple[int, int]) -> Events:
+    """`nodes` are the fewest and the most of the default mesh."""
+    area = DomainOptions(where.domain, where.resolution, 0, where.outside, "events", *nodes)
     if is_result(obj):
         raise ValueError("This Dataset is a result. Call this on the events themselves.")
     if area.domain is None:
         raise ValueError("A point pattern needs its domain: where events could have been seen. Pass domain=.")
     data = as_dataset(obj, obj.name or "values") if isinstance(obj, xr.DataArray) else obj
-    sites = find_sites(data, **location)
+    sites = find_sites(data, x=where.x, y=where.y, crs=where.crs)
     if len(sites.sizes) != 1:
         raise ValueError(
             "Events lie along one dimension, with an x and a y each. For counts on a grid, use family='poisson'."

@@ -10,7 +10,7 @@ from xsrpde.geometry.locate import Located
 from xsrpde.geometry.partition import nearest_corner
 from xsrpde.inference.adjust import adjusted
 from xsrpde.inference.two_sample import STATISTICS, TwoSample
-from xsrpde.labelled.events import Events
+from xsrpde.labelled.events import Events, Where, read_events
 from xsrpde.labelled.names import NODE, labels
 from xsrpde.labelled.storage import stamped, with_mesh
 from xsrpde.labelled.values import label_of
@@ -21,7 +21,7 @@ from xsrpde.parallel.slices import Output, Plan
 from xsrpde.workflows.hypotheses import RESAMPLE, Request
 
 PAIR = "pair"
-DEFAULT_CELLS = 400
+_CELLS = 400  # by default
 _MAX_PAIRS = 300
 
 
@@ -42,9 +42,12 @@ def _pairs(events: Events, pair: Any) -> list[tuple[int, ...]]:
     return [tuple(names.index(label_of(name)) for name in own) for own in wanted.reshape(-1, 2)]
 
 
-def compare(events: Events, statistic: str, pair: Any, area_weighted: bool, request: Request) -> xr.Dataset:
+def compare(
+    obj: Any, by: Any, where: Where, statistic: str, pair: Any, area_weighted: bool, request: Request
+) -> xr.Dataset:
     check_choice("statistic", statistic, (*STATISTICS, "combined"))
     request.check_method(statistic, True)
+    events = read_events(obj, by, where, (_CELLS, _CELLS))
     mesh, pairs, used = events.placed.mesh, _pairs(events, pair), events.group >= 0
     n_nodes, cell = (
         len(mesh.nodes),

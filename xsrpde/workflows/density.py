@@ -8,7 +8,7 @@ import xarray as xr
 from xsrpde.arrays import Array, Sparse
 from xsrpde.geometry.locate import Located, basis_matrix, interpolate
 from xsrpde.labelled.crs import area_unit
-from xsrpde.labelled.events import Events
+from xsrpde.labelled.events import Events, Where, read_events
 from xsrpde.labelled.mesh import Mesh
 from xsrpde.labelled.names import NODE, carried_coords, with_grid_mapping
 from xsrpde.labelled.storage import STATUS_ATTRS, description_of, part, read_mesh, stamped, with_mesh
@@ -20,13 +20,15 @@ from xsrpde.models.smoothing import Smoothing, searches
 from xsrpde.models.space import FieldSpace
 from xsrpde.models.status import Status
 from xsrpde.parallel.compute import computed, map_tasks
+from xsrpde.parallel.replicates import seed_from
 from xsrpde.parallel.slices import Output, Plan, map_slices
 from xsrpde.parallel.tasks import Shared
 from xsrpde.workflows.aggregate import REGION, Regions
 from xsrpde.workflows.covariates import POINT_BLOCK
+from xsrpde.workflows.fit import parse_smoothing
 from xsrpde.workflows.predict import place_target
 
-DENSITY_NODES = 4_000  # at most, by default: cross-validation takes some 200 factorisations
+_NODES = (1_500, 4_000)  # by default: cross-validation takes some 200 factorisations
 _HEAPED = 0.15  # the share of events in heaps that is worth a warning
 
 
@@ -36,10 +38,17 @@ def _unit(mesh: Mesh) -> tuple[float, str | None]:
 
 
 def density(
-    events: Events, method: str, smoothing: Smoothing, n_folds: int, seed: int, progress: bool | None
+    obj: Any, by: Any, where: Where, method: str, smoothing: Any, n_folds: int, rng: Any, progress: bool | None
 ) -> xr.Dataset:
     check_choice("method", method, ESTIMATORS)
     check_count("n_folds", n_folds, 2)
+    smoothing, seed = parse_smoothing(smoothing, ("cv",)), seed_from(0 if rng is None else rng)
+    return _density(read_events(obj, by, where, _NODES), method, smoothing, n_folds, seed, progress)
+
+
+def _density(
+    events: Events, method: str, smoothing: Smoothing, n_folds: int, seed: int, progress: bool | None
+) -> xr.Dataset:
     mesh, counts = events.placed.mesh, np.bincount(events.group + 1, minlength=len(events.names) + 1)[1:]
     space = FieldSpace(mesh._core)
     estimator, basis = ESTIMATORS[method](space), basis_matrix(mesh._core, events.placed.located)[:, space.penalty.free]
