@@ -19,15 +19,15 @@ fit = soundings.srpde.fit("root_depth", domain=coast)
 print(fit.srpde.summary())
 
 left_out = grid.depth.where(~chosen)
-error = fit.srpde.predict(grid).prediction ** 2 - left_out
+error = fit.srpde.predict(grid).prediction.clip(0) ** 2 - left_out
 print(f"\nRMSE on the {error.count().item():,} cells left out: {np.sqrt((error**2).mean()):.1f} m", end=" ")
 print(f"(their depths have a standard deviation of {left_out.std():.1f} m)")
 
 maps = fit.srpde.predict(resolution=1000)
-(maps.prediction**2).rename("depth").drop_attrs(deep=False).rio.to_raster("quickstart.tif")
+(maps.prediction.clip(0) ** 2).rename("depth").drop_attrs(deep=False).rio.to_raster("quickstart.tif")
 
 figure, ax = plt.subplots(figsize=(7.5, 5), layout="constrained")
-fit.srpde.plot(ax=ax, cmap="YlGnBu")
+fit.srpde.plot(ax=ax, cmap="YlGnBu", vmin=0)
 ax.set_title(f"The sea floor round Vancouver Island, from {fit.n_obs.item()} soundings")
 figure.savefig("quickstart.png", dpi=120)
 print("Wrote quickstart.png and quickstart.tif")

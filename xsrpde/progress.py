@@ -33,7 +33,7 @@ def progress_bar(progress: bool | None, total: int | None, unit: str) -> Iterato
 @contextmanager
 def counting_steps(progress: bool | None) -> Iterator[None]:
     """Show the `tick`s of one long computation, whose length is not known beforehand."""
-    with progress_bar(progress, None, "factorisations") as bar:
+    with progress_bar(progress, None, "steps") as bar:
         token = _COUNTER.set(bar)
         try:
             yield

@@ -7,6 +7,7 @@ import xarray as xr
 from distributed import Client
 from scipy import stats
 
+import xsrpde
 from xsrpde import Mesh
 from xsrpde.fem.quadrature import quadrature
 from xsrpde.inference.two_sample import STATISTICS
@@ -156,3 +157,10 @@ def test_forest_fires(shared):
         "lightning", domain=folder / "boundary.gpkg", rng=0
     )
     assert result.pvalue == 1e-4 and (result.cell_pvalue < 0.05).sum() > 10
+
+
+def test_a_ragged_coast_does_not_upset_the_search():
+    grid, coast = xsrpde.datasets.sea_floor()
+    cells = xsrpde.open_stations(grid.to_dataframe().dropna().sample(300, random_state=0))
+    result = cells.srpde.density(domain=coast, resolution=25_000, n_folds=2)
+    assert np.isfinite(result.cv_loss).all() and result.intensity.max() < 3 * result.intensity.median()

@@ -13,6 +13,7 @@ from xsrpde.solvers.saddle import factor_in_order
 
 LOG_ZERO = -700.0
 _MAX_NEWTON_STEPS = 200
+_LONGEST_STEP = 10.0  # upwards, of the log density
 _HEAT_STEPS = 8
 _TRIALS = 14
 
@@ -68,9 +69,10 @@ class Penalized:
             gram, expected = basis.T @ sp.diags_array(mass) @ basis, basis.T @ mass
             gradient = expected - counts + 2 * smoothing * rough
             step = -self._space.system(gram).factor(2 * smoothing).solve(gradient[:, None])[:, 0]
-            bend, decrement, length = -(gradient + gram @ step) / (2 * smoothing), -gradient @ step, 1.0
+            bend, decrement = -(gradient + gram @ step) / (2 * smoothing), -gradient @ step
+            length = min(1.0, _LONGEST_STEP / max(step.max(), 1e-300))
             while length > 1e-8 and decrement > 1e-6:
-                growth = mass @ np.expm1(np.minimum(length * (basis @ step), 50))
+                growth = mass @ np.expm1(length * (basis @ step))
                 change = growth - length * counts @ step + smoothing * length * (2 * rough + length * bend) @ step
                 if change <= -0.1 * length * decrement:
                     break

@@ -15,6 +15,7 @@ from xsrpde.solvers.ordering import elimination_order
 from xsrpde.solvers.saddle import SaddleSystem, penalty_blocks
 
 _MARGIN = 1e3  # at the bounds of λ, the fit is within about 1/margin of its limit
+_GRADING = 16
 
 
 class FieldSpace:
@@ -49,25 +50,29 @@ class FieldSpace:
             lift[self.penalty.free] = factor.solve_both(np.zeros(self.penalty.size), self.penalty.load)[0]
         return lift
 
-    def _spectrum_ends(self) -> tuple[float, float, float]:
-        """Roughly the operator's smallest and largest eigenvalue, and the area."""
-        mesh, pde = self.mesh, self.pde
+    def _spectrum_ends(self) -> tuple[float, float, float, float]:
+        """Roughly the operator's smallest eigenvalue; its largest on an even mesh of this size, and on this one;
+        and the area."""
+        mesh, pde, area = self.mesh, self.pde, self.mesh.areas.sum()
         slowest = 1.0 if pde.diffusion is None else np.quantile(_smaller_eigenvalues(pde.diffusion), 0.1)
         reaction = 0.0 if pde.reaction is None else float(pde.reaction.min())
-        rows = abs(self.penalty.operator).sum(axis=1) / mesh.node_areas[self.penalty.free]
-        return slowest * (np.pi / mesh.extent) ** 2 + reaction, np.quantile(rows, 0.9), mesh.areas.sum()
+        rows = abs(self.penalty.operator).sum(axis=1)
+        even = np.median(rows) * len(mesh.nodes) / area
+        # The tiny triangles of a ragged shore say nothing about the data.
+        largest = min(np.quantile(rows / mesh.node_areas[self.penalty.free], 0.9), _GRADING * even)
+        return slowest * (np.pi / mesh.extent) ** 2 + reaction, even, largest, area
 
     def log_bounds(self, n_obs: int, total_weight: float) -> tuple[float, float]:
         """The range of log λ over which the fit goes from interpolation to its smoothest."""
-        smallest, largest, area = self._spectrum
+        smallest, _, largest, area = self._spectrum
         largest = smallest + largest * min(1.0, 10 * n_obs / self.penalty.size)
         density = total_weight / area
         return np.log(density / largest**2 / _MARGIN), np.log(density / smallest**2 * _MARGIN)
 
     def log_smoothing_for(self, edf: float, total_weight: float) -> float:
         """About the log λ that leaves `edf` degrees of freedom, by Weyl's law."""
-        smallest, largest, area = self._spectrum
-        return float(np.log(total_weight / area / (smallest + largest * edf / self.penalty.size) ** 2))
+        smallest, even, _, area = self._spectrum
+        return float(np.log(total_weight / area / (smallest + even * edf / self.penalty.size) ** 2))
 
     def nodal(self, free_values: Array) -> Array:
         """Values at the free nodes, laid out on the whole mesh with 0 at Dirichlet nodes."""
