@@ -40,6 +40,7 @@ class Canvas:
             self.ax.set(xlim=(west - margin, east + margin), ylim=(south - margin, north + margin))
 
     def _label(self, bounds: tuple[float, ...]) -> None:
+        self.ax.locator_params(nbins=5)
         if self._curved:
             middle = np.radians(np.clip((bounds[1] + bounds[3]) / 2, -75, 75))
             turned = "rotated " if self._crs is not None and self._crs.is_derived else ""

@@ -112,7 +112,7 @@ def test_poles_and_belts_have_no_seam(name):
     ],
 )
 def test_real_files_as_xarray_opens_them(file, name):
-    ds = xr.load_dataset(f"{iris_sample_data.path}/{file}.nc")
+    ds = xr.load_dataset(f"{iris_sample_data.path}/{file}.nc", decode_timedelta=False)
     ds = ds.isel(time=slice(2)) if "time" in ds.dims else ds
     fit = ds.srpde.fit(name)
     error = fit.srpde.predict(ds).prediction - ds[name]

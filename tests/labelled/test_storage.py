@@ -80,3 +80,10 @@ def test_a_damaged_fit_is_refused():
         fit.assign_attrs(xsrpde_format=99).srpde.predict()
     with pytest.raises(ValueError, match="Fit first"):
         stations().srpde.predict()
+
+
+def test_a_transposed_or_squeezed_fit_gives_the_same_answers():
+    fit = example(["a"]).isel(time=[1])
+    for other in (fit.transpose(*list(fit.dims)[::-1]), fit.squeeze()):
+        assert_close(other.srpde.predict(se=True).se.squeeze(), fit.srpde.predict(se=True).se[0])
+        assert_close(other.srpde.test(rng=0).ci_low.item(), fit.srpde.test(rng=0).ci_low.item())

@@ -144,3 +144,18 @@ def test_longitude_and_latitude_agree_with_a_local_projection(ds):
     assert_close(second.fitted, first.fitted, 2e-3)
     area = second.srpde.aggregate(shore, rasters={name: raster(plane, bounds=(9, 59, 13, 62)) for name in "ab"}).area
     assert area.item() == pytest.approx(1e10, rel=1e-4)
+
+
+def test_a_coordinate_as_a_covariate_follows_the_place_in_any_crs(ds):
+    degrees = ds.assign_coords(lon=300 + ds.x, lat=50 + ds.y).drop_vars(["x", "y"])
+    fit = degrees.srpde.fit("z", ["lon", "lat"], resolution=20_000)
+    points = gpd.GeoSeries.from_xy(degrees.lon - 360, degrees.lat, crs=4326)
+    for target in (points, points.to_crs(3857), degrees.assign_coords(lon=degrees.lon - 360)):
+        assert_close(fit.srpde.predict(target).prediction, fit.fitted, 1e-6)
+    assert fit.srpde.aggregate(shapely.box(-59.8, 50.2, -59.2, 50.8)).se.notnull().all()
+
+
+def test_a_dimension_called_region_is_kept():
+    with pytest.warns(UserWarning, match="'region'.*'_input'"):
+        result = stations(40, region=2).srpde.fit("z", domain=square_mesh()).srpde.aggregate(SQUARE)
+    assert result.prediction.sizes == {"region_input": 2, "region": 1}

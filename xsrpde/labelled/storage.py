@@ -85,6 +85,20 @@ def part(result: xr.Dataset, name: str) -> xr.Variable:
     return result.variables[name].to_base_variable()
 
 
+def unsqueezed(fit: xr.Dataset) -> xr.Dataset:
+    """`squeeze` takes a lone covariate's dimension along with those of the slices. Put it back."""
+    if COVARIATE in fit.dims or COVARIATE not in fit.coords or len(read_coding(description_of(fit, "")).columns) != 1:
+        return fit
+    lost = {"coef": [COVARIATE], "coef_se": [COVARIATE]}
+    lost.update(dict.fromkeys(("coef_covariance", "wald_covariance"), [COVARIATE, f"{COVARIATE}_2"]))
+    restored = {}
+    for name in lost.keys() & fit.variables.keys():
+        restored[name] = fit.variables[name].set_dims({**fit[name].sizes, **dict.fromkeys(lost[name], 1)})
+    return (
+        fit.drop_vars(COVARIATE).assign(restored).assign_coords({COVARIATE: labels(COVARIATE, [fit[COVARIATE].item()])})
+    )
+
+
 def with_mesh(result: xr.Dataset, mesh: Mesh) -> xr.Dataset:
     """Add the mesh, as UGRID, and the boundary."""
     curved = mesh._core.surface.curved
@@ -117,7 +131,7 @@ def with_mesh(result: xr.Dataset, mesh: Mesh) -> xr.Dataset:
 def read_mesh(result: xr.Dataset) -> Mesh:
     crs = crs_from_attrs(result[GRID_MAPPING].attrs) if GRID_MAPPING in result.variables else None
     nodes = np.column_stack([part(result, f"{NODE}_{axis}").values.ravel() for axis in "xy"])
-    triangles = part(result, "mesh_face_nodes").values.astype(np.int32)
+    triangles = part(result, "mesh_face_nodes").transpose(..., "mesh_corner").values.astype(np.int32)
     if triangles.max() + 1 != len(nodes):
         raise ValueError(f"This fit was cut along {NODE!r} or {FACE!r}, but its mesh must stay whole.")
     polygon = shapely.from_wkb(part(result, "boundary_wkb").values.astype(np.uint8).tobytes())

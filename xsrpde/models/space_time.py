@@ -18,6 +18,7 @@ from xsrpde.solvers.space_time import SpaceTimeSystem
 _TOLERANCE, _SEARCH_TOLERANCE = 3e-6, 3e-3
 _HELD_OUT = 0.06  # of the observations, as single points; and as much again in patches
 _PATCHES = 16  # that the domain is cut into at each time
+_FEWEST_PATCHES = 30  # held out in all; a short series gives up a larger share to have them
 _MAX_TRIALS = 24
 _PROBE_VALUES = 20_000  # observations times probes, for the trace
 
@@ -144,9 +145,10 @@ def _held_out(problem: SpaceTimeProblem, rng: np.random.Generator) -> Array:
     mesh, present = problem.space.mesh, problem.weights > 0
     node = nearest_corner(mesh, problem.placement.located)[problem.rows]
     held, nodes = rng.uniform(size=present.shape) < _HELD_OUT, np.unique(node)
+    share = np.clip(_FEWEST_PATCHES / (_PATCHES * len(held)), _HELD_OUT, 0.25)
     for row in held:
         cell = graph_voronoi(mesh.graph, mesh.pieces, rng.choice(nodes, min(_PATCHES, len(nodes)), replace=False))
-        row |= (rng.uniform(size=cell.max() + 1) < _HELD_OUT)[cell[node]]
+        row |= (rng.uniform(size=cell.max() + 1) < share)[cell[node]]
     piece = problem.placement.piece[problem.rows]
     for own in (piece == number for number in np.unique(piece)):  # each piece keeps its trend
         held[:, own] &= (present & ~held)[:, own].any(axis=1).sum() > 1

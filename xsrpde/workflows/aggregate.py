@@ -17,7 +17,7 @@ from xsrpde.labelled.coordinates import Sites
 from xsrpde.labelled.crs import area_unit, check_adoption, extent
 from xsrpde.labelled.design import COVARIATE
 from xsrpde.labelled.mesh import Mesh
-from xsrpde.labelled.names import labels
+from xsrpde.labelled.names import SUFFIX, labels
 from xsrpde.labelled.targets import Target
 from xsrpde.messages import listing, warn
 from xsrpde.models.space import FieldSpace
@@ -27,7 +27,8 @@ from xsrpde.workflows.fit import quantity_attrs
 from xsrpde.workflows.generalized import mean_over_regions
 from xsrpde.workflows.refit import Fit, Refitted
 
-REGION = "region"
+REGION = "mesh_face_region"  # until `named`, so that a dimension of the user's may be called "region" too
+AREA = "mesh_face_area"
 _POINT = "mesh_face_point"
 _FINE_CELLS = (2_500, 100_000)  # for a raster's mean over one region, and over the whole domain
 
@@ -119,14 +120,10 @@ def labelled_aggregate(
         values.attrs = quantity_attrs(fit.study, name)
         if how == "sum" and (units := values.attrs.pop("units", None)) and unit:
             values.attrs["units"] = f"{units} {unit}"
-    results["area"] = xr.Variable(
+    results[AREA] = xr.Variable(
         REGION, areas, {"long_name": "area inside the boundary", **({"units": unit} if unit else {})}
     )
     coords = fit.study.slice_coords()
-    if clashes := {
-        name: f"{name}_input" for name in (REGION, "area") if name in coords.variables or name in fit.study.slices
-    }:
-        raise ValueError(f"The result uses the name {listing(clashes)}. Rename yours first: fit.rename({clashes}).")
     return fit.settled(coords.assign(results).assign_coords({REGION: regions.index}), progress)
 
 
@@ -182,3 +179,11 @@ def _spread(
     for index, fitted in slices:
         variance[index] = slices.functional_variance(index, fitted, functionals, means[index], coef_covariance[index])
     return {"se": np.sqrt(np.maximum(variance, 0))}
+
+
+def named(result: xr.Dataset) -> xr.Dataset:
+    """With the result's own names, and a suffix on those of the user's that clash with them."""
+    clashes = [name for name in ("region", "area") if name in result.dims or name in result.variables]
+    if clashes:
+        warn(f"The result uses the names {listing(clashes)}, so yours are kept with the suffix {SUFFIX!r}.")
+    return result.rename({name: name + SUFFIX for name in clashes}).rename({REGION: "region", AREA: "area"})

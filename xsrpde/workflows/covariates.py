@@ -8,7 +8,9 @@ import pyproj
 import xarray as xr
 
 from xsrpde.arrays import Array
+from xsrpde.geometry.surface import wrap
 from xsrpde.labelled.coordinates import Sites
+from xsrpde.labelled.crs import surface_of, transform
 from xsrpde.labelled.design import Column
 from xsrpde.labelled.rasters import Grid, Raster, aligned, aligned_along, check_raster_names, read_raster
 from xsrpde.labelled.study import Study
@@ -60,7 +62,9 @@ def target_covariates(
     labels: Mapping[Any, Any]
     for name in study.coding.names:
         levels = study.coding.levels_of(name)
-        if name in target.data.variables:
+        if name in study.sites.names and len(study.sites.names) == 2:
+            column, labels = Column(_coordinate(study.sites, target, study.sites.names.index(name))), {}
+        elif name in target.data.variables:
             column, labels = own_column(study, target, name), target.data.indexes
         elif name in given or name in study.rasters:
             raster = study.rasters[name] if name not in given else _given_raster(study, given[name], name)
@@ -77,6 +81,22 @@ def target_covariates(
         known = {*study.slices, *target.sites.sizes}
         indexes.update({dim: labels[dim] for dim in values[name].dims if dim in labels and dim not in known})
     return values, indexes, sampled
+
+
+def _coordinate(own: Sites, target: Target, axis: int) -> xr.Variable:
+    """A covariate that is the data's own x or y, which the target may have in another CRS or range."""
+    plan, outputs = Plan({}, target.sites.sizes, block=POINT_BLOCK), {"value": Output(per_point=True)}
+    options = {"crs": target.sites.crs, "own": own.crs, "axis": axis, "west": sum(own.bounds[::2]) / 2 - 180}
+    return (
+        map_slices(_converted, site_inputs(target.sites, target.chunks), outputs, plan, **options)["value"] / own.factor
+    )
+
+
+def _converted(
+    x: Array, y: Array, crs: pyproj.CRS | None, own: pyproj.CRS | None, axis: int, west: float
+) -> dict[str, Array]:
+    values = transform(np.column_stack([x[0], y[0]]), crs, own)[None, :, axis]
+    return {"value": wrap(values, west) if axis == 0 and surface_of(own).curved else values}
 
 
 def _given_raster(study: Study, source: Any, name: str) -> Raster:

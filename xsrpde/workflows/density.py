@@ -23,7 +23,7 @@ from xsrpde.parallel.compute import computed, map_tasks
 from xsrpde.parallel.replicates import seed_from
 from xsrpde.parallel.slices import Output, Plan, map_slices
 from xsrpde.parallel.tasks import Shared
-from xsrpde.workflows.aggregate import REGION, Regions
+from xsrpde.workflows.aggregate import AREA, REGION, Regions
 from xsrpde.workflows.covariates import POINT_BLOCK
 from xsrpde.workflows.fit import parse_smoothing
 from xsrpde.workflows.predict import place_target
@@ -223,6 +223,6 @@ def aggregate_density(result: xr.Dataset, source: Any, how: str) -> xr.Dataset:
     prediction.attrs = {"long_name": "expected events" if how == "sum" else "mean intensity"}
     return (
         carried_coords(result, nodal.dims[:-1])
-        .assign(prediction=prediction, area=areas)
+        .assign({"prediction": prediction, AREA: areas})
         .assign_coords({REGION: regions.index})
     )

@@ -10,7 +10,7 @@ import xarray as xr
 
 from xsrpde.arrays import Array, Sparse, row
 from xsrpde.labelled.names import NODE
-from xsrpde.labelled.storage import part, read_study
+from xsrpde.labelled.storage import part, read_study, unsqueezed
 from xsrpde.labelled.study import Study
 from xsrpde.models.anisotropy import OUTPUTS, Shapes
 from xsrpde.models.families import NEVER
@@ -34,6 +34,7 @@ class Fit:
 
     @classmethod
     def read(cls, data: Any, verb: str) -> "Fit":
+        data = unsqueezed(data)
         return cls(data, read_study(data, verb))
 
     def __getitem__(self, name: str) -> xr.Variable:

@@ -54,12 +54,11 @@ def aggregate(result: Any, regions: Any, how: str | None, rasters: Any, progress
     how = how or ("sum" if kind == "density" else "mean")
     check_choice("how", how, ("mean", "sum"))
     if kind == "density":
-        return aggregate_density(result, regions, how)
+        return aggregating.named(aggregate_density(result, regions, how))
     if "node_unit" in result.variables:  # a region need not touch every unit's domain, but should touch one
         aggregating.Regions.read(regions, read_mesh(result))
-    return _each_field(
-        Fit.read(result, "aggregate"), lambda fit: aggregating.aggregate(fit, regions, how, rasters, progress)
-    )
+    fit = Fit.read(result, "aggregate")
+    return aggregating.named(_each_field(fit, lambda one: aggregating.aggregate(one, regions, how, rasters, progress)))
 
 
 def leave_one_out(result: Any, progress: bool | None) -> xr.Dataset:
