@@ -60,7 +60,7 @@ def single_fits():
 
 def workers():
     warnings.filterwarnings("ignore", "Sending large graph")
-    mesh, ds, rows = square_mesh(5000), units(110, 2000), []
+    mesh, ds, rows = square_mesh(5000), units(80, 2000), []
     for solver in ("direct", "iterative"):
         seconds = []
         for count in (1, 2):

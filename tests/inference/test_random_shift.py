@@ -181,3 +181,13 @@ def test_selection_goes_slice_by_slice(method):
             del terms[free.idxmax().item()]
     assert list(one.covariate[one.selected]) == list(terms)
     assert "step 1" in one.srpde.summary() and len(one.srpde.plot()) == 4
+
+
+def test_a_square_grid_is_not_taken_for_a_thin_domain():
+    z, a = (
+        raster(lambda x, y, seed=seed: np.random.default_rng(seed).normal(size=x.shape), 200, 200) for seed in (0, 1)
+    )
+    assert (
+        xr.Dataset({"z": z + a, "a": a}).srpde.test("z", "a", domain=MESH, method="random-shift", n_resamples=99).pvalue
+        < 0.05
+    )

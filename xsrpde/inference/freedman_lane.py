@@ -13,7 +13,8 @@ _BLOCK_VALUES = 400_000
 class _Term:
     """The null model's residuals, whitened by group, are permuted and given each group's variance again.
 
-    Unlike the paper, each replicate estimates its weights anew, which holds the level in small groups.
+    Unlike the paper, each replicate estimates its weights anew, which holds the level in small groups. And with
+    groups the residuals get random signs: permuting alone fixes their sum, on which a weighted contrast depends.
     """
 
     def __init__(self, full: CurveDesign, curves: Array, columns: list[int], at_times: Array) -> None:
@@ -21,12 +22,13 @@ class _Term:
         fit = null.fit(curves)
         deviation = np.sqrt(fit.variances)[full.groups, None]
         self._full, self._columns, self._white = full, columns, (curves - null.design @ fit.coef) / deviation
-        self._spread, self._member = full.spread * deviation, full.member * deviation**2
+        self._spread = np.vstack([full.spread * deviation, -full.spread * deviation])
+        self._member = np.tile(full.member * deviation**2, (2, 1))
         self._norms, size = (self._white**2).sum(axis=1), np.sqrt(((self._white @ at_times) ** 2).mean(axis=0))
         self._at_times = at_times / np.maximum(size, 1e-8 * size.max())
 
     def statistics(self, places: Array) -> tuple[Array, Array]:
-        """Over all time, and at each time, when residual i is moved to `places[:, i]`."""
+        """Over all time, and at each time, when residual i is moved to `places[:, i]`. Add n to negate it."""
         products = transposed(self._spread.take(places, axis=0)) @ self._white
         products = products.reshape(len(places), len(self._full.sizes), -1, self._white.shape[1])
         fit = self._full.fit_sums(products, self._norms @ self._member.take(places, axis=0))
@@ -39,6 +41,7 @@ class FreedmanLane:
     def __init__(self, design: CurveDesign, curves: Array, terms: list[list[int]], at_times: Array) -> None:
         """`at_times` takes a curve's coordinates to its values at the times."""
         self._terms, self._count = [_Term(design, curves, columns, at_times) for columns in terms], len(curves)
+        self._signed = len(design.sizes) > 1
         self._block = _BLOCK_VALUES / (design.spread.size + at_times.shape[1])
 
     def draw(self, rng: np.random.Generator, size: int) -> Array:
@@ -46,6 +49,8 @@ class FreedmanLane:
         draws = np.empty((size, len(self._terms), 2))
         for block in blocks(size, self._block):
             places = permutations(rng, self._count, block.stop - block.start)
+            if self._signed:
+                places += self._count * rng.integers(0, 2, places.shape, np.int8).astype(np.intp)
             for index, term in enumerate(self._terms):
                 overall, pointwise = term.statistics(places)
                 draws[block, index] = np.column_stack([overall, pointwise.max(axis=1)])

@@ -130,7 +130,8 @@ def _check_shifts(shifter: Shifter, xy: Array) -> None:
                 "The torus correction needs a rectangle, and this domain is none. Use correction='variance'."
             )
         return
-    pilot, sample = shifter.draw(np.random.default_rng(0), 200), xy[:: max(1, len(xy) // 200)]
+    rng = np.random.default_rng(0)
+    pilot, sample = shifter.draw(rng, 200), xy[rng.choice(len(xy), min(len(xy), 200), replace=False)]
     kept = shifter.sources(sample, pilot)[1].reshape(len(pilot), -1).mean(axis=1) * len(xy)
     usable = np.mean(kept >= fewest_sites(len(xy)))
     if usable < 0.02:
