@@ -30,7 +30,8 @@ MAKERS = {
 
 def observations():
     ds = stations(40, noise=0.4, time=5)
-    ds["z"] = ds.z + ds.b / 2
+    a = np.hypot(ds.x, ds.y) + ds.a / 8  # as its raster has it, with some local detail
+    ds = ds.assign(a=a, z=ds.z - ds.a + a + ds.b / 2)
     return ds.assign(count=np.exp(ds.z / 2 + 1).round(), soil=("station", np.resize(["sand", "clay"], 40)))
 
 

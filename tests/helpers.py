@@ -9,6 +9,7 @@ from functools import cache
 import dask
 import numpy as np
 import pandas as pd
+import pytest
 import shapely
 import xarray as xr
 from distributed import Client
@@ -16,6 +17,8 @@ from distributed import Client
 import xsrpde
 
 SQUARE = shapely.box(0, 0, 1, 1)
+# For a test whose raster is any function, and not the one that the stations' covariate came from.
+unrelated_raster = pytest.mark.filterwarnings("ignore:(The raster '.' disagrees|'.' runs from)")
 
 
 class Case:
@@ -162,3 +165,17 @@ def stop_a_worker_during(cluster, work):
         watcher.join()
         client.wait_for_workers(2)
     return result
+
+
+def grid_stack(steps=3):
+    """A grid with a fixed covariate `a`, and a covariate `t` that varies in time."""
+    rng, base = np.random.default_rng(0), raster(surface, 9, 7)
+    a, t = base.copy(data=rng.normal(size=base.shape)), rng.normal(size=(steps, *base.shape))
+    ds = xr.Dataset({"a": a, "t": (("time", "y", "x"), t)}, {"time": np.arange(steps)})
+    return ds.assign(z=ds.t + base + ds.a + 0.1 * rng.normal(size=t.shape))
+
+
+def long_table():
+    """Three units along one dimension, each with its own slope of `a`."""
+    ds = stations(120).assign(u=("station", np.repeat(list("pqr"), 40)))
+    return ds.assign(z=ds.z + np.repeat([-1, 0, 2], 40) * ds.a)

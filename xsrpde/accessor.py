@@ -64,7 +64,8 @@ class SRPDEAccessor:
             The variable to explain. Leave it out on a DataArray.
         covariates : sequence of str or of tuple
             Names of variables, coordinates or `rasters`. Text and categories become indicator columns,
-            and a tuple is an interaction. The field carries the intercept.
+            and a tuple is an interaction. Numbers get one slope, so make class codes text first.
+            The field carries the intercept.
         domain : GeoDataFrame, GeoSeries, shapely geometry, path or Mesh, optional
             The default is the footprint of a grid's valid cells, or a padded hull of the stations.
         resolution : float, optional
@@ -171,7 +172,8 @@ class SRPDEAccessor:
         method : str, BlockSignFlip or RandomShift
             "eigen-sign-flip" (the default), "sign-flip", "block-sign-flip", "wald", "sandwich", "speckman" or
             "random-shift". A mixed fit has the default and "wald", a space-time fit "wald", and a functional
-            fit "freedman-lane" (its default) and "equal-variance".
+            fit "freedman-lane" (its default) and "equal-variance". Wald's variance counts the noise alone, so its
+            statistic is larger than `coef / coef_se`.
         null : float, sequence or mapping
             The coefficients' values under the null hypothesis.
         joint : bool
@@ -320,7 +322,8 @@ class SRPDEAccessor:
         by : str
             A label on the events.
         domain, resolution, x, y, crs, outside, progress
-            As for `fit`. The default resolution gives about 400 cells.
+            As for `fit`.
+            The default resolution aims at 8 events a cell, with 25 to 400 cells; a coast adds more.
         statistic : {"chi2", "l1", "l2", "max", "log-ratio", "combined"}
             "combined" is the smallest p-value of the other five, calibrated on the same permutations.
         pair : tuple or list of tuple, optional
@@ -364,7 +367,7 @@ class SRPDEAccessor:
 
         Parameters
         ----------
-        target : DataArray, Dataset, GeoDataFrame or DataFrame, optional
+        target : DataArray, Dataset, (Geo)DataFrame, dict, shapely point or path, optional
             In any CRS. The default is the grid that was fitted or, for stations, a new one. For a functional
             fit: a table or a dict of covariates.
         resolution : float, optional
@@ -384,7 +387,8 @@ class SRPDEAccessor:
         xarray.Dataset
             `prediction`, `field` (without the covariates) and `se`, on the target's coordinates, and NaN
             outside the boundary. It is lazy if the fit or the target is. `prediction` and `se` are on the response's
-            scale: for one trial, and with an offset of 0 unless the target has the variable that `offset` named.
+            scale, for one trial. They have the offset if the target has the variable that `offset` named. If not, a
+            Gaussian fit adds its own where that is known and warns elsewhere, and other families take it as 0.
 
         Examples
         --------

@@ -15,7 +15,7 @@ from xsrpde import Mesh, RandomShift
 from xsrpde.geometry.shifts import Shifter
 from xsrpde.inference.shifted_maps import GridMap, dependence
 
-from helpers import SQUARE, Dense, assert_close, raster, square_mesh, stations
+from helpers import SQUARE, Dense, assert_close, raster, square_mesh, stations, unrelated_raster
 
 MESH = square_mesh()
 STATISTICS = ["covariance", "distance-covariance", "kendall"]
@@ -142,6 +142,7 @@ def test_a_grid_in_degrees_shifts_its_own_variable():
     assert result.selected.values.tolist() == [False, True]
 
 
+@unrelated_raster
 def test_bad_input():
     ds = stations().assign(soil=("station", np.resize(["sand", "clay"], 80)))
 
@@ -188,6 +189,8 @@ def test_a_square_grid_is_not_taken_for_a_thin_domain():
         raster(lambda x, y, seed=seed: np.random.default_rng(seed).normal(size=x.shape), 200, 200) for seed in (0, 1)
     )
     assert (
-        xr.Dataset({"z": z + a, "a": a}).srpde.test("z", "a", domain=MESH, method="random-shift", n_resamples=99).pvalue
+        xr.Dataset({"z": z + a, "a": a})
+        .srpde.test("z", "a", domain=MESH, method="random-shift", n_resamples=99, rng=0)
+        .pvalue
         < 0.05
     )

@@ -6,7 +6,9 @@ import pytest
 import xarray as xr
 import xugrid
 
-from helpers import assert_close, raster, square_mesh, stations
+from helpers import assert_close, raster, square_mesh, stations, unrelated_raster
+
+pytestmark = unrelated_raster
 
 # zarr warns that xarray's default, consolidated metadata, is not yet in its specification.
 ZARR = {"consolidated": False}

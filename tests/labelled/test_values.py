@@ -98,7 +98,10 @@ def test_odd_names_work_and_stay_text(ds, fit, tmp_path):
     summary = result.srpde.summary()
     assert odd in summary and "&lt;b&gt;" in summary._repr_html_() and "<b>" not in summary._repr_html_()
     result.to_netcdf(tmp_path / "fit.nc")
-    assert xr.load_dataset(tmp_path / "fit.nc").srpde.test(terms=odd, n_resamples=99).pvalue.max() < 0.05
+    fresh, reopened = (
+        own.srpde.test(terms=odd, n_resamples=99, rng=0) for own in (result, xr.load_dataset(tmp_path / "fit.nc"))
+    )
+    assert reopened.term.item() == odd and np.array_equal(reopened.pvalue, fresh.pvalue)
 
 
 def test_names_of_results_get_a_suffix(ds, fit):

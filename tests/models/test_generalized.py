@@ -39,6 +39,7 @@ def fit_counts(ds, family, covariates=("a", "b"), **options):
 
 
 @pytest.mark.parametrize("family", OPTIONS)
+@pytest.mark.filterwarnings("ignore:The counts vary")  # as they must, round a flat field
 def test_heavy_smoothing_gives_the_glm(family):
     ds = counts(family)
     design, fit = np.column_stack([ds.a, ds.b, np.ones(200)]), fit_counts(ds, family, smoothing=1e10)

@@ -20,6 +20,7 @@ from helpers import (
     square_mesh,
     stations,
     stop_a_worker_during,
+    unrelated_raster,
 )
 
 MESH = square_mesh(0.2)
@@ -162,6 +163,7 @@ def test_no_random_slopes_and_no_covariates():
     assert_close(fit.field, ds.srpde.fit("z", domain=MESH, pool_smoothing=True).field, 0.02)
 
 
+@unrelated_raster
 def test_a_domain_for_each_unit(tmp_path):
     ds = table()
     shift = xr.DataArray([0, 0.5, 5], {"year": [2000, 2001, 2002]}).sel(year=ds.year).values

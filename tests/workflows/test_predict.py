@@ -5,7 +5,7 @@ import rioxarray
 import shapely
 import xarray as xr
 
-from helpers import SQUARE, Dense, assert_close, dense_matrices, raster, square_mesh, stations
+from helpers import SQUARE, Dense, assert_close, dense_matrices, raster, square_mesh, stations, unrelated_raster
 
 
 def plane(x, y):
@@ -103,6 +103,7 @@ def test_a_covariate_with_no_source_is_named(fit):
         fit.srpde.predict(resolution=0.1)
 
 
+@unrelated_raster
 def test_a_raster_with_holes_is_reported(ds):
     fit = ds.srpde.fit("z", "a", domain=square_mesh(), rasters={"a": raster(plane, bounds=(0, 0, 0.5, 1))})
     with pytest.warns(UserWarning, match="raster 'a' has no value"):
@@ -110,6 +111,7 @@ def test_a_raster_with_holes_is_reported(ds):
     assert maps.prediction.sel(x=0.95, method="nearest").isnull().all() and maps.field.notnull().all()
 
 
+@unrelated_raster
 def test_blocks_change_nothing(ds, monkeypatch):
     fit = ds.srpde.fit("z", "a", domain=square_mesh(), rasters={"a": raster(plane)})
     whole = fit.srpde.predict(resolution=0.02, se=True)
@@ -133,6 +135,7 @@ def test_points_in_another_crs_and_a_geotiff(ds, tmp_path):
         assert_close(fit.srpde.predict(written).prediction, written[0])
 
 
+@unrelated_raster
 def test_longitude_and_latitude_agree_with_a_local_projection(ds):
     crs = "+proj=laea +lat_0=60 +lon_0=10"
     metres = ds.assign_coords(x=1e5 * ds.x, y=1e5 * ds.y)
@@ -159,3 +162,15 @@ def test_a_dimension_called_region_is_kept():
     with pytest.warns(UserWarning, match="'region'.*'_input'"):
         result = stations(40, region=2).srpde.fit("z", domain=square_mesh()).srpde.aggregate(SQUARE)
     assert result.prediction.sizes == {"region_input": 2, "region": 1}
+
+
+def test_a_target_may_be_a_path_a_point_or_a_dict(tmp_path):
+    fit, template = stations().srpde.fit("z", domain=square_mesh(0.25), smoothing=0.01), raster(np.add, 4, 3)
+    expected = fit.srpde.predict(template).prediction
+    template.rio.to_raster(tmp_path / "template.tif")
+    assert_close(fit.srpde.predict(tmp_path / "template.tif").prediction[1:-1, 1:-1], expected[1:-1, 1:-1])
+    (tmp_path / "points.csv").write_text("x,y\n1.0,0.5\n1.0,0.5\n")
+    for target in (tmp_path / "points.csv", shapely.Point(1, 0.5), {"x": 1, "y": 0.5}):
+        assert_close(fit.srpde.predict(target).prediction, expected[1, -1])
+    with pytest.raises(ValueError, match="use `predict`"):
+        fit.srpde.aggregate(shapely.Point(1, 0.5))

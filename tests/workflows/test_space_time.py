@@ -18,6 +18,7 @@ from helpers import (
     square_mesh,
     stations,
     surface,
+    unrelated_raster,
 )
 
 MESH = square_mesh(0.25)
@@ -121,6 +122,7 @@ def test_an_operator_other_dimensions_islands_and_cftime():
     )
 
 
+@unrelated_raster
 def test_bad_input():
     ds = series()
     with pytest.raises(ValueError, match="duplicate times: '1'"):

@@ -5,7 +5,19 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import minimize_scalar
 
-from helpers import SQUARE, Dense, assert_close, assert_same_fit, no_compute, raster, square_mesh, stations
+from helpers import (
+    SQUARE,
+    Dense,
+    assert_close,
+    assert_same_fit,
+    no_compute,
+    raster,
+    square_mesh,
+    stations,
+    unrelated_raster,
+)
+
+pytestmark = unrelated_raster
 
 MESH = square_mesh()
 RASTERS = {"a": raster(np.hypot)}
@@ -47,7 +59,7 @@ def test_every_verb_works_slice_by_slice(share):
 
 
 def test_bad_slices_get_a_status_and_one_warning():
-    ds = stations(50, time=6)
+    ds = stations(50, time=6).assign(a=lambda ds: np.hypot(ds.x, ds.y) + ds.a / 8)
     good = ds.srpde.fit("z", "a", domain=MESH, rasters=RASTERS)
     ds.z[1], ds.z[2], ds.z[3, 2:] = np.nan, 7.0, np.nan
     with pytest.warns(

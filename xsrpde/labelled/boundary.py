@@ -101,7 +101,8 @@ def _areas(geometries: Array, argument: str) -> Array:
         if (dimensions == 2).any():
             rows[index] = shapely.MultiPolygon(list(parts[dimensions == 2]))
         elif (dimensions == 0).any():
-            raise ValueError(f"{argument} holds points, which enclose no area. Pass a polygon, or domain=None.")
+            cure = "or use `predict` for values at points" if argument == "regions" else "or domain=None"
+            raise ValueError(f"{argument} holds points, which enclose no area. Pass a polygon, {cure}.")
         else:
             lines += [(index, part) for part in parts]
     if lines:

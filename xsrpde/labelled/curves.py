@@ -11,9 +11,18 @@ from xsrpde.arrays import Array
 from xsrpde.labelled.coordinates import Sites, find_sites
 from xsrpde.labelled.crs import crs_from_attrs
 from xsrpde.labelled.design import COVARIATE, Coding, Column, Term, code_columns
-from xsrpde.labelled.names import GRID_MAPPING, carried_coords, is_reserved, labels, with_grid_mapping
+from xsrpde.labelled.names import GRID_MAPPING, MISFIT, carried_coords, is_reserved, with_grid_mapping
 from xsrpde.labelled.observations import Observations, check_used_values, missing_covariate
-from xsrpde.labelled.storage import STATUS_ATTRS, coding_description, description_of, part, read_coding, stamped
+from xsrpde.labelled.storage import (
+    STATUS_ATTRS,
+    coding_description,
+    description_of,
+    misfit,
+    part,
+    read_coding,
+    stamped,
+    with_coefficient_labels,
+)
 from xsrpde.labelled.times import SPLINE, as_days, knots_for, time_axis
 from xsrpde.labelled.values import variable_named
 from xsrpde.messages import listing
@@ -97,6 +106,7 @@ def prepare_curves(observations: Observations, model: Functional, location: dict
     coding, covariates = code_columns(observations.terms, columns, used)
     check_used_values(covariates, used, None)
     settings = {"kind": "functional", "dim": model.dim, "groups": model.groups, "group_labels": groups.levels}
+    settings.update(n_times=len(times))
     settings.update(breaks=_breaks(times, model, data[model.dim].values).tolist(), periodic=bool(model.periodic))
     coords = carried_coords(data, response.dims, sites).assign_coords({model.dim: data[model.dim].variable})
     return CurveStudy(
@@ -167,13 +177,14 @@ def _breaks(times: Array, model: Functional, own: Array) -> Array:
 
 def write_curves(study: CurveStudy, results: Mapping[str, xr.Variable]) -> xr.Dataset:
     variables = {"observed": study.response, "observation_group": study.groups}
+    variables[MISFIT] = misfit(results["residual"], study.points)
     variables.update(
         {f"covariate_values_{index}": study.covariates[name] for index, name in enumerate(study.coding.names)}
     )
     if study.sites is not None:
         variables.update(site_x=study.sites.x.set_dims(study.points), site_y=study.sites.y.set_dims(study.points))
     own = {name: values.copy(deep=values.chunks is None) for name, values in variables.items()}
-    fit = study.coords.assign({**results, **own}).assign_coords({COVARIATE: labels(COVARIATE, study.coding.columns)})
+    fit = with_coefficient_labels(study.coords.assign({**results, **own}), study.coding)
     fit["status"].attrs.update(STATUS_ATTRS)
     fit = with_grid_mapping(fit, study.sites.crs if study.sites else None, ["site_x", "site_y"])
     points = [[str(dim), size] for dim, size in study.points.items()]
@@ -186,9 +197,10 @@ def read_curves(fit: xr.Dataset, verb: str) -> CurveStudy:
     description, response = description_of(fit, verb), part(fit, "observed")
     coding, points, sites = read_coding(description), dict(description["points"]), None
     whole = {**points, COVARIATE: len(coding.columns)}
-    if cut := [dim for dim, size in whole.items() if fit.sizes.get(dim) != size] or {description["dim"]} - set(
-        fit.dims
-    ):
+    # A prediction may keep to some times, but tests and variograms integrate over all that were fitted.
+    n_times = fit.sizes.get(description["dim"], 0)
+    whole[description["dim"]] = n_times if verb == "predict" else description.get("n_times", n_times)
+    if cut := [dim for dim, size in whole.items() if fit.sizes.get(dim) != size]:
         raise ValueError(f"This fit was cut along {listing(cut)}, which it needs whole. Select there before fitting.")
     if "site_x" in fit:
         crs = crs_from_attrs(fit[GRID_MAPPING].attrs) if GRID_MAPPING in fit.variables else None

@@ -19,7 +19,6 @@ from xsrpde.labelled.mesh import Mesh, check_mesh_options, mesh_region, with_crs
 from xsrpde.limits import MAX_NODES, MAX_OBSERVATIONS
 from xsrpde.messages import check_choice, listing, warn
 
-_NODES_PER_STATION = 3.0
 _NODES_PER_CELL = 1.0
 
 
@@ -32,6 +31,7 @@ class DomainOptions:
     noun: str = "stations"
     fewest_nodes: int = FEWEST_NODES
     most_nodes: int = MAX_NODES  # of the default mesh
+    nodes_per_station: float = 3.0
     most_sites: int = MAX_OBSERVATIONS  # that any one field is fitted to
 
     def __post_init__(self) -> None:
@@ -63,7 +63,7 @@ def place(sites: Sites, options: DomainOptions, valid: Callable[[], Array], labe
     else:
         sites, xy, region = _region(sites, options, valid)
         inside = _inside(region, xy, sites, sites.crs)
-        per_site = _NODES_PER_CELL if sites.is_grid else _NODES_PER_STATION
+        per_site = _NODES_PER_CELL if sites.is_grid else options.nodes_per_station
         n_nodes = min(per_site * min(_distinct(xy[inside]), options.most_sites), options.most_nodes)
         resolution = options.resolution or default_resolution(region, n_nodes, options.fewest_nodes)
         mesh = mesh_region(region, sites.crs, resolution, options.buffer)

@@ -51,8 +51,8 @@ class Events:
         )
 
 
-def read_events(obj: Any, by: Hashable | None, where: Where, nodes: tuple[int, int]) -> Events:
-    """`nodes` are the fewest and the most of the default mesh."""
+def read_events(obj: Any, by: Hashable | None, where: Where, nodes: tuple[int, int, float]) -> Events:
+    """`nodes` are the fewest and the most of the default mesh, and how many it has for each event."""
     area = DomainOptions(where.domain, where.resolution, 0, where.outside, "events", *nodes)
     if is_result(obj):
         raise ValueError("This Dataset is a result. Call this on the events themselves.")

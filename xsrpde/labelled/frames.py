@@ -6,6 +6,7 @@ from typing import Any
 import geopandas as gpd
 import numpy as np
 import pandas as pd
+import shapely
 import xarray as xr
 
 from xsrpde.labelled.coordinates import point_coordinates
@@ -28,6 +29,10 @@ def as_dataset_of_sites(target: Any) -> tuple[xr.Dataset, Any]:
         return as_dataset(target, "template" if target.name is None else target.name), None
     if isinstance(target, xr.Dataset):
         return target, None
+    if isinstance(target, shapely.Point | shapely.MultiPoint):
+        target = gpd.GeoSeries(shapely.get_parts(target))
+    if isinstance(target, dict):
+        target = pd.DataFrame(dict(zip(target, np.broadcast_arrays(*map(np.atleast_1d, target.values())))))
     if isinstance(target, pd.DataFrame | gpd.GeoSeries):
         return frame_to_dataset(target, "point"), getattr(target, "crs", None)
     raise TypeError(

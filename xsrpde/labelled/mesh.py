@@ -21,7 +21,7 @@ from xsrpde.labelled.coordinates import find_sites
 from xsrpde.labelled.crs import bounds_of, check_degrees, crs_name, length_unit, parse_crs, surface_of, transform
 from xsrpde.labelled.frames import as_dataset_of_sites
 from xsrpde.limits import MAX_NODES
-from xsrpde.messages import check_positive
+from xsrpde.messages import check_positive, warn
 
 _MAX_ANGLE = 33  # degrees; beyond it, refinement need not end
 
@@ -190,6 +190,8 @@ def mesh_region(
     min_angle: float = 25,
     points: Array | None = None,
 ) -> Mesh:
+    if region.surface.curved and 0 < buffer < resolution / 100:
+        warn(f"buffer={buffer:g} is in metres, not degrees, and does nothing beside edges of {resolution:,.0f} m.")
     core = triangulate(region, resolution, buffer=buffer, min_angle=min_angle, unit=length_unit(crs), points=points)
     return assemble_mesh(core, crs, region)
 

@@ -16,6 +16,8 @@ from xsrpde.messages import listing, warn
 NODE, FACE = "mesh_node", "mesh_face"
 GRID_MAPPING = "spatial_ref"
 SUFFIX = "_input"
+RANDOM, UNIT_POSITION = "random_covariate", "unit_position"
+MISFIT = "observation_misfit"  # each slice's sum of squared residuals, which shows if slices were since combined
 
 _RESERVED = set(
     """

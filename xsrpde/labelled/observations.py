@@ -5,8 +5,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
+from xsrpde.labelled.alignment import on_labels_of
 from xsrpde.labelled.coordinates import Sites, kind_of
 from xsrpde.labelled.crs import grid_mappings
 from xsrpde.labelled.design import Term, parse_terms
@@ -43,13 +45,13 @@ class Observations:
     def extra(self, value: Any, role: str) -> xr.Variable:
         """Weights or the like, given as a variable's name, a DataArray or one number."""
         if isinstance(value, xr.DataArray):
-            try:
-                value = xr.align(self.data, without_band(as_dataset(value, role)), join="left")[1][role]
-            except ValueError as error:
-                raise ValueError(f"{role} does not line up with the data: {error}") from None
-            variable = value.variable
+            variable = on_labels_of(self.data, without_band(as_dataset(value, role))[role], role)
         elif isinstance(value, int | float):
             variable = xr.Variable((), value)
+        elif isinstance(value, np.ndarray | list | pd.Series):
+            raise TypeError(
+                f"{role} must be the name of a variable, or a DataArray, whose dimensions say which value goes where."
+            )
         else:
             variable = variable_named(self.data, value, role)
         self.check_dims(variable, role)
@@ -69,6 +71,11 @@ def read_observations(obj: Any, response: Any, covariates: Any, own_names: Any =
         obj, response = as_dataset(obj, name), name
     data = without_clashes(without_band(rectangular(obj)), own_names)
     response = _only_variable(data) if response is None else response
+    if isinstance(response, list):
+        raise TypeError(
+            f"response must be the name of one variable. To fit several at once, stack them: "
+            f"ds[{response!r}].to_dataarray().srpde.fit(...)."
+        )
     variable_named(data, response, "response")
     terms = parse_terms(covariates)
     if any(response in term for term in terms):

@@ -13,6 +13,7 @@ import xarray as xr
 from xsrpde.arrays import Array
 from xsrpde.geometry.polygons import size_of
 from xsrpde.geometry.sampling import Axis, nearest_cell, sample, stencil
+from xsrpde.labelled.alignment import aligned_along
 from xsrpde.labelled.coordinates import Sites, find_sites
 from xsrpde.labelled.crs import bounds_of, check_adoption, extent, grid_mappings, surface_of, transform
 from xsrpde.labelled.design import Column
@@ -82,12 +83,16 @@ def read_raster(source: Any, name: str, mesh: Mesh, categorical: bool | None = N
     return raster_of(Column.read(data.variables["values"], name, categorical), sites, data.indexes)
 
 
+def open_raster(path: Any) -> Any:
+    import rioxarray
+
+    with rioxarray.open_rasterio(path) as opened:  # type: ignore[union-attr]
+        return opened.load()
+
+
 def _open(source: Any, name: str) -> xr.Dataset:
     if isinstance(source, str | os.PathLike):
-        import rioxarray
-
-        with rioxarray.open_rasterio(source) as opened:  # type: ignore[union-attr]
-            source = opened.load()
+        source = open_raster(source)
     if isinstance(source, xr.Dataset):
         mappings = grid_mappings(source)
         names = [key for key in source.data_vars if key not in mappings]
@@ -140,23 +145,5 @@ def aligned(raster: Raster, name: str, data: xr.Dataset | xr.Coordinates, slices
     values = raster.column.values
     for dim in raster.slices:
         values = aligned_along(values, dim, raster.indexes.get(dim), data, slices, f"raster {name!r}")
-    indexes = {dim: data[dim].to_index() if dim in slices else index for dim, index in raster.indexes.items()}
+    indexes = {dim: index for dim, index in raster.indexes.items() if dim not in slices}
     return Raster(Column(values, raster.column.levels), raster.grid, indexes)
-
-
-def aligned_along(
-    values: xr.Variable, dim: Hashable, own: Any, data: Any, slices: Mapping[Hashable, int], what: str
-) -> xr.Variable:
-    """`values`, whose labels along `dim` are `own`, at the labels that `data` has there."""
-    wanted = data[dim] if dim in data.variables else None
-    if wanted is None or own is None:
-        if dim in slices and values.sizes[dim] != slices[dim]:
-            raise ValueError(f"The {what} has {values.sizes[dim]} steps of {dim!r}, but the fit has {slices[dim]}.")
-        return values
-    labels = np.atleast_1d(wanted.values)
-    if wanted.ndim and len(own) == len(labels) and (own == labels).all():
-        return values
-    at = own.get_indexer(labels) if own.is_unique else np.array([-1])
-    if (at < 0).any():
-        raise ValueError(f"The {what} must have each {dim!r} of the fit once, but lacks {labels[at.argmin()]}.")
-    return values.isel({dim: at if wanted.ndim else at[0]})

@@ -16,7 +16,16 @@ from xsrpde.labelled.coordinates import Sites, find_sites
 from xsrpde.labelled.crs import crs_from_attrs, differ, parse_crs, surface_of
 from xsrpde.labelled.design import COVARIATE, Coding, Column
 from xsrpde.labelled.mesh import Mesh, assemble_mesh
-from xsrpde.labelled.names import FACE, GRID_MAPPING, NODE, carried_coords, is_reserved, labels, with_grid_mapping
+from xsrpde.labelled.names import (
+    FACE,
+    GRID_MAPPING,
+    MISFIT,
+    NODE,
+    carried_coords,
+    is_reserved,
+    labels,
+    with_grid_mapping,
+)
 from xsrpde.labelled.rasters import RASTER_DIMS, Grid, Raster
 from xsrpde.labelled.study import Study
 from xsrpde.models.status import Status
@@ -85,18 +94,13 @@ def part(result: xr.Dataset, name: str) -> xr.Variable:
     return result.variables[name].to_base_variable()
 
 
-def unsqueezed(fit: xr.Dataset) -> xr.Dataset:
-    """`squeeze` takes a lone covariate's dimension along with those of the slices. Put it back."""
-    if COVARIATE in fit.dims or COVARIATE not in fit.coords or len(read_coding(description_of(fit, "")).columns) != 1:
-        return fit
-    lost = {"coef": [COVARIATE], "coef_se": [COVARIATE]}
-    lost.update(dict.fromkeys(("coef_covariance", "wald_covariance"), [COVARIATE, f"{COVARIATE}_2"]))
-    restored = {}
-    for name in lost.keys() & fit.variables.keys():
-        restored[name] = fit.variables[name].set_dims({**fit[name].sizes, **dict.fromkeys(lost[name], 1)})
-    return (
-        fit.drop_vars(COVARIATE).assign(restored).assign_coords({COVARIATE: labels(COVARIATE, [fit[COVARIATE].item()])})
-    )
+def with_coefficient_labels(fit: xr.Dataset, coding: Coding) -> xr.Dataset:
+    return fit.assign_coords({dim: labels(dim, coding.columns) for dim in (COVARIATE, f"{COVARIATE}_2")})
+
+
+def misfit(residual: xr.Variable, points: Collection[Hashable]) -> xr.Variable:
+    total = (residual**2).sum(list(points))
+    return xr.Variable(total.dims, total.data, {"long_name": "sum of the squared residuals"})
 
 
 def with_mesh(result: xr.Dataset, mesh: Mesh) -> xr.Dataset:
@@ -142,6 +146,7 @@ def read_mesh(result: xr.Dataset) -> Mesh:
 def write_study(study: Study, results: Mapping[str, xr.Variable]) -> xr.Dataset:
     """The results, with all that later verbs need beside them."""
     variables = {**results, "observed": study.response, "site_x": study.site_x, "site_y": study.site_y}
+    variables[MISFIT] = misfit(results["residual"], study.points)
     variables.update({f"observation_{role}": values for role, values in study.extras.items()})
     for index, name in enumerate(study.coding.names):
         variables[f"covariate_values_{index}"] = xr.Variable(
@@ -156,7 +161,7 @@ def write_study(study: Study, results: Mapping[str, xr.Variable]) -> xr.Dataset:
         name: variable.copy(deep=variable.chunks is None and name not in results)
         for name, variable in variables.items()
     }
-    fit = study.coords.assign(own).assign_coords({COVARIATE: labels(COVARIATE, study.coding.columns)})
+    fit = with_coefficient_labels(study.coords.assign(own), study.coding)
     fit["status"].attrs.update(STATUS_ATTRS)
     fit = with_mesh(fit, study.mesh)
     sites = study.sites
@@ -165,7 +170,17 @@ def write_study(study: Study, results: Mapping[str, xr.Variable]) -> xr.Dataset:
     fit = with_grid_mapping(fit, sites.crs, on_sites, sites.factor, _SITE_MAPPING if apart else GRID_MAPPING)
     coding = coding_description(study.coding)
     layout = {"names": [str(name) for name in sites.names], "sizes": [[str(d), n] for d, n in sites.sizes.items()]}
-    return stamped(fit, {**study.settings, "response": study.name, "coding": coding, "sites": layout})
+    facts = {"response": study.name, "coding": coding, "sites": layout, "varies": _varying(study)}
+    return stamped(fit, {**study.settings, **facts})
+
+
+def _varying(study: Study) -> dict[str, list[str]]:
+    """The slices along which each covariate and the offset vary. Selecting a slice would hide them."""
+    dims = {name: set(values.dims) for name, values in study.covariates.items()}
+    dims.update({name: dims[name] | set(raster.slices) for name, raster in study.rasters.items() if name in dims})
+    if "offset" in study.extras:
+        dims[study.settings.get("offset") or "offset"] = set(study.extras["offset"].dims)
+    return {name: [str(dim) for dim in study.slices if dim in own] for name, own in dims.items()}
 
 
 def _raster_variables(raster: Raster, key: str, name: str) -> dict[str, xr.Variable]:

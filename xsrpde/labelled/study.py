@@ -117,6 +117,10 @@ class Study:
         """Whether an input differs from slice to slice."""
         return any(self.slices.get(dim, 1) > 1 for dim in self.inputs[name].dims)
 
+    def varies_along(self, name: str) -> list[Hashable]:
+        """Where a covariate or the offset varied when it was fitted."""
+        return self.settings.get("varies", {}).get(name, [])
+
     def isel(self, at: Mapping[Hashable, Any]) -> "Study":
         """The study at some of its slices."""
 

@@ -1,5 +1,6 @@
 """Where a prediction goes: a template raster, a new grid, stations or points."""
 
+import os
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +12,8 @@ from xsrpde.labelled.crs import bounds_of, check_adoption, extent, length_unit, 
 from xsrpde.labelled.frames import as_dataset_of_sites, has_geometry, without_band
 from xsrpde.labelled.mesh import Mesh
 from xsrpde.labelled.names import carried_coords, without_clashes
+from xsrpde.labelled.rasters import open_raster
+from xsrpde.labelled.tables.stations import is_table, open_stations
 from xsrpde.limits import MAX_GRID_CELLS
 from xsrpde.messages import check_positive
 
@@ -23,6 +26,7 @@ _FAR = 3.0  # sizes of the domain; a target with no CRS that is further off is i
 class Target:
     data: xr.Dataset
     sites: Sites
+    own: bool = False  # whether it is the grid that was fitted
 
     @property
     def coords(self) -> xr.Dataset:
@@ -38,7 +42,7 @@ class Target:
 
 def own_target(coords: xr.Dataset, sites: Sites) -> Target:
     """The grid that was fitted."""
-    return Target(carried_coords(coords, sites.sizes), sites)
+    return Target(carried_coords(coords, sites.sizes), sites, own=True)
 
 
 def read_target(target: Any, resolution: float | None, mesh: Mesh, names: Any = ()) -> Target:
@@ -47,7 +51,7 @@ def read_target(target: Any, resolution: float | None, mesh: Mesh, names: Any = 
         return new_grid(mesh, resolution)
     if resolution is not None:
         raise ValueError("Pass a target or a resolution, not both: a target has its own spacing.")
-    data, crs = as_dataset_of_sites(target)
+    data, crs = as_dataset_of_sites(_opened(target))
     data = without_clashes(without_band(data))
     try:
         sites = find_sites(data, crs=crs, what="target", prefer=("x", "y") if has_geometry(target) else ())
@@ -61,6 +65,13 @@ def read_target(target: Any, resolution: float | None, mesh: Mesh, names: Any = 
         sites = find_sites(data, what="target", prefer=tuple(names))
     _check_reach(sites, mesh)
     return Target(data, sites.adopting(mesh.crs))
+
+
+def _opened(target: Any) -> Any:
+    """A path as its raster, or as its table of points."""
+    if not isinstance(target, str | os.PathLike):
+        return target
+    return open_stations(target) if is_table(target) else open_raster(target)
 
 
 def _as_point(data: xr.Dataset, sites: Sites) -> dict[Any, xr.Variable]:

@@ -12,6 +12,7 @@ from xsrpde.limits import MAX_KNOTS
 from xsrpde.messages import check_count, listing, suggestion
 
 SPLINE = "spline"
+TIME_NAMES = ("datetime", "timestamp", "date", "time")
 
 
 def as_days(values: Any) -> Array:
@@ -32,23 +33,25 @@ def like(values: Any, own: Array, argument: str) -> Array:
     try:
         if own.dtype.kind == "M" and values.dtype.kind in "OUM":
             return pd.to_datetime(values.ravel(), format="mixed").to_numpy().reshape(values.shape)
-        if own.dtype == object and values.dtype.kind == "U":
-            dates = [
-                xr.date_range(text, periods=1, calendar=own.flat[0].calendar, use_cftime=True)[0]
-                for text in values.flat
-            ]
+        if own.dtype == object and values.dtype.kind in "OUM":
+            dates = [_in_calendar(value, own.flat[0].calendar) for value in values.flat]
             return np.reshape(np.array(dates, object), values.shape)
-        if (
-            own.dtype == object
-            and values.dtype == object
-            and {value.calendar for value in values.flat} == {own.flat[0].calendar}
-        ):
-            return values
         if values.dtype.kind in ("iuf" if own.dtype.kind in "iuf" else own.dtype.kind.strip("O")):
             return values
     except (TypeError, ValueError, AttributeError):
         pass
-    raise ValueError(f"{argument} must be times like the data's {own.flat[0]}, not {listing(values.flat, 3)}.")
+    calendar = f", in the {own.flat[0].calendar} calendar" if hasattr(own.flat[0], "calendar") else ""
+    raise ValueError(
+        f"{argument} must be times like the data's {own.flat[0]}{calendar}, not {listing(values.flat, 3)}."
+    )
+
+
+def _in_calendar(value: Any, calendar: str) -> Any:
+    """The date of the same name in a model's calendar."""
+    if getattr(value, "calendar", None) == calendar:
+        return value
+    text = value if isinstance(value, str) else pd.Timestamp(value).round("s").isoformat()
+    return xr.date_range(text, periods=1, calendar=calendar, use_cftime=True)[0]
 
 
 def time_axis(data: xr.Dataset, dim: Hashable, response: xr.Variable) -> Array:

@@ -135,6 +135,9 @@ class LongTable:
 
     def as_stack(self, study: Study) -> Study:
         x, y, response = map(self.gather, (study.site_x, study.site_y, study.response))
+        raw_x, raw_y = (
+            xr.Variable(x.dims, self.gather(axis).data, axis.attrs) for axis in (study.sites.raw_x, study.sites.raw_y)
+        )
         places = None
         if study.known_places is not None:
             rows = self._rows.values.ravel()
@@ -143,7 +146,7 @@ class LongTable:
             )
         return replace(
             study,
-            sites=Sites(x, y, study.mesh.crs, study.sites.names, (self.unit,)),
+            sites=replace(study.sites, raw_x=raw_x, raw_y=raw_y, claimed=(self.unit,)),
             site_x=x,
             site_y=y,
             coords=study.coords.drop_dims([self.dim], errors="ignore"),

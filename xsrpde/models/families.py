@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 NEVER = 750.0  # a linear predictor this large stands for a mean at the very end of its range
+WIDEST_OFFSET = 35.0  # its range in one slice: means that differ by more cannot be weighed together
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import numpy as np
 
 from xsrpde.arrays import Array, row
 from xsrpde.models import regression
-from xsrpde.models.families import NEVER, Family
+from xsrpde.models.families import NEVER, WIDEST_OFFSET, Family
 from xsrpde.models.fitted import FittedSlice
 from xsrpde.models.problem import Batch, Problem
 from xsrpde.models.smoothing import Smoothing, choose
@@ -139,7 +139,9 @@ def _slices(
             np.zeros(space.penalty.n_floating + 1),
             family.faults(row(batch.response, index)[rows], row(trials, index)[rows]),
         )
-        if row(batch.invalid, index) or np.isinf(row(offset, index)[rows]).any() or any(map(np.any, faults.values())):
+        offsets = row(offset, index)[rows]
+        wild = np.isinf(offsets).any() or (len(rows) and np.ptp(offsets) > WIDEST_OFFSET)
+        if row(batch.invalid, index) or wild or any(map(np.any, faults.values())):
             yield index, Status.INVALID_VALUES, None, ends
             continue
         share, floating = row(batch.response, index)[rows] / row(trials, index)[rows], placement.floating[rows]

@@ -11,13 +11,18 @@ from xsrpde.labelled.times import as_days
 from xsrpde.plotting.maps import quantity_label
 from xsrpde.plotting.panels import one_slice, panels, text
 
+_DAYS_SHOWN = 1000  # a longer axis of a model's calendar is in years
+
 
 def _along(result: xr.Dataset, dim: Any) -> tuple[xr.Dataset, Any, str]:
     """The result in order of time, with times that matplotlib can draw and their label."""
     result = result.sortby(dim)
     times = result[dim].values
     if times.dtype == object:
-        return result, as_days(times) - as_days(times)[0], text(f"days since {times[0]}")
+        days = as_days(times) - as_days(times)[0]
+        if days[-1] > _DAYS_SHOWN:
+            return result, result[dim].dt.decimal_year.values, "year"
+        return result, days, text(f"days since {times[0]}")
     return result, times, text(dim)
 
 

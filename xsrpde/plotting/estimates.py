@@ -11,6 +11,7 @@ from xsrpde.plotting.panels import one_slice, text
 
 Z95 = 1.959964
 _MAX_TICKS = 40
+_AXIS_LETTERS = 60  # that fit side by side under a figure of the usual width
 
 
 def unit_slopes(fit: xr.Dataset, ax: Any, style: dict[str, Any]) -> Any:
@@ -27,9 +28,8 @@ def unit_slopes(fit: xr.Dataset, ax: Any, style: dict[str, Any]) -> Any:
         artist = ax.errorbar(at + offset, slopes, spread, **{"fmt": "o", "markersize": 4, "label": text(name), **style})
         ax.axhline(mean, color=artist[0].get_color(), linewidth=0.8, linestyle="--")
     ticks = at[:: -(-len(at) // _MAX_TICKS)]
-    ax.set_xticks(
-        ticks, [text(label) for label in fit[unit].to_index()[ticks].astype(str)], rotation=90 * (len(ticks) > 12)
-    )
+    shown = [text(label).removesuffix(" 00:00:00") for label in fit[unit].to_index()[ticks].astype(str)]
+    ax.set_xticks(ticks, shown, rotation=90 * (len(shown) * (max(map(len, shown)) + 1) > _AXIS_LETTERS))
     ax.set(xlabel=text(unit), ylabel="slope, with its 95 % interval")
     ax.legend()
     return artist

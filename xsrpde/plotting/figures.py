@@ -3,6 +3,7 @@
 from functools import partial
 from typing import Any
 
+from xsrpde.labelled.restoring import as_fitted
 from xsrpde.labelled.storage import description_of
 from xsrpde.messages import check_choice
 from xsrpde.plotting import curves, diagnostics, estimates, maps, tests
@@ -37,4 +38,4 @@ def plot(result: Any, kind: str | None, ax: Any, style: dict[str, Any]) -> Any:
         kind = "intervals" if "ci_low" in result and "null_distribution" not in result else next(iter(figures))
         kind = "field" if kind == "slopes" and not result.sizes["random_covariate"] else kind
     check_choice("kind", kind, figures)
-    return figures[kind](result, ax, style)
+    return figures[kind](as_fitted(result, "plot"), ax, style)

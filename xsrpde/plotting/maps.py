@@ -11,9 +11,9 @@ import xarray as xr
 from xsrpde.arrays import Array, finite_rows
 from xsrpde.canvas import Canvas
 from xsrpde.geometry import globe
-from xsrpde.geometry.polygons import polygon_parts
+from xsrpde.geometry.polygons import polygon_parts, size_of
 from xsrpde.labelled.mesh import Mesh
-from xsrpde.labelled.names import NODE
+from xsrpde.labelled.names import NODE, UNIT_POSITION
 from xsrpde.labelled.storage import description_of, read_mesh
 from xsrpde.models.families import NEVER
 from xsrpde.plotting.panels import check_panel_count, panels, text
@@ -34,6 +34,8 @@ def draw_boundary(canvas: Canvas, mesh: Mesh) -> None:
     polygon = mesh._region.polygon
     shores = shapely.get_parts(globe.shores(polygon) if mesh._core.surface.curved else polygon.boundary)
     if len(shores := shores[~shapely.is_empty(shores)]):
+        if canvas.projected:  # a long straight edge is a curve there
+            shores = shapely.segmentize(shores, size_of(polygon) / 200)
         canvas.lines([shapely.get_coordinates(line) for line in shores], color="0.15", linewidth=0.6)
 
 
@@ -56,7 +58,7 @@ def draw_nodal(canvas: Canvas, mesh: Mesh, values: Array, style: dict[str, Any])
 def draw_stations(canvas: Canvas, fit: xr.Dataset) -> None:
     used = (fit["observed"].notnull() & fit["site_x"].notnull()).compute()
     if "observation_unit" in fit:  # a long table, of which this panel shows one unit
-        used = used & (fit["observation_unit"] == fit["unit_position"])
+        used = used & (fit["observation_unit"] == fit[UNIT_POSITION])
     if used.ndim == 1 and used.sum() <= _MAX_STATIONS:
         xy = np.column_stack([fit[name].values[used.values] for name in ("site_x", "site_y")])
         size = np.clip(2500 / max(len(xy), 1), 1, 9) * min(canvas.ax.get_position().width * 1.5, 1)
@@ -89,7 +91,7 @@ def map_panels(
     mesh, add_colorbar, col_wrap = read_mesh(result), style.pop("add_colorbar", True), style.pop("col_wrap", None)
     check_panel_count(result, dims)
     style, used = colour_limits(values.values, style, centred), []
-    if "observation_unit" in result:
+    if "observation_unit" in result and UNIT_POSITION not in result.variables:
         unit = description_of(result, "plot")["unit"]
         result = result.assign(
             unit_position=(result[unit].dims, np.arange(result[unit].size) if result[unit].ndim else -1)

@@ -25,6 +25,8 @@ from xsrpde.parallel.slices import Output, Plan, Variables, map_slices
 from xsrpde.workflows.covariates import target_covariates
 from xsrpde.workflows.fit import quantity_attrs
 from xsrpde.workflows.generalized import mean_over_regions
+from xsrpde.workflows.offsets import offset_at
+from xsrpde.workflows.plausibility import Survey
 from xsrpde.workflows.refit import Fit, Refitted
 
 REGION = "mesh_face_region"  # until `named`, so that a dimension of the user's may be called "region" too
@@ -107,6 +109,8 @@ def aggregate(fit: Fit, source: Any, how: str, rasters: Mapping[str, Any] | None
         plan = fit.plan(2 + len(areas) / 30, study.n_nodes, progress)
         found = map_slices(_spread, inputs, {"se": Output(outputs)}, plan, space=fit.space, functionals=functionals)
         results["se"] = found["se"].where(results["prediction"].notnull())
+    if (offset := offset_at(study, point_target(np.empty((0, 2)), study.mesh))) is not None:
+        results["prediction"] = results["prediction"] + offset
     return labelled_aggregate(fit, regions, results, areas, how, progress)
 
 
@@ -127,6 +131,14 @@ def labelled_aggregate(
     return fit.settled(coords.assign(results).assign_coords({REGION: regions.index}), progress)
 
 
+def _design_at(fit: Fit, target: Target, rasters: Mapping[str, Any] | None) -> xr.Variable:
+    covariates = target_covariates(fit.study, target, rasters)[0]
+    if all(values.chunks is None for values in covariates.values()):
+        survey = Survey.of(fit.study, covariates, [], xr.Variable((), True))
+        survey.report(survey.variables)
+    return fit.study.coding.design(covariates, target.sites.sizes)
+
+
 def _mean_design(fit: Fit, regions: Regions, rasters: Mapping[str, Any] | None) -> xr.Variable:
     """The mean of each column of the design over each region."""
     study, count, q = fit.study, len(regions.polygons), len(fit.study.coding.columns)
@@ -134,7 +146,7 @@ def _mean_design(fit: Fit, regions: Regions, rasters: Mapping[str, Any] | None) 
         return xr.Variable((REGION, COVARIATE), np.ones((count, q)))
     xy, weights = regions.fine_nodes(study.mesh._region.polygon)
     target = point_target(xy, study.mesh)
-    design = study.coding.design(target_covariates(study, target, rasters)[0], target.sites.sizes)
+    design = _design_at(fit, target, rasters)
     slices = {dim: n for dim, n in design.sizes.items() if dim not in (*target.sites.sizes, COVARIATE)}
     if extra := slices.keys() - study.slices.keys():
         raise ValueError(f"A raster varies along {listing(extra)}, and the fit does not. Select from it first.")
@@ -151,7 +163,7 @@ def _generalized(fit: Fit, regions: Regions, rasters: Mapping[str, Any] | None, 
     """The link is not linear, so the mean is taken over a fine set of points."""
     study, (xy, weights) = fit.study, regions.fine_nodes(fit.study.mesh._region.polygon)
     target, core = point_target(xy, study.mesh), study.mesh._core
-    design = study.coding.design(target_covariates(study, target, rasters)[0], target.sites.sizes)
+    design = _design_at(fit, target, rasters)
     inputs = {**fit.inputs, "at_points": design, **{name: fit[name] for name in ("field", "coef", "coef_covariance")}}
     options = {
         "family": study.family,

@@ -21,7 +21,7 @@ from xsrpde.parallel.slices import Output, Plan
 from xsrpde.workflows.hypotheses import RESAMPLE, Request
 
 PAIR = "pair"
-_CELLS = 400  # by default
+_CELLS = (25, 400, 1 / 8)  # the fewest, the most, and for each event: cells that hold 0 or 1 have no power
 _MAX_PAIRS = 300
 
 
@@ -47,7 +47,7 @@ def compare(
 ) -> xr.Dataset:
     check_choice("statistic", statistic, (*STATISTICS, "combined"))
     request.check_method(statistic, True)
-    events = read_events(obj, by, where, (_CELLS, _CELLS))
+    events = read_events(obj, by, where, _CELLS)
     mesh, pairs, used = events.placed.mesh, _pairs(events, pair), events.group >= 0
     n_nodes, cell = (
         len(mesh.nodes),

@@ -9,10 +9,11 @@ import xarray as xr
 
 from xsrpde.arrays import Array
 from xsrpde.geometry.surface import wrap
+from xsrpde.labelled.alignment import aligned_along, check_same_slice
 from xsrpde.labelled.coordinates import Sites
 from xsrpde.labelled.crs import surface_of, transform
 from xsrpde.labelled.design import Column
-from xsrpde.labelled.rasters import Grid, Raster, aligned, aligned_along, check_raster_names, read_raster
+from xsrpde.labelled.rasters import Grid, Raster, aligned, check_raster_names, read_raster
 from xsrpde.labelled.study import Study
 from xsrpde.labelled.targets import Target
 from xsrpde.labelled.values import check_values
@@ -64,7 +65,7 @@ def target_covariates(
         levels = study.coding.levels_of(name)
         if name in study.sites.names and len(study.sites.names) == 2:
             column, labels = Column(_coordinate(study.sites, target, study.sites.names.index(name))), {}
-        elif name in target.data.variables:
+        elif name in target.data.variables and not (target.own and (name in given or name in study.rasters)):
             column, labels = own_column(study, target, name), target.data.indexes
         elif name in given or name in study.rasters:
             raster = study.rasters[name] if name not in given else _given_raster(study, given[name], name)
@@ -100,12 +101,14 @@ def _converted(
 
 
 def _given_raster(study: Study, source: Any, name: str) -> Raster:
+    check_same_slice(source, study.varies_along(name), study.coords, f"raster {name!r}")
     raster = read_raster(source, name, study.mesh, study.coding.levels_of(name) is not None)
     return aligned(raster, name, study.coords, study.slices)
 
 
 def own_column(study: Study, target: Target, name: str) -> Column:
     levels = study.coding.levels_of(name)
+    check_same_slice(target.data, study.varies_along(name), study.coords, f"target's {name!r}")
     column = Column.read(target.data.variables[name], name, levels is not None)
     check_categories(column, levels, name)
     values = column.values

@@ -28,7 +28,7 @@ from xsrpde.workflows.covariates import POINT_BLOCK
 from xsrpde.workflows.fit import parse_smoothing
 from xsrpde.workflows.predict import place_target
 
-_NODES = (1_500, 4_000)  # by default: cross-validation takes some 200 factorisations
+_NODES = (1_500, 4_000, 3.0)  # by default: cross-validation takes some 200 factorisations
 _HEAPED = 0.15  # the share of events in heaps that is worth a warning
 
 

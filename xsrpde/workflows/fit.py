@@ -9,7 +9,7 @@ import xarray as xr
 
 from xsrpde.arrays import Array
 from xsrpde.labelled.design import COVARIATE
-from xsrpde.labelled.names import NODE
+from xsrpde.labelled.names import MISFIT, NODE
 from xsrpde.labelled.storage import write_study
 from xsrpde.labelled.study import Study
 from xsrpde.messages import check_choice, check_positive
@@ -156,7 +156,7 @@ def finish_fit(study: Study, results: Variables, space: Shared, progress: bool |
     if study.lazy:
         check_design(study, space)
         return fit
-    fit = computed(fit, progress, results.keys() | {"coef_se", "residual"})
+    fit = computed(fit, progress, results.keys() | {"coef_se", "residual", MISFIT})
     report(fit, study, space)
     return fit
 

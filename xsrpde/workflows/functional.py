@@ -3,14 +3,15 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from xsrpde.arrays import Array, row
+from xsrpde.labelled.alignment import aligned_along, check_same_slice
 from xsrpde.labelled.curves import CurveStudy, read_curves, write_curves
 from xsrpde.labelled.design import COVARIATE, Column
 from xsrpde.labelled.frames import as_dataset_of_sites
 from xsrpde.labelled.names import carried_coords
+from xsrpde.labelled.restoring import guarded
 from xsrpde.labelled.storage import part
 from xsrpde.labelled.times import SPLINE, as_days, check_in_range, like
 from xsrpde.messages import listing, warn
@@ -129,7 +130,7 @@ def predict_curves(fit: xr.Dataset, target: Any, time: Any, se: bool) -> xr.Data
     if target is None:
         data, values, sizes = study.coords, study.covariates, study.points
     else:
-        data = as_dataset_of_sites(pd.DataFrame(_columns(target)) if isinstance(target, dict) else target)[0]
+        data = as_dataset_of_sites(target)[0]
         values = {name: _covariate(study, data, name) for name in study.coding.names}
         sizes = {}
     time = like(time if time is not None else data[dim].values if dim in data.variables else own, own, "time")
@@ -143,6 +144,7 @@ def predict_curves(fit: xr.Dataset, target: Any, time: Any, se: bool) -> xr.Data
             _quadratic(design, part(fit, "coef_covariance"), COVARIATE)
             * _quadratic(basis, part(fit, "spline_covariance"), SPLINE)
         ) ** 0.5
+        results["se"] = results["se"].where(part(guarded(fit), "status").notnull())  # so that a lazy one is checked too
     results = {
         name: xr.Variable(found.dims, found.data, study.response.attrs).transpose(*study.slices, ..., dim)
         for name, found in results.items()
@@ -153,17 +155,21 @@ def predict_curves(fit: xr.Dataset, target: Any, time: Any, se: bool) -> xr.Data
     return curves if np.ndim(time) else curves.isel({dim: 0})
 
 
-def _columns(values: dict[str, Any]) -> dict[str, Array]:
-    return dict(zip(values, np.broadcast_arrays(*map(np.atleast_1d, values.values()))))
-
-
 def _covariate(study: CurveStudy, data: xr.Dataset, name: str) -> xr.Variable:
     if name not in data.variables or study.dim in data[name].dims:
         raise ValueError(f"The target needs the covariate {name!r}, with one value for each curve.")
     levels = study.coding.levels_of(name)
     column = Column.read(data.variables[name], name, levels is not None)
     check_categories(column, levels, name)
-    return (column if levels is None else column.recoded(levels)).values
+    values, fitted, what = (
+        (column if levels is None else column.recoded(levels)).values,
+        study.slice_coords(),
+        f"target's {name!r}",
+    )
+    check_same_slice(data, study.slices.keys() & study.covariates[name].dims, fitted, what)
+    for dim in values.dims:
+        values = aligned_along(values, dim, data.indexes.get(dim), fitted, study.slices, what)
+    return values
 
 
 def _dot(first: xr.Variable, second: xr.Variable, dim: str) -> xr.Variable:

@@ -7,6 +7,7 @@ import xarray as xr
 
 from xsrpde.arrays import Array
 from xsrpde.labelled.names import with_grid_mapping
+from xsrpde.messages import warn
 from xsrpde.models.fitted import Modes
 from xsrpde.models.space import FieldSpace
 from xsrpde.parallel.slices import Output, map_slices
@@ -42,7 +43,20 @@ def labelled(fit: Fit, residual: xr.Variable, slices: list[Any], progress: bool 
     result = with_grid_mapping(
         study.coords.assign(results), study.sites.crs, ("prediction", "residual"), study.sites.factor
     )
-    return fit.settled(result, progress)
+    result = fit.settled(result, progress)
+    if not fit.lazy:
+        _report_alone(fit, result)
+    return result
+
+
+def _report_alone(fit: Fit, result: xr.Dataset) -> None:
+    fitted, found = fit["residual"].notnull(), result.variables["residual"].notnull()
+    fitted = fitted & (fit.study.inputs["weights"] > 0)
+    if count := int((fitted & ~found).sum()):
+        warn(
+            f"{count:,} of the observations cannot be predicted from the others, being alone in a category or on an "
+            "island. Their residuals are NaN, and `rmse` leaves them out."
+        )
 
 
 def _leave_out(

@@ -12,7 +12,7 @@ import xarray as xr
 from xsrpde.arrays import Array
 from xsrpde.labelled.design import COVARIATE, parse_terms
 from xsrpde.labelled.domain import place, station_labels
-from xsrpde.labelled.names import NODE, SUFFIX, labels
+from xsrpde.labelled.names import NODE, RANDOM, SUFFIX, UNIT_POSITION, labels
 from xsrpde.labelled.observations import Observations, valid_cells
 from xsrpde.labelled.storage import write_study
 from xsrpde.labelled.study import Study
@@ -27,12 +27,12 @@ from xsrpde.parallel.slices import Variables
 from xsrpde.workflows.fit import with_derived
 from xsrpde.workflows.prepare import Inputs, check_names, study_of
 from xsrpde.workflows.reporting import mesh_notes
-from xsrpde.workflows.units import RANDOM, UnitStudy
+from xsrpde.workflows.units import UnitStudy
 
 ITERATION = "iteration"
 _UNIT_NAMES = ("unit_coef", "unit_coef_se", "unit_covariance", "unit_n_obs", "node_unit", "unit_boundaries")
 _RECORD = ("functional", "relative_residual", "n_iterations", "converged")
-OWN_NAMES = (*_UNIT_NAMES, *_RECORD, RANDOM, ITERATION, "unit_boundary_byte")
+OWN_NAMES = (*_UNIT_NAMES, *_RECORD, RANDOM, ITERATION, UNIT_POSITION, "unit_boundary_byte")
 
 
 def prepare_mixed(observations: Observations, inputs: Inputs, model: Mixed) -> tuple[Study, UnitMeshes | None]:
@@ -94,7 +94,7 @@ def _unit_codes(observations: Observations, unit: Any, points: dict[Any, int]) -
         )
     codes, names = pd.factorize(np.asarray(data[unit].values), sort=True)
     if missing := np.count_nonzero(codes < 0):
-        warn(f"{missing:,} observations have no {unit!r}, and were dropped.")
+        warn(f"{missing:,} of {len(codes):,} observations have no {unit!r}, and were dropped.")
     return xr.Variable(data[unit].dims, codes), np.asarray(names)
 
 
@@ -106,6 +106,8 @@ def fit_mixed(study: Study, meshes: UnitMeshes | None, model: Mixed, progress: b
     fit = write_study(study, {**with_derived(study, results), **extra})
     columns = np.array(study.coding.columns, object)[units.order[: units.n_random]]
     fit = fit.assign_coords({RANDOM: labels(RANDOM, columns)})
+    if meshes is not None or "unit" in study.extras:
+        fit = fit.assign_coords({UNIT_POSITION: (units.unit, np.arange(len(units.labels)))})
     if meshes is not None:
         shores = np.frombuffer(shapely.GeometryCollection(list(meshes.boundaries)).wkb, np.uint8).copy()
         owner = units.labels[meshes.node_unit]
@@ -200,7 +202,8 @@ def _report(fit: xr.Dataset, units: UnitStudy) -> None:
         )
     if not units.meshes:
         notes += mesh_notes(
-            fit[["field"]].assign(edf=fit["edf"] / len(units.labels), n_obs=fit["unit_n_obs"]), units.study
+            fit[["field"]].assign(edf=fit["edf"] / (fit["unit_n_obs"] > 0).sum([units.unit]), n_obs=fit["unit_n_obs"]),
+            units.study,
         )
     if notes:
         warn(" ".join(notes))

@@ -1,7 +1,7 @@
 """`predict`: a fit at new places, block by block."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -14,15 +14,17 @@ from xsrpde.labelled.crs import transform
 from xsrpde.labelled.design import COVARIATE
 from xsrpde.labelled.mesh import Mesh
 from xsrpde.labelled.names import NODE, with_grid_mapping
+from xsrpde.labelled.study import Study
 from xsrpde.labelled.targets import Target, own_target, read_target
 from xsrpde.limits import MAX_MAP_VALUES
-from xsrpde.messages import listing, warn
 from xsrpde.models.families import Family
 from xsrpde.models.space import FieldSpace
 from xsrpde.parallel.slices import Output, Plan, Variables, map_slices
 from xsrpde.solvers.selected import quadratic_form
-from xsrpde.workflows.covariates import POINT_BLOCK, own_column, site_inputs, target_covariates
+from xsrpde.workflows.covariates import POINT_BLOCK, site_inputs, target_covariates
 from xsrpde.workflows.fit import quantity_attrs
+from xsrpde.workflows.offsets import offset_at
+from xsrpde.workflows.plausibility import Survey
 from xsrpde.workflows.refit import Fit, Refitted
 
 
@@ -59,11 +61,12 @@ def predict(fit: Fit, target: Target, se: bool, rasters: Mapping[str, Any] | Non
     covariates, indexes, sampled = target_covariates(study, target, rasters)
     design = study.coding.design(covariates, points)
     inputs = {**place_target(target, study.mesh), "design": design, "field": fit["field"], "coef": fit["coef"]}
-    if (name := study.settings.get("offset") or "") in target.data.variables:
-        offset = own_column(study, target, name).values
+    if (offset := offset_at(study, target)) is not None:
         inputs["offset"] = offset.set_dims({**offset.sizes, **points})
+    given = {**inputs.get("offset", design).sizes, **design.sizes}
+    slices = {**study.slices, **{dim: n for dim, n in given.items() if dim not in (*points, COVARIATE)}}
+    indexes.update({dim: target.data.indexes[dim] for dim in _new_dims(slices, study, target) - indexes.keys()})
     inputs.update(_uncertainty(fit, progress) if se else {})
-    slices = {**study.slices, **{dim: n for dim, n in design.sizes.items() if dim not in (*points, COVARIATE)}}
     names = ["prediction", "field", *["se"] * se]
     plan = Plan(slices, points, values=study.n_nodes * (5 if se else 1), block=POINT_BLOCK)
     results = map_slices(
@@ -71,22 +74,23 @@ def predict(fit: Fit, target: Target, se: bool, rasters: Mapping[str, Any] | Non
     )
     for name in names:
         results[name].attrs, results[name].encoding = quantity_attrs(study, name), {"_FillValue": np.nan}
+    if study.generalized and "offset" in study.extras and offset is None:
+        results["prediction"].attrs["long_name"] += ", at an offset of 0"
     coords = fit.study.slice_coords()
     maps = target.coords.drop_vars(list(coords.coords), errors="ignore").merge(coords).assign_coords(indexes)
     maps = with_grid_mapping(maps.assign(results), target.sites.crs, names, target.sites.factor)
     if lazy:
         return maps
-    holes = {name: (covariates[name].isnull() & (inputs["triangle"] >= 0)).any() for name in sampled}
-    maps = fit.settled(
-        maps.assign({f"covariate_values_{index}": hole for index, hole in enumerate(holes.values())}), progress
-    )
-    flags = [f"covariate_values_{index}" for index in range(len(holes))]
-    if lacking := [name for name, flag in zip(holes, flags) if maps[flag].item()]:
-        warn(
-            f"The raster {listing(lacking)} has no value, or a category that no observation has, at some places "
-            "inside the boundary. `prediction` is NaN there; extend or fill the raster."
-        )
-    return maps.drop_vars(flags)
+    checks = Survey.of(study, covariates, sampled, inputs["triangle"] >= 0)
+    # Computed with the maps, so that a raster is sampled once.
+    maps = fit.settled(maps.assign(checks.variables), progress)
+    checks.report(maps)
+    return maps.drop_vars(checks.variables)
+
+
+def _new_dims(slices: Mapping[Hashable, int], study: Study, target: Target) -> set[Hashable]:
+    """Labelled dimensions, such as scenarios, that the target adds."""
+    return (slices.keys() - study.slices.keys()) & target.data.indexes.keys()
 
 
 def _uncertainty(fit: Fit, progress: bool | None) -> Variables:

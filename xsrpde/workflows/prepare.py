@@ -22,6 +22,7 @@ from xsrpde.labelled.rasters import Raster, aligned, check_raster_names, raster_
 from xsrpde.labelled.study import Study
 from xsrpde.messages import warn
 from xsrpde.workflows.covariates import sample_raster
+from xsrpde.workflows.plausibility import check_agreement
 
 
 @dataclass(frozen=True)
@@ -108,11 +109,18 @@ def _columns(
             raster = read_raster(given[name], name, study.mesh, None if own is None else own.levels is not None)
             rasters[name] = aligned(raster, name, study.coords, study.slices)
             observations.check_dims(xr.Variable((), 0).set_dims(rasters[name].slices), name)
+            if own is not None and own.levels is None:
+                _compare(own.values, rasters[name], name, study, used)
         elif own is not None and _is_map(own, study):
             rasters[name] = raster_of(own, study.sites, {})
         columns[name] = own or _sampled(rasters[name], name, study, used)
         observations.check_dims(columns[name].values, name)
     return columns, rasters
+
+
+def _compare(own: xr.Variable, raster: Raster, name: str, study: Study, used: xr.Variable) -> None:
+    if own.chunks is None and raster.column.values.chunks is None:
+        check_agreement(name, own, sample_raster(raster, study.sites).values.compute(), used)
 
 
 def _is_map(column: Column, study: Study) -> bool:

@@ -10,7 +10,8 @@ import xarray as xr
 
 from xsrpde.arrays import Array, Sparse, row
 from xsrpde.labelled.names import NODE
-from xsrpde.labelled.storage import part, read_study, unsqueezed
+from xsrpde.labelled.restoring import as_fitted, guarded
+from xsrpde.labelled.storage import part, read_study
 from xsrpde.labelled.study import Study
 from xsrpde.models.anisotropy import OUTPUTS, Shapes
 from xsrpde.models.families import NEVER
@@ -33,9 +34,11 @@ class Fit:
     study: Study
 
     @classmethod
-    def read(cls, data: Any, verb: str) -> "Fit":
-        data = unsqueezed(data)
-        return cls(data, read_study(data, verb))
+    def read(cls, data: Any, verb: str, uncertain: bool = True) -> "Fit":
+        """`uncertain` is whether the verb needs more than the estimates, which alone survive averaging."""
+        data = as_fitted(data, verb)
+        study = read_study(data, verb)
+        return cls(guarded(data) if uncertain else data, study)
 
     def __getitem__(self, name: str) -> xr.Variable:
         return part(self.data, name)

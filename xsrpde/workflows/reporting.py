@@ -2,6 +2,7 @@
 
 import numpy as np
 import xarray as xr
+from scipy import special
 
 from xsrpde.labelled.names import NODE
 from xsrpde.labelled.study import Study
@@ -12,6 +13,8 @@ from xsrpde.parallel.slices import Plan, make_call
 from xsrpde.parallel.tasks import Shared
 
 _NEARLY_ALL = 0.9  # of the mesh's degrees of freedom
+_OVERDISPERSED = 2.0
+_CHANCE = 1e-4  # of a false alarm about that, in one call
 _STATES = {
     Status.EMPTY: "are empty",
     Status.TOO_FEW_OBSERVATIONS: "have too few observations",
@@ -59,7 +62,7 @@ def report(fit: xr.Dataset, study: Study, space: Shared) -> None:
     status = fit["status"].values.ravel()
     if not np.isin(status, (*FITTED, Status.CONSTANT)).any():
         _refuse(fit, study, space, status)
-    notes = [*status_notes(status), *mesh_notes(fit, study)]
+    notes = [*status_notes(status), *mesh_notes(fit, study), *_dispersion_notes(fit, study)]
     if notes:
         warn(" ".join(notes))
 
@@ -95,6 +98,22 @@ def status_notes(status: np.ndarray) -> list[str]:
     )
 
 
+def _dispersion_notes(fit: xr.Dataset, study: Study) -> list[str]:
+    """Pearson's dispersion alone can be large by chance where counts are sparse, so the deviance must agree."""
+    if study.family.has_dispersion:
+        return []
+    spare = fit["n_obs"] - fit["edf"]
+    over = (fit["dispersion"] > _OVERDISPERSED) & (fit["deviance"] > _OVERDISPERSED * spare) & (spare >= 1)
+    over = over & (special.chdtrc(spare, fit["deviance"]) < _CHANCE / spare.size)
+    if not over.any():
+        return []
+    return [
+        f"The counts vary {fit['dispersion'].where(over).median().item():.3g} times as much as "
+        f"family={study.family.name!r} allows{' in some slices' if study.slices else ''}, so the map is too rough and "
+        "its standard errors are too small. Pass weights= of 1 over that factor, and use a sign-flip test."
+    ]
+
+
 def mesh_notes(fit: xr.Dataset, study: Study) -> list[str]:
     notes, blank = [], fit["field"].isnull()
     known = (~blank).sum(NODE)
@@ -107,7 +126,7 @@ def mesh_notes(fit: xr.Dataset, study: Study) -> list[str]:
             f"{' in some slices' if study.slices else ''}, "
             f"so the map is NaN there; the first is near x={x:.6g}, y={y:.6g}."
         )
-    if ((fit["edf"] > _NEARLY_ALL * known) & (fit["n_obs"] > known)).any():
+    if ((fit["edf"] > _NEARLY_ALL * known) & (fit["n_obs"] > known) & (known > 0)).any():
         notes.append(
             f"The fit uses nearly all the freedom of its {study.n_nodes:,} nodes, so the mesh is too coarse for the "
             f"data. Use a resolution below {study.mesh._core.resolution:.3g}."

@@ -11,12 +11,12 @@ import xarray as xr
 from xsrpde.arrays import Array
 from xsrpde.inference.wald import normal_test
 from xsrpde.labelled.design import COVARIATE
-from xsrpde.labelled.names import NODE
+from xsrpde.labelled.names import MISFIT, NODE
 from xsrpde.labelled.observations import Observations
 from xsrpde.labelled.storage import write_study
 from xsrpde.labelled.study import Study
 from xsrpde.labelled.targets import Target
-from xsrpde.labelled.times import SPLINE, as_days, check_in_range, knots_for, like, time_axis
+from xsrpde.labelled.times import SPLINE, TIME_NAMES, as_days, check_in_range, knots_for, like, time_axis
 from xsrpde.limits import MAX_SPACE_TIME_UNKNOWNS
 from xsrpde.messages import listing, warn
 from xsrpde.models.problem import Batch
@@ -98,7 +98,9 @@ def fit_space_time_study(study: Study, penalties: Penalties, seed: int, progress
     )
     done = computed(xr.Dataset(results), progress)
     fit = computed(
-        write_study(study, with_derived(study, {name: done[name].variable for name in results})), False, ["residual"]
+        write_study(study, with_derived(study, {name: done[name].variable for name in results})),
+        False,
+        ["residual", MISFIT],
     )
     _report(fit, study)
     return fit
@@ -162,15 +164,26 @@ def as_stack(fit: Fit, wanted: Array | None = None) -> Fit:
         if dim in study.slices
         else replace(study, slices={**study.slices, dim: len(at)})
     )
-    if (at < 0).any():
-        rasters = {name: raster for name, raster in view.rasters.items() if dim not in raster.slices}
-        unknown = {name: view.over_sites(values) for name, values in view.covariates.items() if dim in values.dims}
-        view = replace(view, rasters=rasters, covariates={**view.covariates, **unknown})
+    view = _between_times(view, dim) if (at < 0).any() else view
     view = replace(
         view,
         coords=view.coords.drop_dims([dim] if dim in view.coords.dims else []).assign_coords({dim: np.ravel(wanted)}),
     )
     return Fit(xr.Dataset({"field": field, "coef": fit["coef"], "status": fit["status"]}), view)
+
+
+def _between_times(study: Study, dim: Hashable) -> Study:
+    """The study without what it knows only at its own times."""
+
+    def timed(name: str, dims: Any) -> bool:
+        return dim in dims or dim in study.varies_along(name)
+
+    rasters = {name: raster for name, raster in study.rasters.items() if not timed(name, raster.slices)}
+    # Values that lie along the sites serve no map.
+    lost = {name: study.over_sites(values) for name, values in study.covariates.items() if timed(name, values.dims)}
+    offset = study.shifted and timed(study.settings["offset"] or "offset", study.extras["offset"].dims)
+    settings = {**study.settings, "unknown": ["offset"] * offset}
+    return replace(study, rasters=rasters, covariates={**study.covariates, **lost}, settings=settings)
 
 
 def predict_space_time(
@@ -188,9 +201,23 @@ def predict_space_time(
             as_stack(fit, wanted), replace(target, data=target.data.drop_vars([dim])), False, rasters, progress
         )
         return maps.isel({dim: xr.Variable(given.dims, position.reshape(given.shape))})
+    if time is None and given is None:
+        _check_other_times(target, dim)
+    elif (
+        time is None and given is not None and not given.ndim
+    ):  # it may be text, and is the time of the map in any case
+        time, target = given.values, replace(target, data=target.data.drop_vars([dim]))
     time = time if time is not None else own if given is None else given.values
     maps = predicting.predict(as_stack(fit, like(time, own, "time")), target, False, rasters, progress)
     return maps if np.ndim(time) else maps.isel({dim: 0})
+
+
+def _check_other_times(target: Target, dim: Hashable) -> None:
+    if dated := [name for name in target.data.variables if str(name).lower() in TIME_NAMES and not target.own]:
+        warn(
+            f"The fit's times are called {dim!r}, so the target's {dated[0]!r} is not used and the maps are for every "
+            f"time of the fit. Rename it to {dim!r}, or pass time=."
+        )
 
 
 def check_space_time_test(study: Study, method: Any, request: Request) -> None:

@@ -9,7 +9,8 @@ import xarray as xr
 
 from xsrpde.labelled.curves import read_curves
 from xsrpde.labelled.design import Term
-from xsrpde.labelled.storage import is_result, kind_of, read_study, unsqueezed
+from xsrpde.labelled.restoring import as_fitted, guarded
+from xsrpde.labelled.storage import is_result, kind_of, read_study
 from xsrpde.messages import listing
 from xsrpde.parallel.replicates import seed_from
 from xsrpde.workflows.arguments import FitOptions
@@ -50,8 +51,8 @@ def test(
             "terms=, or call `test` on the observations to fit anew."
         )
     read = read_curves if kind_of(obj, "test", _TESTS) == "functional" else read_study
-    fit = obj if read is read_curves else unsqueezed(obj)
-    return _test_study(read(fit, "test"), lambda _: fit, method, request)
+    fit = as_fitted(obj, "test")
+    return _test_study(read(fit, "test"), lambda _: guarded(fit), method, request)
 
 
 def _test_study(study: Any, run: Callable[[Any], xr.Dataset], method: Any, request: Request) -> xr.Dataset:

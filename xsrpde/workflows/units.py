@@ -12,7 +12,7 @@ import xarray as xr
 
 from xsrpde.arrays import Array, blocks
 from xsrpde.labelled.design import COVARIATE
-from xsrpde.labelled.names import NODE
+from xsrpde.labelled.names import NODE, RANDOM
 from xsrpde.labelled.storage import part
 from xsrpde.labelled.study import Study
 from xsrpde.labelled.units import LongTable, UnitMeshes
@@ -27,8 +27,6 @@ from xsrpde.solvers.choice import factorisation_seconds
 from xsrpde.workflows.fit import field_space
 from xsrpde.workflows.refit import Fit
 
-RANDOM = "random_covariate"
-
 
 @dataclass(frozen=True)
 class UnitStudy:
@@ -41,6 +39,8 @@ class UnitStudy:
         data, unit = fit.data, fit.study.settings["unit"]
         if data.sizes.get(unit) != fit.study.settings["n_units"]:
             raise ValueError(f"This fit was cut along {unit!r}, which it needs whole. Select from the result instead.")
+        if data.sizes.get(RANDOM) != cls(fit.study, None).n_random:
+            raise ValueError(f"This fit was cut along {RANDOM!r}, which it needs whole.")
         if "node_unit" not in data.variables:
             return cls(fit.study, None)
         shores = shapely.from_wkb(part(data, "unit_boundaries").values.astype(np.uint8).tobytes())

@@ -5,6 +5,7 @@ from typing import Any
 
 import xarray as xr
 
+from xsrpde.labelled.restoring import as_fitted
 from xsrpde.labelled.storage import kind_of, read_mesh
 from xsrpde.messages import check_choice
 from xsrpde.workflows import aggregate as aggregating
@@ -39,8 +40,8 @@ def predict(
     if kind == "functional":
         if resolution is not None or rasters is not None:
             raise ValueError("resolution= and rasters= do not apply to a functional fit. Pass a table of covariates.")
-        return predict_curves(result, target, time, se)
-    fit = Fit.read(result, "predict")
+        return predict_curves(as_fitted(result, "predict"), target, time, se)
+    fit = Fit.read(result, "predict", se)
     where = predicting.resolve_target(fit, target, resolution)
     if kind == "space-time":
         return space_time.predict_space_time(fit, where, time, se, rasters, progress)
@@ -57,7 +58,7 @@ def aggregate(result: Any, regions: Any, how: str | None, rasters: Any, progress
         return aggregating.named(aggregate_density(result, regions, how))
     if "node_unit" in result.variables:  # a region need not touch every unit's domain, but should touch one
         aggregating.Regions.read(regions, read_mesh(result))
-    fit = Fit.read(result, "aggregate")
+    fit = Fit.read(result, "aggregate", kind != "space-time")
     return aggregating.named(_each_field(fit, lambda one: aggregating.aggregate(one, regions, how, rasters, progress)))
 
 
@@ -73,7 +74,7 @@ def leave_one_out(result: Any, progress: bool | None) -> xr.Dataset:
 def variogram(result: Any, n_bins: int, max_distance: float | None, request: Request) -> xr.Dataset:
     kind = kind_of(result, "variogram", (*_FIELDS, "functional"))
     if kind == "functional":
-        residuals = variograms.of_curves(result)
+        residuals = variograms.of_curves(as_fitted(result, "variogram"))
     elif kind == "mixed":
         units = UnitStudy.read(fit := Fit.read(result, "variogram"))
         residuals = variograms.of_field(units.stack, units.as_stacked(fit["residual"]))

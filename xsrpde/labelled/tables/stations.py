@@ -17,6 +17,7 @@ from xsrpde.labelled.crs import parse_crs
 from xsrpde.labelled.names import with_grid_mapping
 from xsrpde.labelled.tables import columns, files
 from xsrpde.labelled.tables.pivot import pivot
+from xsrpde.labelled.times import TIME_NAMES
 from xsrpde.messages import check_choice, listing, suggestion
 
 _VECTOR = {".gpkg", ".shp", ".geojson", ".json", ".fgb", ".gml", ".kml", ".zip"}
@@ -33,7 +34,6 @@ _STATION = (
     "stationname",
     "name",
 )
-_TIME = ("datetime", "timestamp", "date", "time")
 _FOOT = re.compile(r"(?i)(grand )?(totals?|sum|mean|average):?$|```|(source|notes?):")
 _PAIRS = (("longitude", "latitude"), ("x", "y"))
 
@@ -97,7 +97,7 @@ def open_stations(
     if frame.empty:
         raise ValueError("The table has no rows.")
     place = place or _place(list(frame), x, y, crs)
-    station_name, time_name = _column(frame, station, _STATION, "station"), _column(frame, time, _TIME, "time")
+    station_name, time_name = _column(frame, station, _STATION, "station"), _column(frame, time, TIME_NAMES, "time")
     frame = _joined_times(frame, time_name) if time is None else frame
     frame, units = _without_margins(frame)
     roles = {"station": station_name, "time": time_name, "place": place}
@@ -108,6 +108,10 @@ def open_stations(
     if x is not None:
         data = data.assign_coords({name: data[name].assign_attrs(axis=axis) for name, axis in zip(place, "XY")})
     return with_grid_mapping(data, crs, list(data.data_vars))
+
+
+def is_table(path: str | os.PathLike[str]) -> bool:
+    return Path(path).suffix.lower() in {*_VECTOR, ".csv", ".tsv", ".txt", ".xlsx"}
 
 
 def _key(name: Any) -> str:
