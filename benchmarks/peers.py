@@ -59,7 +59,7 @@ def r_has(package):
 def in_r(train, points, boundary, se, method):
     """The predictions, with the seconds and the peak memory that R itself reports."""
     ring = shapely.get_coordinates(boundary.simplify(boundary.length / 1000).exterior)
-    spacing = np.sqrt(boundary.area / 100)
+    spacing = np.sqrt(boundary.area / min(100, train.z.size / 2))  # mgcv needs fewer coefficients than data
     knots = xsrpde.Mesh.from_boundary(boundary, spacing).nodes
     mesh = xsrpde.Mesh.from_boundary(boundary)
     tables = {
