@@ -39,7 +39,7 @@ class SpaceTimeProblem:
     def __init__(self, space: FieldSpace, batch: Batch, times: Array, splines: Splines) -> None:
         self.space, self.batch, self.times, self.splines = space, batch, times, splines
         self.placement = placement = Placement(space, batch.located(0))
-        present = np.broadcast_to(batch.present, (len(times), len(placement.usable))).copy()
+        present = np.broadcast_to(batch.present, (len(times), len(placement.usable))) & ~batch.invalid.any()
         for piece in np.unique(placement.floating[placement.floating >= 0]):  # one time tells no trend
             own = placement.floating == piece
             present[:, own] &= present[:, own].any(axis=1).sum() > 1

@@ -138,6 +138,7 @@ def _fit_one(units: UnitStudy, model: Mixed, smoothing: Smoothing, progress: boo
         solution, flag = replace(solution, given_shared=run.shared), flag if run.converged else Status.NOT_CONVERGED
         record = {"functional": run.functional, "relative_residual": run.relative_residual}
         record.update(n_iterations=np.array(len(run.functional)), converged=np.array(run.converged))
+    flag = flag if problem.plain[:, -1, -1].any() else Status.CONSTANT
     return {**solution.results(value), **record, "status": np.where(status, status, flag), "unit_n_obs": counts}
 
 
