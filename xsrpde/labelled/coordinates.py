@@ -144,6 +144,7 @@ def _detect(
             found[kind_of(name, variable.attrs)].append(name)
     pairs = [pair for pair in (("longitude", "latitude"), ("x", "y")) if found[pair[0]] and found[pair[1]]]
     if not pairs:
+        _refuse_other_dimensions(data, subject)
         raise ValueError(
             f"No coordinates were found in the {what}, which has {listing(data.variables, 20) or 'no variables'}. "
             "Name them lon and lat, or x and y; or, to fit, pass x= and y=."
@@ -156,6 +157,16 @@ def _detect(
                 "Choose with x= and y=, or drop the others."
             )
     return found[pair[0]][0], found[pair[1]][0]
+
+
+def _refuse_other_dimensions(data: xr.Dataset, subject: xr.Variable | None) -> None:
+    """A coordinate that is there, but not along the values, needs another cure than a new name."""
+    for name, variable in data.variables.items():
+        if subject is not None and kind_of(name, variable.attrs) and not set(variable.dims) <= set(subject.dims):
+            raise ValueError(
+                f"The coordinate {name!r} lies along {variable.dims}, but the values have {subject.dims}. "
+                "Give them the same dimension, for example with `rename`."
+            )
 
 
 def _from_names(

@@ -54,7 +54,7 @@ def prepare(observations: Observations, inputs: Inputs, claimed: tuple[Hashable,
 def check_names(observations: Observations, inputs: Inputs) -> None:
     """Before the mesh is made, so that a slip of the pen costs no time."""
     names = list(dict.fromkeys(name for term in observations.terms for name in term))
-    given = inputs.rasters if isinstance(inputs.rasters, Mapping) else {}
+    given = inputs.rasters if isinstance(inputs.rasters, Mapping) else check_raster_names(inputs.rasters, names)
     for name in names:
         if name not in observations.data.variables and name not in given:
             raise missing_covariate(name, observations.data, given)
