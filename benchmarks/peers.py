@@ -5,6 +5,7 @@ mgcv and fdaPDE run when R has them installed. `swiss` needs the environment var
 with the Swiss rainfall data.
 """
 
+import itertools
 import os
 import shutil
 import subprocess
@@ -17,6 +18,8 @@ import numpy as np
 import pandas as pd
 import shapely
 import xarray as xr
+from scipy import special
+from scipy.spatial.distance import cdist
 
 import xsrpde
 
@@ -32,10 +35,10 @@ def ours(train, points, boundary, se, **options):
     ).prediction.values
 
 
-def pykrige(train, points, boundary, se, model, neighbours=None):
+def pykrige(train, points, boundary, se, model, neighbours=None, nlags=12):
     from pykrige.ok import OrdinaryKriging
 
-    kriging = OrdinaryKriging(train.x, train.y, train.z, variogram_model=model, nlags=12, weight=True)
+    kriging = OrdinaryKriging(train.x, train.y, train.z, variogram_model=model, nlags=nlags, weight=True)
     x, y = np.ascontiguousarray(points.T)
     if neighbours:
         return np.asarray(kriging.execute("points", x, y, backend="C", n_closest_points=neighbours)[0])
@@ -149,5 +152,28 @@ def large():
     compare(train, points, truth(*points.T), SQUARE, entries, se=True)
 
 
+def smoothness():
+    """The error at 5,000 stations, on Matérn fields from rough to smooth. ν = 1 is the penalty's own."""
+    rng, rows = np.random.default_rng(0), []
+    xy = rng.uniform(size=(7000, 2))
+    for nu in (0.5, 1, 2):
+
+        def matern(distance, nu=nu):
+            scaled = np.maximum(np.sqrt(8 * nu) * distance / 0.3, 1e-9)
+            return 2 ** (1 - nu) / special.gamma(nu) * scaled**nu * special.kv(nu, scaled)
+
+        field = np.linalg.cholesky(matern(cdist(xy, xy)) + 1e-8 * np.eye(len(xy))) @ rng.normal(size=len(xy))
+        z, (x, y) = field[:5000] + 0.3 * rng.normal(size=5000), xy[:5000].T
+        train = xr.Dataset({"z": ("station", z)}, {"x": ("station", x), "y": ("station", y)})
+        maps = {"xsrpde": ours(train, xy[5000:], SQUARE, False)}
+        for model, nlags in itertools.product(MODELS, (12, 100)):
+            maps[f"{model}, {nlags} lags"] = pykrige(train, xy[5000:], None, False, model, nlags=nlags)
+        errors = {name: np.sqrt(np.mean((values - field[5000:]) ** 2)) for name, values in maps.items()}
+        own = errors.pop("xsrpde")
+        best = min(errors, key=errors.get)
+        rows.append([nu, f"{own:.4f}", f"{errors[best]:.4f}", best, f"{own / errors[best]:.3f}"])
+    table(["Matérn ν", "xsrpde", "PyKrige", "its best of eight", "ratio"], rows)
+
+
 if __name__ == "__main__":
-    run([horseshoe, swiss, large])
+    run([horseshoe, swiss, large, smoothness])
