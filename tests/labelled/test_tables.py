@@ -40,6 +40,8 @@ def read(tmp_path):
         CLEAN.replace("1203", '"1,203"'),
         CLEAN.replace("\n", "\r\n"),
         CLEAN.replace("\n", "\r"),
+        CLEAN.replace("Bern", "Be\0rn"),
+        CLEAN + "\0" * 400,
         "Rain by lon and lat, 1986\n# exported\n\n" + CLEAN.replace("\n0", "\n\n,,,,\n0") + "Total,,,,1215.5\n",
         CLEAN.replace("station,name,lon,lat,rain", " STATION , NAME,LON ,LAT, RAIN "),
         CLEAN.replace("rain\n", "rain\n,,deg,deg,mm\n"),
@@ -50,7 +52,7 @@ def test_spellings_of_one_table(read, text):
     xr.testing.assert_equal(read(text), EXPECTED)
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"])
 def test_encodings(read, encoding):
     xr.testing.assert_equal(read(CLEAN, encoding), EXPECTED)
 

@@ -48,8 +48,7 @@ def check_size(path: Path) -> None:
 
 def decode(data: bytes, encoding: str | None) -> str:
     encoding = encoding or next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
-    if encoding is None and b"\x00" in data[:200]:
-        encoding = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
+    encoding = encoding or _unmarked_utf16(data[:2000])
     try:
         return data.decode(encoding or "utf-8")
     except (UnicodeDecodeError, LookupError) as error:
@@ -68,6 +67,14 @@ def decode(data: bytes, encoding: str | None) -> str:
         f"Line {line} is not {encoding or 'UTF-8 or Windows-1252'} text. Save the file as UTF-8, or pass its "
         "encoding, as in encoding='cp1250'."
     )
+
+
+def _unmarked_utf16(start: bytes) -> str | None:
+    """UTF-16 has a zero on one side of most characters. Stray zeros, or padding, do not make that pattern."""
+    excess = start[1::2].count(0) - start[::2].count(0)
+    if abs(excess) <= len(start) / 10:
+        return None
+    return "utf-16-le" if excess > 0 else "utf-16-be"
 
 
 def _reads_well(text: str) -> bool:
