@@ -11,6 +11,7 @@ import numpy as np
 import shapely
 import xarray as xr
 from scipy.spatial.distance import cdist
+from scipy.special import gamma, kv
 from threadpoolctl import threadpool_limits
 
 import xsrpde
@@ -88,6 +89,14 @@ def run(sections):
         if not sys.argv[1:] or section.__name__ in sys.argv[1:]:
             print(f"## {section.__name__}\n", flush=True)
             section()
+
+
+def matern(scale, smoothness, variance):
+    def covariance(distance):
+        r = np.sqrt(2 * smoothness) * distance / scale + 1e-12
+        return variance * 2 ** (1 - smoothness) / gamma(smoothness) * r**smoothness * kv(smoothness, r)
+
+    return covariance
 
 
 def random_field(xy, covariance, rng, size=None):

@@ -10,25 +10,15 @@ import itertools
 import numpy as np
 import shapely
 import xarray as xr
-from scipy.special import gamma, kv
 
 import xsrpde
 
-from common import fan_out, random_field, run, span, table
+from common import fan_out, matern, random_field, run, span, table
 
 METHODS = ("eigen-sign-flip", "block-sign-flip", "sign-flip", "wald", "sandwich", "speckman")
 DESIGNS = list(itertools.product("abcd", (100, 300, 500)))
 EFFECTS = (0.025, 0.05, 0.1)
 NOISE = 0.25
-
-
-def matern(scale, smoothness, variance):
-    def covariance(distance):
-        r = np.sqrt(2 * smoothness) * distance / scale + 1e-12
-        return variance * 2 ** (1 - smoothness) / gamma(smoothness) * r**smoothness * kv(smoothness, r)
-
-    return covariance
-
 
 COVARIANCES = {
     "a": lambda distance: np.exp(-((distance / 0.3) ** 2)),

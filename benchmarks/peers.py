@@ -18,12 +18,11 @@ import numpy as np
 import pandas as pd
 import shapely
 import xarray as xr
-from scipy import special
 from scipy.spatial.distance import cdist
 
 import xsrpde
 
-from common import SQUARE, alone, run, stations, table, timed, truth
+from common import SQUARE, alone, matern, run, stations, table, timed, truth
 
 CHUNK = 10_000  # PyKrige's vectorized backend holds stations x points at once
 
@@ -157,12 +156,9 @@ def smoothness():
     rng, rows = np.random.default_rng(0), []
     xy = rng.uniform(size=(7000, 2))
     for nu in (0.5, 1, 2):
-
-        def matern(distance, nu=nu):
-            scaled = np.maximum(np.sqrt(8 * nu) * distance / 0.3, 1e-9)
-            return 2 ** (1 - nu) / special.gamma(nu) * scaled**nu * special.kv(nu, scaled)
-
-        field = np.linalg.cholesky(matern(cdist(xy, xy)) + 1e-8 * np.eye(len(xy))) @ rng.normal(size=len(xy))
+        # Cholesky, because the eigendecomposition in `random_field` is slow at this size.
+        root = np.linalg.cholesky(matern(0.15, nu, 1)(cdist(xy, xy)) + 1e-8 * np.eye(len(xy)))
+        field = root @ rng.normal(size=len(xy))
         z, (x, y) = field[:5000] + 0.3 * rng.normal(size=5000), xy[:5000].T
         train = xr.Dataset({"z": ("station", z)}, {"x": ("station", x), "y": ("station", y)})
         maps = {"xsrpde": ours(train, xy[5000:], SQUARE, False)}
