@@ -85,6 +85,9 @@ def stations(n, seed=0, noise=0.3, effect=1.0, **dims):
 
 def run(sections):
     """Run the sections named on the command line, or all of them."""
+    names = [section.__name__ for section in sections]
+    if unknown := [name for name in sys.argv[1:] if name not in names]:
+        sys.exit(f"There is no section {unknown[0]!r}. Choose from {', '.join(names)}.")
     for section in sections:
         if not sys.argv[1:] or section.__name__ in sys.argv[1:]:
             print(f"## {section.__name__}\n", flush=True)

@@ -91,13 +91,15 @@ def compare(train, points, expected, boundary, entries, se=False):
     rows, base = [], None
     for name, method, options in entries:
         if method is in_r and not r_has("fdaPDE" if options["method"] == "fdaPDE" else "mgcv"):
-            rows.append([name, "not installed", "", "", ""])
+            rows.append([name, "not installed", "", "", "", ""])
             continue
         (predicted, seconds, own_peak), peak = alone(measured, method, (train, points, boundary, se), options)
         base = base or seconds
-        error = np.sqrt(np.nanmean((predicted - expected) ** 2))
-        rows.append([name, f"{seconds:.2f}", f"{seconds / base:.1f}", f"{own_peak or peak:.2f}", f"{error:.4g}"])
-    table(["method", "seconds", "ratio", "peak GB", "RMSE"], rows)
+        missing = np.isnan(predicted)
+        error = np.sqrt(np.mean((predicted - expected)[~missing] ** 2))
+        costs = [f"{seconds:.2f}", f"{seconds / base:.1f}", f"{own_peak or peak:.2f}"]
+        rows.append([name, *costs, f"{error:.4g}", missing.sum()])
+    table(["method", "seconds", "ratio", "peak GB", "RMSE", "points with no prediction"], rows)
 
 
 MODELS = ("linear", "spherical", "exponential", "gaussian")

@@ -51,16 +51,20 @@ def squared_errors(name, seed):
             events.srpde.density(domain=mesh, method=method).srpde.predict(target).density.values
             for method in ("penalized", "heat")
         ]
-        found.append([np.nan_to_num(estimate - truth) ** 2 @ areas for estimate in (*ours, kernel_estimate(xy, at))])
+        errors = np.array([*ours, kernel_estimate(xy, at)]) - truth
+        # Every estimator is scored on the same points, and the others are counted.
+        scored = ~np.isnan(errors).any(axis=0)
+        found.append([*(errors[:, scored] ** 2 @ areas[scored]), np.count_nonzero(~scored)])
     return np.mean(found, axis=0)
 
 
 def accuracy():
     rows = []
     for name in ("square", "horseshoe"):
-        errors = np.mean(fan_out(squared_errors, [(name, seed) for seed in range(4)]), axis=0)
-        rows.append([name, *(f"{error:.5f}" for error in errors), f"{errors[0] / errors[2]:.2f}"])
-    table(["MISE, n = 200, 100 replicates", "penalized", "heat", "kernel", "penalized / kernel"], rows)
+        *errors, missing = np.mean(fan_out(squared_errors, [(name, seed) for seed in range(4)]), axis=0)
+        rows.append([name, *(f"{error:.5f}" for error in errors), f"{errors[0] / errors[2]:.2f}", f"{missing:g}"])
+    estimators = ["penalized", "heat", "kernel", "penalized / kernel"]
+    table(["MISE, n = 200, 100 replicates", *estimators, "points with no prediction"], rows)
 
 
 SETTINGS = ((1000, 1000), (100, 100), (4000, 400))
