@@ -1,10 +1,12 @@
 """One small result of every kind."""
 
+import geopandas as gpd
 import numpy as np
+import shapely
 
 from xsrpde import PDE, Functional, Mixed, SpaceTime
 
-from helpers import raster, square_mesh, stations
+from helpers import long_table, raster, square_mesh, stations
 
 AREA = {"domain": square_mesh(0.25), "crs": 32632}
 RASTERS = {"a": raster(np.hypot, 5, 5), "soil": raster(lambda x, y: np.where(x > y, "sand", "clay"), 5, 5)}
@@ -35,5 +37,22 @@ def observations():
     return ds.assign(count=np.exp(ds.z / 2 + 1).round(), soil=("station", np.resize(["sand", "clay"], 40)))
 
 
+def mixed_on_a_long_table(_):
+    return long_table().srpde.fit("z", ["a", "b"], model=Mixed("u", "a", "iterative"), **AREA)
+
+
+def mixed_on_own_domains(_):
+    wests = [0, 2, 4]
+    boxes = [shapely.box(west, 0, west + 1, 1) for west in wests]
+    domains = gpd.GeoDataFrame({"u": list("pqr")}, geometry=boxes)
+    table = long_table()
+    table = table.assign_coords(x=table.x + np.repeat(wests, 40))
+    return table.srpde.fit("z", "a", model=Mixed("u", "a"), domain=domains, resolution=0.25)
+
+
+OTHER_LAYOUTS = {"long-table": mixed_on_a_long_table, "own-domains": mixed_on_own_domains}
+
+
 def make(name, ds=None):
-    return MAKERS[name](observations() if ds is None else ds)
+    maker = {**MAKERS, **OTHER_LAYOUTS}[name]
+    return maker(observations() if ds is None else ds)

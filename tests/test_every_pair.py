@@ -7,6 +7,8 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import xarray as xr
+from matplotlib.artist import Artist
+from matplotlib.container import Container
 
 from examples_of_results import MAKERS, make, observations
 from helpers import SQUARE
@@ -65,9 +67,29 @@ def test_every_figure_draws_labelled_axes(name, kind):
     result = fresh(name)
     if name not in ("mixed", "space-time", "functional") and kind not in ("field", "intensity"):
         result = result.isel(time=0, missing_dims="ignore").isel(soil=0, missing_dims="ignore")
-    assert np.size(np.array(result.srpde.plot(kind), object))
-    plt.gcf().canvas.draw()
-    assert any(ax.get_xlabel() and ax.has_data() for ax in plt.gcf().axes)
+    drawn = result.srpde.plot(kind)
+    figure = plt.gcf()
+    figure.canvas.draw()
+    assert any(ax.get_xlabel() and ax.has_data() for ax in figure.axes)
+    per_panel = np.ravel(drawn) if isinstance(drawn, np.ndarray | list) else [drawn]
+    # Error bars and histograms come in matplotlib's containers of artists.
+    artists = [item.get_children()[0] if isinstance(item, Container) else item for item in per_panel]
+    assert all(isinstance(artist, Artist) for artist in artists)
+    panels = [ax for ax in figure.axes if ax.get_label() != "<colorbar>"]
+    artist_panels = [artist.axes for artist in artists]
+    if kind in ("curves", "steps"):  # a line for each station or covariate
+        assert set(artist_panels) == set(panels)
+    else:
+        assert artist_panels == panels
+
+
+@pytest.mark.parametrize("name", ["plain", "mixed", "space-time"])
+def test_the_map_of_a_field_holds_its_values(name):
+    fit = fresh(name)
+    artists = fit.srpde.plot("field")
+    assert artists.shape == (fit.sizes["time"],)
+    for artist, field in zip(artists, fit.field, strict=True):
+        np.testing.assert_array_equal(artist.get_array(), field)
 
 
 def test_the_criterion_is_least_at_the_chosen_smoothing():

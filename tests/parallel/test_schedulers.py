@@ -1,11 +1,13 @@
-import time
+import os
+import subprocess
+import sys
 
 import dask
 import numpy as np
 import pytest
 import xarray as xr
+from dask.system import CPU_COUNT
 from distributed import Client
-from threadpoolctl import threadpool_info
 
 from xsrpde.parallel.compute import map_tasks
 
@@ -77,13 +79,26 @@ def test_an_interrupt_leaves_the_remaining_tasks_unstarted():
     assert len(started) < 50
 
 
+BLAS_SCRIPT = """
+import time
+from threadpoolctl import threadpool_info
+from xsrpde.parallel.compute import map_tasks
+
 def blas_threads(number=0):
-    time.sleep(0.003 * (number % 4))
-    return [info["num_threads"] for info in threadpool_info() if info["user_api"] == "blas"]
+    time.sleep(0.003 * (number % 4))  # so that tasks end in another order than they began
+    return {info["num_threads"] for info in threadpool_info() if info["user_api"] == "blas"}
 
-
-def test_blas_has_one_thread_in_tasks_and_its_own_number_afterwards():
+for _ in range(3):
     before = blas_threads()
-    for _ in range(3):
-        assert np.max(map_tasks(blas_threads, range(12))) == 1
-        assert blas_threads() == before
+    in_tasks = set().union(*map_tasks(blas_threads, range(12)))
+    print(before, in_tasks, blas_threads())
+"""
+
+
+@pytest.mark.skipif(CPU_COUNT < 2, reason="BLAS has one thread in any case")
+def test_blas_has_one_thread_in_tasks_and_its_own_number_afterwards():
+    # A new process, because BLAS reads its number of threads when it is loaded.
+    environment = {**os.environ, "OPENBLAS_NUM_THREADS": "2", "MKL_NUM_THREADS": "2"}
+    command = [sys.executable, "-c", BLAS_SCRIPT]
+    run = subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
+    assert run.stdout.splitlines() == ["{2} {1} {2}"] * 3
