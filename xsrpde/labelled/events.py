@@ -12,8 +12,7 @@ from xsrpde.arrays import Array
 from xsrpde.labelled.coordinates import find_sites
 from xsrpde.labelled.domain import DomainOptions, Placed, place, station_labels
 from xsrpde.labelled.frames import as_dataset
-from xsrpde.labelled.names import SUFFIX, is_reserved, labels
-from xsrpde.labelled.storage import is_result
+from xsrpde.labelled.names import SUFFIX, is_reserved, is_result, labels
 from xsrpde.labelled.values import variable_named
 from xsrpde.limits import MAX_LEVELS
 from xsrpde.messages import warn

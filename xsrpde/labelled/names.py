@@ -97,3 +97,7 @@ def with_grid_mapping(
     for key in names:
         result[key].attrs["grid_mapping"] = name
     return result
+
+
+def is_result(data: Any) -> bool:
+    return isinstance(data, xr.Dataset) and "xsrpde_format" in data.attrs

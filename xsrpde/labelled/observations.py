@@ -14,8 +14,7 @@ from xsrpde.labelled.crs import grid_mappings
 from xsrpde.labelled.design import Term, parse_terms
 from xsrpde.labelled.features import rectangular
 from xsrpde.labelled.frames import as_dataset, without_band
-from xsrpde.labelled.names import without_clashes
-from xsrpde.labelled.storage import is_result
+from xsrpde.labelled.names import is_result, without_clashes
 from xsrpde.labelled.values import as_numbers, check_not_negative, check_values, variable_named
 from xsrpde.messages import listing, suggestion
 

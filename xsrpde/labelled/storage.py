@@ -23,6 +23,7 @@ from xsrpde.labelled.names import (
     NODE,
     carried_coords,
     is_reserved,
+    is_result,
     labels,
     with_grid_mapping,
 )
@@ -55,10 +56,6 @@ STATUS_ATTRS = {
     "flag_values": np.array(list(Status), np.int8),
     "flag_meanings": " ".join(status.name.lower() for status in Status),
 }
-
-
-def is_result(data: Any) -> bool:
-    return isinstance(data, xr.Dataset) and "xsrpde_format" in data.attrs
 
 
 def stamped(result: xr.Dataset, description: Mapping[str, Any]) -> xr.Dataset:

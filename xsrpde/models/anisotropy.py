@@ -12,9 +12,10 @@ from xsrpde.fem.assembly import Assembler, Coefficients
 from xsrpde.geometry.triangulation import Triangulation
 from xsrpde.models import regression
 from xsrpde.models.engines import engine_for
+from xsrpde.models.placement import Placement
 from xsrpde.models.problem import Batch, Problem
 from xsrpde.models.smoothing import Smoothing, reml_score, searches
-from xsrpde.models.space import FieldSpace, Placement
+from xsrpde.models.space import FieldSpace
 from xsrpde.models.status import Status
 from xsrpde.solvers.saddle import anchoring
 from xsrpde.solvers.sparse import SparseEngine

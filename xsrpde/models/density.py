@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from xsrpde.arrays import Array, Sparse
 from xsrpde.fem.quadrature import mean_exponential, quadrature
 from xsrpde.models.space import FieldSpace
-from xsrpde.solvers.saddle import factor_in_order
+from xsrpde.solvers.factor import factor_in_order
 
 LOG_ZERO = -700.0
 _MAX_NEWTON_STEPS = 200

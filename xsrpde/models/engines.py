@@ -7,9 +7,10 @@ import numpy as np
 
 from xsrpde.arrays import Array, Sparse, blocks
 from xsrpde.geometry.locate import Located
+from xsrpde.models.placement import Placement
 from xsrpde.models.problem import Batch, Problem
 from xsrpde.models.smoothing import Smoothing, searches
-from xsrpde.models.space import FieldSpace, Placement
+from xsrpde.models.space import FieldSpace
 from xsrpde.solvers.choice import prefers_gaps, prefers_spectral
 from xsrpde.solvers.engine import Engine
 from xsrpde.solvers.gaps import GappedEngine

@@ -9,8 +9,9 @@ import numpy as np
 from xsrpde.arrays import Array, Sparse, row
 from xsrpde.geometry.locate import Located
 from xsrpde.models.engines import spectral_engine
+from xsrpde.models.placement import Placement
 from xsrpde.models.problem import Batch, Problem
-from xsrpde.models.space import FieldSpace, Placement
+from xsrpde.models.space import FieldSpace
 from xsrpde.solvers.eigenbasis import Eigenbasis
 from xsrpde.solvers.saddle import Factor
 from xsrpde.solvers.selected import quadratic_form, selected_inverse

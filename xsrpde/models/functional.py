@@ -5,7 +5,7 @@ from scipy import special
 
 from xsrpde.arrays import Array
 from xsrpde.models.curves import CurveDesign, smooth_series, standardise, usable_curves
-from xsrpde.models.mixed import dependent_columns
+from xsrpde.models.problem import dependent_columns
 from xsrpde.models.smoothing import Smoothing
 from xsrpde.models.splines import Splines
 from xsrpde.models.status import Status

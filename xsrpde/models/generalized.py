@@ -9,9 +9,10 @@ from xsrpde.arrays import Array, row
 from xsrpde.models import regression
 from xsrpde.models.families import NEVER, WIDEST_OFFSET, Family
 from xsrpde.models.fitted import FittedSlice
+from xsrpde.models.placement import Placement
 from xsrpde.models.problem import Batch, Problem
 from xsrpde.models.smoothing import Smoothing, choose
-from xsrpde.models.space import FieldSpace, Placement
+from xsrpde.models.space import FieldSpace
 from xsrpde.models.status import Status
 from xsrpde.solvers.sparse import SparseEngine
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from xsrpde.arrays import Array, transposed
 from xsrpde.models import units
+from xsrpde.models.problem import dependent_columns
 from xsrpde.models.search import walk
 from xsrpde.models.smoothing import Smoothing, bound_status, criterion_for, residual_variance
 from xsrpde.models.status import Status
@@ -21,14 +22,6 @@ _COLLINEAR = 1e-12
 class UnitMap(Protocol):
     def __call__(self, function: Callable[..., dict[str, Array]], *arguments: Any, **per_unit: Array) -> dict[str, Any]:
         """Run `function(batch, *arguments, **per_unit)` on every batch, and join what it returns by unit."""
-
-
-def dependent_columns(gram: Array) -> Array:
-    """Which columns of each Gram matrix are zero, or take part in a linear dependence."""
-    lengths = np.sqrt(np.maximum(np.diagonal(gram, axis1=-2, axis2=-1), 0))
-    lengths = np.where(lengths > 0, lengths, 1.0)
-    values, vectors = np.linalg.eigh(gram / lengths[..., None] / lengths[..., None, :])
-    return np.asarray(((np.abs(vectors) > 1e-4) & (values[..., None, :] < _COLLINEAR)).any(axis=-1))
 
 
 def summed(forms: Forms) -> Forms:

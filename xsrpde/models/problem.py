@@ -9,7 +9,8 @@ import scipy.sparse as sp
 
 from xsrpde.arrays import Array, Sparse, row, transposed
 from xsrpde.geometry.locate import Located
-from xsrpde.models.space import FieldSpace, Placement
+from xsrpde.models.placement import Placement
+from xsrpde.models.space import FieldSpace
 from xsrpde.models.status import Status
 
 _CONSTANT = 1e-11  # a column that centring shrinks by this much is constant
@@ -156,3 +157,11 @@ class Problem:
         field = self.space.nodal(free_values) + self.space.lift + means[:, self.space.floating + 1]
         field[:, self.placement.unobserved_nodes(self.rows)] = np.nan
         return field
+
+
+def dependent_columns(gram: Array) -> Array:
+    """Which columns of each Gram matrix are zero, or take part in a linear dependence."""
+    lengths = np.sqrt(np.maximum(np.diagonal(gram, axis1=-2, axis2=-1), 0))
+    lengths = np.where(lengths > 0, lengths, 1.0)
+    values, vectors = np.linalg.eigh(gram / lengths[..., None] / lengths[..., None, :])
+    return np.asarray(((np.abs(vectors) > 1e-4) & (values[..., None, :] < _COLLINEAR)).any(axis=-1))

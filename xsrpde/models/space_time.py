@@ -8,9 +8,9 @@ from scipy.optimize import minimize
 from xsrpde.arrays import Array
 from xsrpde.geometry.partition import graph_voronoi, nearest_corner
 from xsrpde.models import regression
-from xsrpde.models.mixed import dependent_columns
-from xsrpde.models.problem import Batch
-from xsrpde.models.space import FieldSpace, Placement
+from xsrpde.models.placement import Placement
+from xsrpde.models.problem import Batch, dependent_columns
+from xsrpde.models.space import FieldSpace
 from xsrpde.models.splines import Splines
 from xsrpde.models.status import Status
 from xsrpde.solvers.space_time import SpaceTimeSystem

@@ -5,20 +5,14 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
 from xsrpde.arrays import Array, Sparse, blocks
 from xsrpde.fem.penalty import Penalty
 from xsrpde.progress import tick
+from xsrpde.solvers.factor import factor_in_order
 
 _STEP = 1e-20  # of the complex-step derivative
 _SOLVE_BLOCK = 32  # right-hand sides at a time; more fall out of the cache
-
-
-def factor_in_order(matrix: Sparse) -> Any:
-    """SuperLU with no reordering and no pivoting."""
-    options = {"SymmetricMode": True, "Equil": False}
-    return splu(matrix, permc_spec="NATURAL", diag_pivot_thresh=0, relax=4, panel_size=8, options=options)
 
 
 def _spread(matrix: Sparse, row: int, column: int) -> Sparse:

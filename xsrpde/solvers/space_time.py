@@ -15,7 +15,8 @@ import scipy.sparse as sp
 from xsrpde.arrays import Array, Sparse
 from xsrpde.fem.penalty import Penalty
 from xsrpde.progress import tick
-from xsrpde.solvers.saddle import Factor, SaddleSystem, factor_in_order
+from xsrpde.solvers.factor import factor_in_order
+from xsrpde.solvers.saddle import Factor, SaddleSystem
 
 _MAX_ITERATIONS = 1_000
 _BAND = 3.0  # temporal frequencies whose penalties are within this factor share a factorisation

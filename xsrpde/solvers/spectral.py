@@ -11,7 +11,8 @@ import scipy.linalg
 from xsrpde.arrays import Array, Sparse, blocks, transposed
 from xsrpde.fem.penalty import Penalty
 from xsrpde.solvers.engine import Curve, Forms
-from xsrpde.solvers.saddle import SaddleSystem, anchoring, factor_in_order
+from xsrpde.solvers.factor import factor_in_order
+from xsrpde.solvers.saddle import SaddleSystem, anchoring
 
 _NEGLIGIBLE = 1e-14  # an eigenvalue that is rounding error
 _OBSERVATION_SPACE = 1.5  # is cheaper up to this many observations for each node

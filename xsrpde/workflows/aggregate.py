@@ -23,11 +23,11 @@ from xsrpde.messages import listing, warn
 from xsrpde.models.space import FieldSpace
 from xsrpde.parallel.slices import Output, Plan, Variables, map_slices
 from xsrpde.workflows.covariates import target_covariates
-from xsrpde.workflows.fit import quantity_attrs
 from xsrpde.workflows.generalized import mean_over_regions
 from xsrpde.workflows.offsets import offset_at
 from xsrpde.workflows.plausibility import Survey
 from xsrpde.workflows.refit import Fit, Refitted
+from xsrpde.workflows.results import quantity_attrs
 
 REGION = "mesh_face_region"  # until `named`, so that a dimension of the user's may be called "region" too
 AREA = "mesh_face_area"

@@ -4,7 +4,6 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from xsrpde.arrays import Array
@@ -14,7 +13,6 @@ from xsrpde.inference.eigen_sign_flip import eigen_scores
 from xsrpde.inference.hypothesis import Hypothesis
 from xsrpde.inference.sign_flip import Scores, SignFlips, plain_scores
 from xsrpde.labelled.study import Study
-from xsrpde.limits import MAX_EIGEN_SIZE
 from xsrpde.messages import warn
 from xsrpde.models.families import Family
 from xsrpde.models.fitted import Modes
@@ -25,10 +23,9 @@ from xsrpde.options import MIN_BLOCKS, BlockSignFlip
 from xsrpde.parallel.replicates import map_resampled
 from xsrpde.parallel.slices import Output, Plan, map_slices
 from xsrpde.solvers.choice import decomposition_seconds
-from xsrpde.workflows.hypotheses import Request, labelled_test, method_name
+from xsrpde.workflows.hypotheses import BLOCK, EIGEN, Request, check_eigen_size, labelled_test, method_name
 from xsrpde.workflows.refit import Fit, Refitted
 
-EIGEN, BLOCK = "eigen-sign-flip", "block-sign-flip"
 FLIPS = (EIGEN, "sign-flip", BLOCK)
 NORMAL = {"wald": wald.wald, "sandwich": wald.sandwich, "speckman": wald.speckman}
 
@@ -44,19 +41,6 @@ def check_test(study: Study, method: Any, request: Request) -> str:
     if name == BLOCK and study.n_sites < max(MIN_BLOCKS, getattr(method, "n_blocks", None) or 0):
         raise ValueError(f"{study.n_sites} observations are too few for the blocks. Use fewer blocks, or {EIGEN!r}.")
     return name
-
-
-def check_eigen_size(study: Study, others: str = f"{BLOCK!r} or 'wald'") -> None:
-    n_obs = study.n_sites
-    if min(n_obs, study.n_nodes) > MAX_EIGEN_SIZE and study.response.chunks is None:
-        n_obs = int((study.response.notnull() & study.site_x.notnull()).sum(list(study.points)).max())
-    if min(n_obs, study.n_nodes) > MAX_EIGEN_SIZE:
-        coarser = 1.25 * study.mesh._core.resolution * np.sqrt(study.n_nodes / MAX_EIGEN_SIZE)
-        raise ValueError(
-            f"The eigen sign-flip test needs at most {MAX_EIGEN_SIZE:,} observations or at most that many nodes, "
-            f"and here are {n_obs:,} and {study.n_nodes:,}. Use method={others}, "
-            f"or fit with resolution={coarser:.3g} or more."
-        )
 
 
 def coefficient_test(fit: Fit, method: Any, request: Request) -> xr.Dataset:

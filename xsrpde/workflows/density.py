@@ -24,8 +24,8 @@ from xsrpde.parallel.replicates import seed_from
 from xsrpde.parallel.slices import Output, Plan, map_slices
 from xsrpde.parallel.tasks import Shared
 from xsrpde.workflows.aggregate import AREA, REGION, Regions
+from xsrpde.workflows.arguments import parse_smoothing
 from xsrpde.workflows.covariates import POINT_BLOCK
-from xsrpde.workflows.fit import parse_smoothing
 from xsrpde.workflows.predict import place_target
 
 _NODES = (1_500, 4_000, 3.0)  # by default: cross-validation takes some 200 factorisations

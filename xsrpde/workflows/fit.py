@@ -1,18 +1,16 @@
 """`fit`: one field for each slice."""
 
-import numbers
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xsrpde.arrays import Array
-from xsrpde.labelled.design import COVARIATE
-from xsrpde.labelled.names import MISFIT, NODE
+from xsrpde.labelled.names import MISFIT
+from xsrpde.labelled.observations import read_observations
+from xsrpde.labelled.operator import estimated
 from xsrpde.labelled.storage import write_study
 from xsrpde.labelled.study import Study
-from xsrpde.messages import check_choice, check_positive
 from xsrpde.models import anisotropy, generalized, regression
 from xsrpde.models.engines import Decomposition, decompose
 from xsrpde.models.families import Family
@@ -24,59 +22,12 @@ from xsrpde.parallel.compute import computed
 from xsrpde.parallel.slices import Output, Plan, Variables, map_slices
 from xsrpde.parallel.tasks import Shared
 from xsrpde.solvers.choice import prefers_gaps, prefers_spectral, sparse_seconds
+from xsrpde.workflows.arguments import FitOptions, parse_smoothing
 from xsrpde.workflows.pooling import pooled_smoothing
+from xsrpde.workflows.prepare import Pending, check_response, prepare, refuse_estimates, with_model
 from xsrpde.workflows.reporting import check_design, report
-
-_LONG_NAMES = {
-    "coef": "coefficient",
-    "coef_se": "standard error of the coefficient",
-    "smoothing": "smoothing parameter",
-    "edf": "effective degrees of freedom",
-    "residual_std": "standard deviation of the noise",
-    "gcv": "generalized cross-validation score",
-    "n_obs": "observations used",
-    "anisotropy_angle": "direction of the strongest smoothing, in degrees anticlockwise from east",
-    "anisotropy_ratio": "ratio of the diffusion tensor's eigenvalues",
-    "correlation_range": "distance at which the field's correlation falls to 0.14",
-}
-
-
-def parse_smoothing(
-    smoothing: Any, criteria: tuple[str, ...] = ("reml", "gcv"), argument: str = "smoothing"
-) -> Smoothing:
-    """The first of `criteria` is what "auto" means."""
-    if isinstance(smoothing, str):
-        check_choice(argument, smoothing, ("auto", *criteria))
-        return criteria[0] if smoothing == "auto" else smoothing
-    if isinstance(smoothing, xr.DataArray | np.ndarray):
-        if isinstance(smoothing, xr.DataArray) and smoothing.name == argument and smoothing.size > 1:
-            raise ValueError(f"{argument} takes one value for all slices, or a list to choose from. Select one slice.")
-        smoothing = np.ravel(smoothing).tolist()
-    values = list(smoothing) if isinstance(smoothing, Iterable) else [smoothing]
-    if not values or not all(isinstance(value, numbers.Real) for value in values):
-        raise ValueError(f"{argument} must be 'auto', a criterion, a number or a list of numbers, not {smoothing!r}.")
-    for value in values:
-        check_positive(argument, value)
-    return tuple(map(float, values))
-
-
-def field_space(study: Study) -> Shared:
-    """The mesh travels, and is assembled once where the tasks run."""
-    return Shared(anisotropy.starting_space, study.mesh._core, study.pde, study.settings.get("estimate", ()))
-
-
-def fit_outputs(study: Study) -> dict[str, Output]:
-    q = len(study.coding.columns)
-    return {
-        "field": Output({NODE: study.n_nodes}),
-        "coef": Output({COVARIATE: q}),
-        "coef_covariance": Output({COVARIATE: q, f"{COVARIATE}_2": q}),
-        "fitted": Output(per_point=True),
-        **{name: Output() for name in regression.SCALARS},
-        **dict.fromkeys(("deviance", "dispersion") if study.generalized else (), Output()),
-        "n_obs": Output(dtype=np.int64),
-        "status": Output(dtype=np.int8),
-    }
+from xsrpde.workflows.results import fit_outputs, with_derived
+from xsrpde.workflows.spaces import field_space, shape_names
 
 
 def fit_slices(study: Study, smoothing: Smoothing, pool: bool, progress: bool | None) -> xr.Dataset:
@@ -103,11 +54,6 @@ def _fit(
         results = regression.fit_batch(space, Batch(**arrays), chosen[0], shared)
     results["status"][results["status"] == Status.OK] = chosen[1]
     return results
-
-
-def shape_names(study: Study) -> list[str]:
-    """The variables that hold each slice's own, estimated operator."""
-    return [name for part in study.settings.get("estimate", ()) for name in anisotropy.OUTPUTS[part]]
 
 
 def _fit_shapes(
@@ -161,31 +107,14 @@ def finish_fit(study: Study, results: Variables, space: Shared, progress: bool |
     return fit
 
 
-def with_derived(study: Study, results: Variables) -> Variables:
-    covariance = results["coef_covariance"]
-    diagonal = xr.Variable(COVARIATE, np.arange(covariance.sizes[COVARIATE]))
-    fitted = results["fitted"] + study.extras["offset"] if study.shifted else results["fitted"]
-    fitted = fitted.transpose(*study.response.dims)
-    identity = diagonal == xr.Variable(f"{COVARIATE}_2", diagonal.values)
-    results = {
-        "field": results["field"],
-        "coef": results["coef"],
-        "coef_se": covariance.where(identity, 0).sum(f"{COVARIATE}_2", skipna=False) ** 0.5,
-        **results,
-        "fitted": fitted,
-        "residual": study.response - fitted,
-    }
-    for name in ("field", "fitted", "residual", "residual_std"):
-        results[name].attrs = quantity_attrs(study, name)
-    for name in _LONG_NAMES.keys() & results.keys():
-        results[name].attrs = {**results[name].attrs, "long_name": _LONG_NAMES[name]}
-    return results
-
-
-def quantity_attrs(study: Study, role: str) -> dict[str, str]:
-    """The response's units and long name, for something that is derived from it."""
-    name = study.response.attrs.get("long_name", study.name)
-    if study.generalized and role in ("field", "residual_std"):
-        return {"long_name": f"spatial field of {'logit' if study.family.name == 'binomial' else 'log'} {name}"}
-    pattern = {"field": "spatial field of {}", "residual": "residual of {}", "se": "standard error of {}"}
-    return {**study.response.attrs, "long_name": pattern.get(role, "{}").format(name)}
+def pending_field(obj: Any, response: Any, covariates: Any, options: FitOptions) -> Pending:
+    smoothing = parse_smoothing(options.smoothing)
+    if estimated(options.operator):
+        options.refuse(["pool_smoothing"], "an estimated operator, which differs from slice to slice")
+    if options.family != "gaussian":
+        refuse_estimates(options, f"family={options.family!r}")
+    study = with_model(
+        prepare(read_observations(obj, response, covariates), options.inputs), options, "field", smoothing
+    )
+    check_response(study)
+    return study, lambda study: fit_slices(study, smoothing, options.pool_smoothing, options.progress)

@@ -1,29 +1,35 @@
 """`fit` and `predict` with `model=Functional(...)`."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xsrpde.arrays import Array, row
+from xsrpde.labelled import curves
 from xsrpde.labelled.alignment import aligned_along, check_same_slice
 from xsrpde.labelled.curves import CurveStudy, read_curves, write_curves
 from xsrpde.labelled.design import COVARIATE, Column
 from xsrpde.labelled.frames import as_dataset_of_sites
 from xsrpde.labelled.names import carried_coords
+from xsrpde.labelled.observations import read_observations
 from xsrpde.labelled.restoring import guarded
 from xsrpde.labelled.storage import part
 from xsrpde.labelled.times import SPLINE, as_days, check_in_range, like
 from xsrpde.messages import listing, warn
 from xsrpde.models.curves import MIN_POINTS, standardise
 from xsrpde.models.functional import fit_curves
-from xsrpde.models.mixed import dependent_columns
+from xsrpde.models.problem import dependent_columns
 from xsrpde.models.smoothing import Smoothing
 from xsrpde.models.splines import Splines
 from xsrpde.models.status import Status
 from xsrpde.parallel.compute import computed
 from xsrpde.parallel.slices import Output, Plan, map_slices, stacked
+from xsrpde.workflows.arguments import FitOptions, parse_smoothing
 from xsrpde.workflows.covariates import check_categories
+from xsrpde.workflows.leave_one_out import Residuals
+from xsrpde.workflows.prepare import Pending
 from xsrpde.workflows.reporting import status_notes
 
 
@@ -179,3 +185,33 @@ def _dot(first: xr.Variable, second: xr.Variable, dim: str) -> xr.Variable:
 def _quadratic(vectors: xr.Variable, matrix: xr.Variable, dim: str) -> xr.Variable:
     twin = xr.Variable([f"{dim}_2" if own == dim else own for own in vectors.dims], vectors.data)
     return _dot(_dot(vectors, matrix, dim), twin, f"{dim}_2").clip(min=0)
+
+
+def of_curves(fit: xr.Dataset) -> Residuals:
+    study = read_curves(fit, "variogram")
+    if study.sites is None:
+        raise ValueError("A variogram needs the stations' coordinates, and this fit has none. Fit with x= and y=.")
+    residual = part(fit, "curve_coef") - (study.inputs["design"] * part(fit, "spline_coef")).sum(
+        COVARIATE, skipna=False
+    )
+    variance = part(fit, "group_variance")
+    residual = residual * (variance.mean(list(study.points)) / variance) ** 0.5  # every group at the mean variance
+    root = xr.Variable((SPLINE, f"{SPLINE}_2"), np.linalg.cholesky(study.splines.gram()))
+    values = xr.dot(xr.DataArray(residual), xr.DataArray(root), dim=SPLINE).variable
+    coords = study.slice_coords().drop_dims([study.dim])
+    return Residuals(
+        values, study.sites.x, study.sites.y, study.sites.crs, Plan(study.slices, study.points, 0.2), coords
+    )
+
+
+def pending_functional(obj: Any, response: Any, covariates: Any, options: FitOptions) -> Pending:
+    spatial = ["domain", "resolution", "buffer", "pool_smoothing", "operator", "weights", "rasters", "outside"]
+    options.refuse([*spatial, "family", "offset"], "a functional model, which has no mesh")
+    smoothing, observations = (
+        parse_smoothing(options.smoothing, ("gcv",)),
+        read_observations(obj, response, covariates, curves.OWN_NAMES),
+    )
+    study = curves.prepare_curves(observations, options.model, {"x": options.x, "y": options.y, "crs": options.crs})
+    return replace(study, settings={**study.settings, "smoothing": smoothing}), lambda study: fit_functional(
+        study, options.progress
+    )

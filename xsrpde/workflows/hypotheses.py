@@ -12,7 +12,8 @@ from xsrpde.inference.hypothesis import Hypothesis
 from xsrpde.labelled.design import COVARIATE, Coding, parse_terms
 from xsrpde.labelled.names import labels
 from xsrpde.labelled.storage import stamped
-from xsrpde.limits import MAX_RESAMPLES
+from xsrpde.labelled.study import Study
+from xsrpde.limits import MAX_EIGEN_SIZE, MAX_RESAMPLES
 from xsrpde.messages import check_choice, check_count, listing, suggestion
 from xsrpde.options import BlockSignFlip, RandomShift
 from xsrpde.parallel.replicates import Replicates, seed_from
@@ -35,6 +36,7 @@ METHODS = (
     "equal-variance",
 )
 _WITH_OPTIONS: dict[type, str] = {BlockSignFlip: "block-sign-flip", RandomShift: "random-shift"}
+EIGEN, BLOCK = "eigen-sign-flip", "block-sign-flip"
 
 
 def method_name(method: Any, allowed: tuple[str, ...], model: str) -> str:
@@ -177,3 +179,16 @@ def labelled_test(
     settings = {"method": method, "alternative": request.alternative, "confidence_level": request.confidence_level}
     settings.update({"adjust": request.adjust} if request.adjust else {})
     return stamped(coords.assign(results).assign_coords(named).assign_attrs(settings), {"kind": "test"})
+
+
+def check_eigen_size(study: Study, others: str = f"{BLOCK!r} or 'wald'") -> None:
+    n_obs = study.n_sites
+    if min(n_obs, study.n_nodes) > MAX_EIGEN_SIZE and study.response.chunks is None:
+        n_obs = int((study.response.notnull() & study.site_x.notnull()).sum(list(study.points)).max())
+    if min(n_obs, study.n_nodes) > MAX_EIGEN_SIZE:
+        coarser = 1.25 * study.mesh._core.resolution * np.sqrt(study.n_nodes / MAX_EIGEN_SIZE)
+        raise ValueError(
+            f"The eigen sign-flip test needs at most {MAX_EIGEN_SIZE:,} observations or at most that many nodes, "
+            f"and here are {n_obs:,} and {study.n_nodes:,}. Use method={others}, "
+            f"or fit with resolution={coarser:.3g} or more."
+        )

@@ -1,5 +1,6 @@
 """`leave_one_out`: each observation predicted from the others, at the fit's own λ, with no refit."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -7,12 +8,14 @@ import xarray as xr
 
 from xsrpde.arrays import Array
 from xsrpde.labelled.names import with_grid_mapping
+from xsrpde.labelled.study import Study
+from xsrpde.labelled.times import SPLINE
 from xsrpde.messages import warn
 from xsrpde.models.fitted import Modes
 from xsrpde.models.space import FieldSpace
-from xsrpde.parallel.slices import Output, map_slices
-from xsrpde.workflows.fit import quantity_attrs
+from xsrpde.parallel.slices import Output, Plan, map_slices
 from xsrpde.workflows.refit import Fit, Refitted
+from xsrpde.workflows.results import quantity_attrs
 
 _ALONE = 1e-10  # with 1 - leverage below this, nothing else speaks for the observation
 
@@ -71,3 +74,27 @@ def _leave_out(
         own = fitted.rough @ np.r_[-coef[index] * scales, 1.0] / fitted.problem.root
         residual[index, fitted.problem.rows] = own / np.where(left > _ALONE, left, np.nan)
     return {"residual": residual}
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """`values` has one dimension of its own: the coordinates of a curve, or a single number."""
+
+    values: xr.Variable
+    x: xr.Variable
+    y: xr.Variable
+    crs: Any
+    plan: Plan
+    coords: xr.Dataset
+
+
+def of_field(study: Study, residual: xr.Variable) -> Residuals:
+    weighted = residual * study.inputs["weights"].where(study.inputs["weights"] > 0) ** 0.5
+    if study.generalized:  # Pearson's residuals
+        trials = study.exposure["trials"].where(study.exposure["trials"] > 0)
+        mean = study.family.inside((study.response - residual) / trials)
+        weighted = weighted / (mean if study.family.name == "gamma" else (trials * study.family.slope(mean)) ** 0.5)
+    values = weighted.set_dims({**weighted.sizes, SPLINE: 1})
+    return Residuals(
+        values, study.site_x, study.site_y, study.mesh.crs, Plan(study.slices, study.points, 0.2), study.slice_coords()
+    )

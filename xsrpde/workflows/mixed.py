@@ -13,7 +13,7 @@ from xsrpde.arrays import Array
 from xsrpde.labelled.design import COVARIATE, parse_terms
 from xsrpde.labelled.domain import place, station_labels
 from xsrpde.labelled.names import NODE, RANDOM, SUFFIX, UNIT_POSITION, labels
-from xsrpde.labelled.observations import Observations, valid_cells
+from xsrpde.labelled.observations import Observations, read_observations, valid_cells
 from xsrpde.labelled.storage import write_study
 from xsrpde.labelled.study import Study
 from xsrpde.labelled.units import UnitMeshes, domains_by_unit, place_by_unit
@@ -24,9 +24,10 @@ from xsrpde.models.smoothing import Smoothing
 from xsrpde.models.status import Status
 from xsrpde.options import Mixed
 from xsrpde.parallel.slices import Variables
-from xsrpde.workflows.fit import with_derived
-from xsrpde.workflows.prepare import Inputs, check_names, study_of
+from xsrpde.workflows.arguments import FitOptions, Inputs, parse_smoothing
+from xsrpde.workflows.prepare import Pending, check_names, refuse_extensions, study_of, with_model
 from xsrpde.workflows.reporting import mesh_notes
+from xsrpde.workflows.results import with_derived
 from xsrpde.workflows.units import UnitStudy
 
 ITERATION = "iteration"
@@ -208,3 +209,15 @@ def _report(fit: xr.Dataset, units: UnitStudy) -> None:
         )
     if notes:
         warn(" ".join(notes))
+
+
+def pending_mixed(obj: Any, response: Any, covariates: Any, options: FitOptions) -> Pending:
+    refuse_extensions(options, "a mixed model")
+    smoothing, observations = (
+        parse_smoothing(options.smoothing),
+        read_observations(obj, response, covariates, OWN_NAMES),
+    )
+    study, meshes = prepare_mixed(observations, options.inputs, options.model)
+    return with_model(study, options, "mixed", smoothing), lambda study: fit_mixed(
+        study, meshes, options.model, options.progress
+    )

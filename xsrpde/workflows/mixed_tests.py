@@ -17,8 +17,7 @@ from xsrpde.messages import suggestion
 from xsrpde.models.mixed import Solution
 from xsrpde.parallel.replicates import resample_each
 from xsrpde.parallel.slices import Plan, stacked_outputs
-from xsrpde.workflows.coefficient_tests import EIGEN, check_eigen_size
-from xsrpde.workflows.hypotheses import Request, labelled_test, method_name
+from xsrpde.workflows.hypotheses import EIGEN, Request, check_eigen_size, labelled_test, method_name
 from xsrpde.workflows.refit import Fit
 from xsrpde.workflows.units import UnitStudy
 

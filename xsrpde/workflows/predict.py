@@ -22,10 +22,10 @@ from xsrpde.models.space import FieldSpace
 from xsrpde.parallel.slices import Output, Plan, Variables, map_slices
 from xsrpde.solvers.selected import quadratic_form
 from xsrpde.workflows.covariates import POINT_BLOCK, site_inputs, target_covariates
-from xsrpde.workflows.fit import quantity_attrs
 from xsrpde.workflows.offsets import offset_at
 from xsrpde.workflows.plausibility import Survey
 from xsrpde.workflows.refit import Fit, Refitted
+from xsrpde.workflows.results import quantity_attrs
 
 
 def resolve_target(fit: Fit, target: Any, resolution: float | None) -> Target:

@@ -1,15 +1,14 @@
 """From a user's arguments to a `Study`."""
 
-from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xsrpde.labelled.coordinates import Sites, find_sites
 from xsrpde.labelled.design import Column, code_columns
-from xsrpde.labelled.domain import DomainOptions, Placed, place, station_labels
+from xsrpde.labelled.domain import Placed, place, station_labels
 from xsrpde.labelled.names import carried_coords
 from xsrpde.labelled.observations import (
     Observations,
@@ -18,29 +17,23 @@ from xsrpde.labelled.observations import (
     valid_cells,
     without_repeated_seam,
 )
+from xsrpde.labelled.operator import estimated, read_operator
 from xsrpde.labelled.rasters import Raster, aligned, check_raster_names, raster_of, read_raster
 from xsrpde.labelled.study import Study
 from xsrpde.messages import warn
+from xsrpde.models.families import WIDEST_OFFSET
+from xsrpde.workflows.arguments import FitOptions, Inputs
 from xsrpde.workflows.covariates import sample_raster
 from xsrpde.workflows.plausibility import check_agreement
 
-
-@dataclass(frozen=True)
-class Inputs:
-    """The arguments that say where the data are and what goes with them."""
-
-    area: DomainOptions = DomainOptions()
-    rasters: Mapping[str, Any] | None = None
-    extras: Mapping[str, Any] = field(default_factory=dict)
-    x: Hashable | None = None
-    y: Hashable | None = None
-    crs: Any = None
-
-    def sites(self, observations: Observations, claimed: tuple[Hashable, ...] = ()) -> Sites:
-        sites = find_sites(observations.data, observations.variable, x=self.x, y=self.y, crs=self.crs, claimed=claimed)
-        if not sites.sizes:
-            raise ValueError("The data has one location only, so there is no map to fit. Keep the station dimension.")
-        return sites
+_WIDE_OFFSET = 20  # exposures from one person to 500 million
+_LARGEST_OFFSET = 55  # the log of all the Earth's square metres times the seconds of 50 years
+_CURES = {
+    "poisson": "Fit the counts themselves, with the log of the exposure as offset=.",
+    "binomial": "Fit the number of successes, and give the number of trials as trials=.",
+    "gamma": "Mask those values, or use another family.",
+}
+Pending = tuple[Any, Callable[[Any], xr.Dataset]]
 
 
 def prepare(observations: Observations, inputs: Inputs, claimed: tuple[Hashable, ...] = ()) -> Study:
@@ -139,3 +132,47 @@ def _sampled(raster: Raster, name: str, study: Study, used: xr.Variable) -> Colu
     if 0 < (count := int(np.count_nonzero(lost))) < np.count_nonzero(study.site_x.notnull()):
         warn(f"The raster {name!r} has no value at {count:,} observed sites, which are left out. Extend or fill it.")
     return Column(values, column.levels)
+
+
+def check_response(study: Study) -> None:
+    """Lazy values are checked inside the tasks, which set `status`."""
+    if study.generalized and "offset" in study.extras and study.extras["offset"].chunks is None:
+        _check_offset(study.extras["offset"].where(study.site_x.notnull()), study)
+    if study.lazy:
+        return
+    trials = study.extras.get("trials", xr.Variable((), 1.0))
+    for reason, where in study.family.faults(study.response, trials).items():
+        if count := int((where & study.site_x.notnull()).sum()):
+            raise ValueError(f"{count:,} values of {study.name!r} {reason}. {_CURES[study.family.name]}")
+
+
+def _check_offset(offset: xr.Variable, study: Study) -> None:
+    """An exposure that was not logged is the usual slip."""
+    low, high = float(offset.min()), float(offset.max())
+    sites = list(study.points)
+    span = float((offset.fillna(-np.inf).max(sites) - offset.fillna(np.inf).min(sites)).max())
+    fact = f"offset runs from {low:.4g} to {high:.4g}, but it is on the scale of the link. Pass the log of an exposure."
+    if span > WIDEST_OFFSET:
+        raise ValueError(fact)
+    if low >= 0 and (span > _WIDE_OFFSET or high > _LARGEST_OFFSET):
+        warn(fact)
+
+
+def with_model(study: Study, options: FitOptions, kind: str, smoothing: Any) -> Study:
+    estimate = estimated(options.operator)
+    settings = {**study.settings, "kind": kind, "smoothing": smoothing, "estimate": estimate, "family": options.family}
+    settings["offset"] = options.offset if isinstance(options.offset, str) else None
+    coding = replace(study.coding, intercept="reaction" in estimate)
+    return replace(study, pde=read_operator(options.operator, study.mesh), coding=coding, settings=settings)
+
+
+def refuse_extensions(options: FitOptions, model: str) -> None:
+    options.refuse(["pool_smoothing", "family"], model)
+    refuse_estimates(options, model)
+
+
+def refuse_estimates(options: FitOptions, model: str) -> None:
+    if estimated(options.operator):
+        raise ValueError(
+            f"'estimate' does not apply to {model}. Estimate the operator on one slice, and pass its values."
+        )

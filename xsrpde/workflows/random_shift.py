@@ -29,9 +29,9 @@ from xsrpde.parallel.replicates import map_resampled
 from xsrpde.parallel.slices import Plan
 from xsrpde.parallel.tasks import Shared
 from xsrpde.solvers.choice import sparse_seconds
-from xsrpde.workflows.fit import field_space
 from xsrpde.workflows.hypotheses import Request, labelled_test
 from xsrpde.workflows.reporting import check_design, collinearity_error, slice_problem
+from xsrpde.workflows.spaces import field_space
 
 NAME = "random-shift"
 _BLOCK = 250

@@ -23,7 +23,7 @@ from xsrpde.parallel.compute import computed
 from xsrpde.parallel.slices import Plan, Variables
 from xsrpde.parallel.tasks import Shared
 from xsrpde.solvers.choice import factorisation_seconds, prefers_spectral
-from xsrpde.workflows.fit import field_space, shape_names
+from xsrpde.workflows.spaces import field_space, shape_names
 
 _STATE = ("smoothing", "status", "residual_std", "n_obs")
 

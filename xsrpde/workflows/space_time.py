@@ -12,7 +12,7 @@ from xsrpde.arrays import Array
 from xsrpde.inference.wald import normal_test
 from xsrpde.labelled.design import COVARIATE
 from xsrpde.labelled.names import MISFIT, NODE
-from xsrpde.labelled.observations import Observations
+from xsrpde.labelled.observations import Observations, read_observations
 from xsrpde.labelled.storage import write_study
 from xsrpde.labelled.study import Study
 from xsrpde.labelled.targets import Target
@@ -26,13 +26,16 @@ from xsrpde.models.splines import Splines
 from xsrpde.models.status import Status
 from xsrpde.options import SpaceTime
 from xsrpde.parallel.compute import computed
+from xsrpde.parallel.replicates import seed_from
 from xsrpde.parallel.slices import Output, Plan, map_slices, stacked, stacked_outputs
 from xsrpde.workflows import predict as predicting
-from xsrpde.workflows.fit import field_space, fit_outputs, with_derived
+from xsrpde.workflows.arguments import FitOptions, Inputs, parse_smoothing
 from xsrpde.workflows.hypotheses import Request, labelled_test, method_name
-from xsrpde.workflows.prepare import Inputs, prepare
+from xsrpde.workflows.prepare import Pending, prepare, refuse_extensions, with_model
 from xsrpde.workflows.refit import Fit
 from xsrpde.workflows.reporting import mesh_notes
+from xsrpde.workflows.results import fit_outputs, with_derived
+from xsrpde.workflows.spaces import field_space
 
 OWN_NAMES = (SPLINE, "spline_coef", "time_smoothing", "wald_covariance")
 _MOST_KNOTS = 400
@@ -239,3 +242,20 @@ def space_time_test(fit: Fit, method: Any, request: Request) -> xr.Dataset:
     return labelled_test(
         results, coords, request, "wald", request.tested(coding), [coding.columns[k] for k in hypothesis.columns]
     )
+
+
+def pending_space_time(obj: Any, response: Any, covariates: Any, options: FitOptions) -> Pending:
+    refuse_extensions(options, "a space-time model")
+    smoothing = parse_smoothing(options.smoothing, ("holdout", "gcv"))
+    if isinstance(smoothing, str):
+        penalties = Penalties(None, options.model.time_smoothing, smoothing)
+    elif len(smoothing) == 1:
+        penalties = Penalties(smoothing[0], options.model.time_smoothing)
+    else:
+        raise ValueError("A list for smoothing does not apply to a space-time model. Pass one number, or 'auto'.")
+    seed = seed_from(0 if options.rng is None else options.rng)  # a fit is repeatable unless asked otherwise
+    observations = read_observations(obj, response, covariates, OWN_NAMES)
+    study = with_model(
+        prepare_space_time(observations, options.inputs, options.model), options, "space-time", smoothing
+    )
+    return study, lambda study: fit_space_time_study(study, penalties, seed, options.progress)

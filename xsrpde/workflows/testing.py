@@ -9,8 +9,9 @@ import xarray as xr
 
 from xsrpde.labelled.curves import read_curves
 from xsrpde.labelled.design import Term
+from xsrpde.labelled.names import is_result
 from xsrpde.labelled.restoring import as_fitted, guarded
-from xsrpde.labelled.storage import is_result, kind_of, read_study
+from xsrpde.labelled.storage import kind_of, read_study
 from xsrpde.messages import listing
 from xsrpde.parallel.replicates import seed_from
 from xsrpde.workflows.arguments import FitOptions

@@ -24,8 +24,8 @@ from xsrpde.parallel.passes import Passes
 from xsrpde.parallel.slices import Call, Plan, make_call
 from xsrpde.parallel.tasks import Shared
 from xsrpde.solvers.choice import factorisation_seconds
-from xsrpde.workflows.fit import field_space
 from xsrpde.workflows.refit import Fit
+from xsrpde.workflows.spaces import field_space
 
 
 @dataclass(frozen=True)

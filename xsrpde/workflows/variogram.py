@@ -1,8 +1,5 @@
 """`variogram`: whether a fit's residuals are still correlated in space."""
 
-from dataclasses import dataclass
-from typing import Any
-
 import numpy as np
 import xarray as xr
 from scipy.spatial.distance import pdist
@@ -11,59 +8,15 @@ from xsrpde.arrays import Array, row
 from xsrpde.geometry.surface import Surface
 from xsrpde.inference.variogram import Variogram, arcs
 from xsrpde.labelled.crs import length_unit, surface_of
-from xsrpde.labelled.curves import read_curves
-from xsrpde.labelled.design import COVARIATE
-from xsrpde.labelled.storage import part, stamped
-from xsrpde.labelled.study import Study
-from xsrpde.labelled.times import SPLINE
+from xsrpde.labelled.storage import stamped
 from xsrpde.messages import check_count, check_positive
 from xsrpde.parallel.compute import computed
 from xsrpde.parallel.replicates import map_resampled
-from xsrpde.parallel.slices import Output, Plan
+from xsrpde.parallel.slices import Output
 from xsrpde.workflows.hypotheses import Request
+from xsrpde.workflows.leave_one_out import Residuals
 
 LAG = "lag"
-
-
-@dataclass(frozen=True)
-class Residuals:
-    """`values` has one dimension of its own: the coordinates of a curve, or a single number."""
-
-    values: xr.Variable
-    x: xr.Variable
-    y: xr.Variable
-    crs: Any
-    plan: Plan
-    coords: xr.Dataset
-
-
-def of_field(study: Study, residual: xr.Variable) -> Residuals:
-    weighted = residual * study.inputs["weights"].where(study.inputs["weights"] > 0) ** 0.5
-    if study.generalized:  # Pearson's residuals
-        trials = study.exposure["trials"].where(study.exposure["trials"] > 0)
-        mean = study.family.inside((study.response - residual) / trials)
-        weighted = weighted / (mean if study.family.name == "gamma" else (trials * study.family.slope(mean)) ** 0.5)
-    values = weighted.set_dims({**weighted.sizes, SPLINE: 1})
-    return Residuals(
-        values, study.site_x, study.site_y, study.mesh.crs, Plan(study.slices, study.points, 0.2), study.slice_coords()
-    )
-
-
-def of_curves(fit: xr.Dataset) -> Residuals:
-    study = read_curves(fit, "variogram")
-    if study.sites is None:
-        raise ValueError("A variogram needs the stations' coordinates, and this fit has none. Fit with x= and y=.")
-    residual = part(fit, "curve_coef") - (study.inputs["design"] * part(fit, "spline_coef")).sum(
-        COVARIATE, skipna=False
-    )
-    variance = part(fit, "group_variance")
-    residual = residual * (variance.mean(list(study.points)) / variance) ** 0.5  # every group at the mean variance
-    root = xr.Variable((SPLINE, f"{SPLINE}_2"), np.linalg.cholesky(study.splines.gram()))
-    values = xr.dot(xr.DataArray(residual), xr.DataArray(root), dim=SPLINE).variable
-    coords = study.slice_coords().drop_dims([study.dim])
-    return Residuals(
-        values, study.sites.x, study.sites.y, study.sites.crs, Plan(study.slices, study.points, 0.2), coords
-    )
 
 
 def variogram(residuals: Residuals, n_bins: int, max_distance: float | None, request: Request) -> xr.Dataset:
