@@ -30,7 +30,7 @@ def test_a_stored_result_gives_its_stored_answers(path):
 
 
 def test_every_format_so_far_has_files():
-    from xsrpde.labelled.storage import FORMAT
+    from xsrpde.fits.storage import FORMAT
 
     assert {path.parent.name for path in FILES} == {f"format_{number}" for number in range(1, FORMAT + 1)}
 

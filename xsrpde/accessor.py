@@ -6,17 +6,19 @@ from typing import Any
 import rioxarray  # noqa: F401  (registers `.rio`, which writes a prediction as a GeoTIFF)
 import xarray as xr
 
+from xsrpde.fits.hypotheses import Request
+from xsrpde.fits.storage import kind_of, read_mesh
 from xsrpde.labelled.events import Where
 from xsrpde.labelled.mesh import Mesh
-from xsrpde.labelled.storage import kind_of, read_mesh
+from xsrpde.models.density.model import density
 from xsrpde.options import PDE, Functional, Mixed, SpaceTime
 from xsrpde.plotting.figures import plot
 from xsrpde.plotting.summary import Summary, summarise
-from xsrpde.workflows import fitting, testing, verbs
-from xsrpde.workflows.arguments import FitOptions
-from xsrpde.workflows.compare import compare
-from xsrpde.workflows.density import density
-from xsrpde.workflows.hypotheses import Request
+from xsrpde.studies.arguments import FitOptions
+from xsrpde.verbs import dispatch as verbs
+from xsrpde.verbs import fitting
+from xsrpde.verbs import test as testing
+from xsrpde.verbs.compare import compare
 
 Terms = str | Sequence[str | tuple[str, ...]]
 

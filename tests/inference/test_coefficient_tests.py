@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-import xsrpde.workflows.hypotheses as workflow
+import xsrpde.fits.hypotheses as workflow
 from xsrpde import BlockSignFlip
 
 from helpers import Dense, assert_close, square_mesh, stations
@@ -115,7 +115,7 @@ def test_bad_arguments(fit, options, message):
 
 def test_too_large_an_eigen_test_is_refused_before_fitting(ds, monkeypatch):
     monkeypatch.setattr(workflow, "MAX_EIGEN_SIZE", 50)
-    monkeypatch.setattr("xsrpde.workflows.fit.fit_slices", None)
+    monkeypatch.setattr("xsrpde.models.field.model.fit_slices", None)
     with pytest.raises(ValueError, match=r"'wald'.*resolution=0\.2"):
         ds.srpde.test("z", "a", domain=square_mesh())
 

@@ -148,6 +148,6 @@ def test_impossible_responses(family, change, message):
 
 
 def test_a_failure_to_converge_is_reported(monkeypatch):
-    monkeypatch.setattr("xsrpde.models.generalized.Reweighting.run.__defaults__", (1,))
+    monkeypatch.setattr("xsrpde.regression.reweighting.Reweighting.run.__defaults__", (1,))
     with pytest.warns(UserWarning, match="did not converge"):
         assert fit_counts(counts("poisson"), "poisson", smoothing=1e-4).status == 8

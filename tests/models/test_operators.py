@@ -8,10 +8,10 @@ from scipy.special import k1
 from xsrpde import PDE
 from xsrpde.fem.assembly import Coefficients
 from xsrpde.geometry.locate import locate
-from xsrpde.models.anisotropy import full_reml
-from xsrpde.models.placement import Placement
-from xsrpde.models.problem import Problem
-from xsrpde.models.space import FieldSpace
+from xsrpde.regression.anisotropy import full_reml
+from xsrpde.regression.placement import Placement
+from xsrpde.regression.problem import Problem
+from xsrpde.regression.space import FieldSpace
 
 from helpers import Dense, assert_close, assert_same_fit, dense_basis, dense_matrices, raster, square_mesh, stations
 

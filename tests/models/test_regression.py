@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import minimize_scalar
 
-from xsrpde.models.search import walk
+from xsrpde.regression.search import walk
 
 from helpers import SQUARE, Dense, assert_close, assert_same_fit, square_mesh, stations
 

@@ -9,11 +9,11 @@ from hypothesis import strategies as st
 
 from xsrpde import Mesh
 from xsrpde.geometry.locate import locate
-from xsrpde.models.engines import spectral_engine
-from xsrpde.models.placement import Placement
-from xsrpde.models.problem import Problem
-from xsrpde.models.regression import fit_problem
-from xsrpde.models.space import FieldSpace
+from xsrpde.regression.engine_choice import spectral_engine
+from xsrpde.regression.least_squares import fit_problem
+from xsrpde.regression.placement import Placement
+from xsrpde.regression.problem import Problem
+from xsrpde.regression.space import FieldSpace
 from xsrpde.solvers.eigenbasis import Eigenbasis
 from xsrpde.solvers.ordering import elimination_order
 from xsrpde.solvers.sparse import SparseEngine

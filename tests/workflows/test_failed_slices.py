@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 
 from xsrpde import PDE, Functional, Mixed, SpaceTime
-from xsrpde.models.status import Status
+from xsrpde.regression.status import Status
 
 from examples_of_results import observations
 from helpers import assert_close, square_mesh

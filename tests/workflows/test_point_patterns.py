@@ -9,8 +9,8 @@ from scipy import stats
 
 import xsrpde
 from xsrpde import Mesh
-from xsrpde.fem.quadrature import quadrature
 from xsrpde.inference.two_sample import STATISTICS
+from xsrpde.models.density.quadrature import quadrature
 
 from helpers import SQUARE, assert_close, square_mesh
 

@@ -7,7 +7,7 @@ from xsrpde.geometry.locate import Located
 from xsrpde.geometry.partition import graph_voronoi, nearest_corner
 from xsrpde.inference.hypothesis import Hypothesis
 from xsrpde.inference.sign_flip import SignFlips, flipped_sums
-from xsrpde.models.fitted import FittedSlice
+from xsrpde.regression.fitted_slice import FittedSlice
 
 _FLIPS_PER_PARTITION = 125
 _PROBES = 16

@@ -3,7 +3,7 @@
 import numpy as np
 
 from xsrpde.inference.sign_flip import Scores
-from xsrpde.models.fitted import FittedSlice
+from xsrpde.regression.fitted_slice import FittedSlice
 
 
 def eigen_scores(fit: FittedSlice) -> Scores:

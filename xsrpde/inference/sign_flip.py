@@ -7,7 +7,7 @@ import numpy as np
 
 from xsrpde.arrays import Array, blocks, summed_by
 from xsrpde.inference.hypothesis import Hypothesis, resampled_pvalue, standardised
-from xsrpde.models.fitted import FittedSlice
+from xsrpde.regression.fitted_slice import FittedSlice
 
 _SIGN_ROWS = 256  # terms whose signs are unpacked at a time; a multiple of 4 keeps the stream the same
 MAX_TERMS = 20_000

@@ -5,7 +5,7 @@ from scipy import special
 
 from xsrpde.arrays import Array
 from xsrpde.inference.hypothesis import Hypothesis, standardised
-from xsrpde.models.fitted import FittedSlice
+from xsrpde.regression.fitted_slice import FittedSlice
 
 
 def wald(fit: FittedSlice, variance: float) -> tuple[Array, Array]:

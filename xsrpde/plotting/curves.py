@@ -5,8 +5,8 @@ from typing import Any
 import xarray as xr
 
 from xsrpde.canvas import axes_or_new
+from xsrpde.fits.storage import description_of
 from xsrpde.labelled.design import COVARIATE
-from xsrpde.labelled.storage import description_of
 from xsrpde.labelled.times import as_days
 from xsrpde.plotting.maps import quantity_label
 from xsrpde.plotting.panels import one_slice, panels, text

@@ -7,11 +7,11 @@ import xarray as xr
 from scipy import special
 
 from xsrpde.canvas import Canvas, axes_or_new
-from xsrpde.labelled.storage import read_mesh
+from xsrpde.fits.reopened import Fit
+from xsrpde.fits.storage import read_mesh
+from xsrpde.models.field.criterion import criterion_curve
 from xsrpde.plotting.maps import colour_limits, draw_boundary, quantity_label
 from xsrpde.plotting.panels import one_slice
-from xsrpde.workflows.criterion import criterion_curve
-from xsrpde.workflows.refit import Fit
 
 _MAX_POINTS = 20_000
 

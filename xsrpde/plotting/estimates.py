@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from xsrpde.canvas import axes_or_new
-from xsrpde.labelled.storage import description_of
+from xsrpde.fits.storage import description_of
 from xsrpde.plotting.panels import one_slice, text
 
 Z95 = 1.959964

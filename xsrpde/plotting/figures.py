@@ -3,8 +3,8 @@
 from functools import partial
 from typing import Any
 
-from xsrpde.labelled.restoring import as_fitted
-from xsrpde.labelled.storage import description_of
+from xsrpde.fits.restoring import as_fitted
+from xsrpde.fits.storage import description_of
 from xsrpde.messages import check_choice
 from xsrpde.plotting import curves, diagnostics, estimates, maps, tests
 

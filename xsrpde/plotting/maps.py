@@ -10,14 +10,14 @@ import xarray as xr
 
 from xsrpde.arrays import Array, finite_rows
 from xsrpde.canvas import Canvas
+from xsrpde.fits.storage import description_of, read_mesh
 from xsrpde.geometry import globe
 from xsrpde.geometry.polygons import polygon_parts, size_of
 from xsrpde.labelled.mesh import Mesh
 from xsrpde.labelled.names import NODE, UNIT_POSITION
-from xsrpde.labelled.storage import description_of, read_mesh
-from xsrpde.models.families import NEVER
 from xsrpde.plotting.panels import check_panel_count, panels, text
-from xsrpde.workflows import verbs
+from xsrpde.regression.families import NEVER
+from xsrpde.verbs import dispatch as verbs
 
 _MAX_STATIONS = 5_000
 _PIXELS = 400  # along the longer side of a predicted map

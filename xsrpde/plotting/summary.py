@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xsrpde.fits.storage import description_of, read_mesh
 from xsrpde.labelled.crs import crs_name, length_unit
 from xsrpde.labelled.design import COVARIATE
 from xsrpde.labelled.names import NODE
-from xsrpde.labelled.storage import description_of, read_mesh
-from xsrpde.models.status import Status
+from xsrpde.regression.status import Status
 
 _MAX_ROWS = 30
 _CRITERIA = {"holdout": "held-out error", "cv": "cross-validation"}

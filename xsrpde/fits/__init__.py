@@ -1,0 +1,1 @@
+"""Writing, reopening and evaluating a fit, whatever its model."""

@@ -1,0 +1,71 @@
+"""One λ for all the slices of a stack: the minimum of the sum of their criteria."""
+
+import numpy as np
+
+from xsrpde.arrays import Array
+from xsrpde.parallel.slices import Output, Plan, map_slices
+from xsrpde.parallel.tasks import Shared
+from xsrpde.regression import least_squares as regression
+from xsrpde.regression import reweighting as generalized
+from xsrpde.regression.engine_choice import Decomposition
+from xsrpde.regression.families import Family
+from xsrpde.regression.problem import Batch
+from xsrpde.regression.search import WINDOW_SIZE, window_minimum, window_points
+from xsrpde.regression.smoothing import Smoothing, bound_status
+from xsrpde.regression.space import FieldSpace
+from xsrpde.regression.status import Status
+from xsrpde.studies.study import Study
+
+_SCAN = 24
+
+
+def pooled_smoothing(study: Study, space: Shared, shared: Shared | None, smoothing: Smoothing, plan: Plan) -> Shared:
+    """Each pass over the slices is one stage of a graph, so that a lazy stack stays lazy."""
+
+    def total(points: Shared, count: int) -> object:
+        outputs = {"scores": Output({"trial": count})}
+        options = {"space": space, "smoothing": smoothing, "shared": shared, "points": points, "family": study.family}
+        return map_slices(_score, {**study.inputs, **study.exposure}, outputs, plan, **options)["scores"].sum(
+            list(study.slices)
+        )
+
+    if not isinstance(smoothing, str):
+        return Shared(_best_listed, smoothing, total(Shared(np.log, smoothing), len(smoothing)))
+    weights = study.inputs["weights"]
+    if study.family.name in ("poisson", "binomial"):  # about their working weights
+        weights = weights * study.response.mean()
+    scan = Shared(_scan, space, study.n_sites, weights.where((weights > 0) & (weights < np.inf)).mean())
+    window = Shared(_window, scan, total(scan, _SCAN))
+    return Shared(_minimum, scan, window, total(window, WINDOW_SIZE))
+
+
+def _score(
+    space: FieldSpace,
+    smoothing: Smoothing,
+    shared: Decomposition | None,
+    points: Array,
+    family: Family,
+    **arrays: Array,
+) -> dict[str, Array]:
+    if "trials" in arrays:
+        offset, trials = arrays.pop("offset"), arrays.pop("trials")
+        return {"scores": generalized.score_batch(space, Batch(**arrays), smoothing, points, family, offset, trials)}
+    return {"scores": regression.score_batch(space, Batch(**arrays), smoothing, shared, points)}
+
+
+def _best_listed(values: tuple[float, ...], scores: Array) -> tuple[Smoothing, int]:
+    return (values[int(scores.argmin())],), Status.OK
+
+
+def _scan(space: FieldSpace, n_sites: int, mean_weight: Array) -> Array:
+    low, high = space.log_bounds(n_sites, n_sites * float(np.nan_to_num(mean_weight, nan=1.0)))
+    return np.linspace(low, high, _SCAN)
+
+
+def _window(scan: Array, scores: Array) -> Array:
+    return window_points(scan, scores[None])[0]
+
+
+def _minimum(scan: Array, window: Array, scores: Array) -> tuple[Smoothing, int]:
+    found = window_minimum(window[None], scores[None])
+    return (float(np.exp(found[0])),), int(bound_status(found, scan[0], scan[-1])[0])
