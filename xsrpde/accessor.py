@@ -16,7 +16,6 @@ from xsrpde.plotting.figures import plot
 from xsrpde.plotting.summary import Summary, summarise
 from xsrpde.studies.arguments import FitOptions
 from xsrpde.verbs import dispatch as verbs
-from xsrpde.verbs import fitting
 from xsrpde.verbs import test as testing
 from xsrpde.verbs.compare import compare
 
@@ -138,7 +137,7 @@ class SRPDEAccessor:
             rng=rng,
             progress=progress,
         )
-        return fitting.fit(self._obj, response, covariates, options)
+        return verbs.fit(self._obj, response, covariates, options)
 
     def test(
         self,

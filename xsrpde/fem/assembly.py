@@ -1,6 +1,6 @@
 """Mass and operator matrices of linear triangles, by scikit-fem."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -73,3 +73,30 @@ class Assembler:
 def load_vector(mesh: Triangulation, forcing: Array) -> Array:
     """∫ u ψ for each basis function ψ, with u constant on each triangle."""
     return np.bincount(mesh.triangles.ravel(), np.repeat(forcing * mesh.areas / 3, 3), len(mesh.nodes))
+
+
+def _along_flow(mesh: Triangulation, pde: Coefficients) -> tuple[Array, Array, Array]:
+    """The flow's direction, the diffusion that it needs, and the diffusion that it has."""
+    assert pde.advection is not None
+    speed = np.linalg.norm(pde.advection, axis=1)
+    direction = pde.advection / np.where(speed > 0, speed, 1.0)[:, None]
+    length = np.ptp((mesh.shapes @ direction[..., None])[..., 0], axis=1)
+    present = np.ones(len(speed))
+    if pde.diffusion is not None:
+        present = np.where(speed > 0, np.einsum("ti,tij,tj->t", direction, pde.diffusion, direction), 1.0)
+    return direction, speed * length / 2, present
+
+
+def peclet_numbers(mesh: Triangulation, pde: Coefficients) -> Array:
+    if pde.advection is None:
+        return np.zeros(len(mesh.triangles))
+    _, needed, present = _along_flow(mesh, pde)
+    return needed / present
+
+
+def stabilised(mesh: Triangulation, pde: Coefficients) -> Coefficients:
+    if pde.advection is None:
+        return pde
+    direction, needed, present = _along_flow(mesh, pde)
+    added = np.maximum(needed - present, 0)[:, None, None] * direction[:, :, None] * direction[:, None, :]
+    return replace(pde, diffusion=added + (np.eye(2) if pde.diffusion is None else pde.diffusion))

@@ -22,8 +22,7 @@ from xsrpde.parallel.slices import Output, Plan, Variables, map_slices
 from xsrpde.regression.families import Family
 from xsrpde.regression.space import FieldSpace
 from xsrpde.solvers.selected import quadratic_form
-from xsrpde.studies.covariates import POINT_BLOCK, site_inputs, target_covariates
-from xsrpde.studies.offsets import offset_at
+from xsrpde.studies.covariates import POINT_BLOCK, offset_at, site_inputs, target_covariates
 from xsrpde.studies.plausibility import Survey
 from xsrpde.studies.study import Study
 

@@ -9,8 +9,7 @@ import pandas as pd
 import scipy.sparse as sp
 import xarray as xr
 
-from xsrpde.arrays import Array, Geometry, Sparse
-from xsrpde.fits.generalized import mean_over_regions
+from xsrpde.arrays import Array, Geometry, Sparse, row
 from xsrpde.fits.reopened import Fit, Refitted
 from xsrpde.fits.results import quantity_attrs
 from xsrpde.geometry.locate import basis_matrix, locate
@@ -24,9 +23,9 @@ from xsrpde.labelled.names import SUFFIX, labels
 from xsrpde.labelled.targets import Target
 from xsrpde.messages import listing, warn
 from xsrpde.parallel.slices import Output, Plan, Variables, map_slices
+from xsrpde.regression.families import NEVER, Family
 from xsrpde.regression.space import FieldSpace
-from xsrpde.studies.covariates import target_covariates
-from xsrpde.studies.offsets import offset_at
+from xsrpde.studies.covariates import offset_at, target_covariates
 from xsrpde.studies.plausibility import Survey
 
 REGION = "mesh_face_region"  # until `named`, so that a dimension of the user's may be called "region" too
@@ -199,3 +198,29 @@ def named(result: xr.Dataset) -> xr.Dataset:
     if clashes:
         warn(f"The result uses the names {listing(clashes)}, so yours are kept with the suffix {SUFFIX!r}.")
     return result.rename({name: name + SUFFIX for name in clashes}).rename({REGION: "region", AREA: "area"})
+
+
+def mean_over_regions(
+    space: FieldSpace,
+    family: Family,
+    basis: Sparse,
+    weights_of_points: Sparse,
+    at_points: Array,
+    field: Array,
+    coef: Array,
+    coef_covariance: Array,
+    **arrays: Any,
+) -> dict[str, Array]:
+    """The mean response over regions, and its standard error by the delta method."""
+    slices = Refitted(space, arrays)
+    means = family.mean((basis @ field.T).T + (at_points @ coef[..., None])[..., 0])
+    variance = slices.blank(weights_of_points.shape[0])
+    variance[slices.constant] = 0.0
+    for index, fitted in slices:
+        gradient = weights_of_points @ sp.diags_array(np.nan_to_num(family.slope(means[index])))
+        functionals = (gradient @ basis @ sp.diags_array((np.abs(field[index]) < NEVER).astype(float))).tocsr()
+        variance[index] = slices.functional_variance(
+            index, fitted, functionals, gradient @ row(at_points, index), coef_covariance[index]
+        )
+    prediction = (weights_of_points @ means.T).T
+    return {"prediction": prediction, "se": np.where(np.isnan(prediction), np.nan, np.sqrt(np.maximum(variance, 0)))}

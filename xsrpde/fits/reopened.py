@@ -22,8 +22,7 @@ from xsrpde.regression.problem import Batch
 from xsrpde.regression.space import FieldSpace
 from xsrpde.regression.status import FITTED, Status
 from xsrpde.solvers.costs import factorisation_seconds, prefers_spectral
-from xsrpde.studies.spaces import field_space, shape_names
-from xsrpde.studies.study import Study
+from xsrpde.studies.study import Study, field_space, shape_names
 
 _STATE = ("smoothing", "status", "residual_std", "n_obs")
 

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import dijkstra
 from scipy.spatial import cKDTree
 
 from xsrpde.arrays import Array, Sparse, blocks
@@ -117,3 +118,19 @@ def _snap(mesh: Triangulation, points: Array, reach: Array) -> Located:
     barycentric = np.zeros((len(points), 3))
     barycentric[rows, first[edge]], barycentric[rows, second[edge]] = 1 - share, share
     return Located(np.where(reached, owner[edge], -1), barycentric * reached[:, None])
+
+
+def nearest_corner(mesh: Triangulation, located: Located) -> Array:
+    """For each point, the nearest node of its own triangle."""
+    corners = mesh.triangles[located.triangle]
+    offsets = mesh.shapes[located.triangle]
+    offsets = offsets - np.einsum("pk,pki->pi", located.barycentric, offsets)[:, None]
+    return corners[np.arange(len(corners)), (offsets**2).sum(axis=2).argmin(axis=1)]
+
+
+def graph_voronoi(graph: Sparse, pieces: Array, centres: Array) -> Array:
+    """For each node, the position of the centre that is nearest along edges. A piece with no centre is a cell."""
+    sources = dijkstra(graph, indices=centres, min_only=True, return_predecessors=True)[2]
+    position = np.zeros(len(pieces), int)
+    position[centres] = np.arange(len(centres))
+    return np.where(sources >= 0, position[np.maximum(sources, 0)], len(centres) + pieces)

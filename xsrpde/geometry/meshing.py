@@ -11,7 +11,6 @@ from scipy.spatial import ConvexHull, cKDTree
 
 from xsrpde.arrays import Array, Geometry
 from xsrpde.geometry import globe
-from xsrpde.geometry.grading import LEVELS, grading
 from xsrpde.geometry.layout import GRID, Layout, lay_out, spiral, spiral_count
 from xsrpde.geometry.polygons import covers, polygon_parts
 from xsrpde.geometry.region import Region
@@ -23,6 +22,9 @@ _AREA_PER_NODE = np.sqrt(3) / 2  # in a lattice of unit edges
 FEWEST_NODES, _MOST_NODES = 1_500, 20_000  # by default
 _SHORE_CLEARANCE = 0.6  # edges between the shore and the nearest seed
 _SHORTEST_EDGE = 0.01  # of the resolution; refinement stops there in sharp corners and narrow straits
+LEVELS = 3  # halvings of the edge, at most
+_NODES_PER_NEIGHBOURHOOD = 4
+_MAX_POINTS = 20_000
 
 
 def default_resolution(region: Region, n_nodes: float, fewest: int = FEWEST_NODES) -> float:
@@ -160,3 +162,20 @@ def _restore_shore(mesh: Triangulation, exact: Geometry) -> None:
     restored[shore[close]] = nearest[close]
     if (Triangulation(restored, mesh.triangles).signed_areas > mesh.signed_areas / 2).all():
         mesh.nodes[:] = restored
+
+
+def grading(region: Region, points: Array, resolution: float) -> Callable[[Array], Array]:
+    """The share of `resolution` that edges should have at given places.
+
+    It gives nodes in proportion to the points wherever these are denser than their mean, so that the mesh
+    has about twice the nodes of an even one at most.
+    """
+    points = points[np.lexsort(points.T)][:: -(-len(points) // _MAX_POINTS)]
+    tree, mean = cKDTree(region.surface.embed(points)), len(points) / region.area
+    neighbours = int(min(np.clip(_NODES_PER_NEIGHBOURHOOD * mean * resolution**2, 8, 100), len(points)))
+
+    def share(xy: Array) -> Array:
+        reach = tree.query(region.surface.embed(xy), k=[neighbours])[0][:, 0]
+        return np.clip(reach * np.sqrt(np.pi * mean / neighbours), 2.0**-LEVELS, 1.0)
+
+    return share

@@ -3,8 +3,7 @@
 import numpy as np
 
 from xsrpde.arrays import Array, blocks, summed_by
-from xsrpde.geometry.locate import Located
-from xsrpde.geometry.partition import graph_voronoi, nearest_corner
+from xsrpde.geometry.locate import Located, graph_voronoi, nearest_corner
 from xsrpde.inference.hypothesis import Hypothesis
 from xsrpde.inference.sign_flip import SignFlips, flipped_sums
 from xsrpde.regression.fitted_slice import FittedSlice

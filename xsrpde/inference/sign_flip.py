@@ -132,3 +132,10 @@ def _interval(flipped: Array, flipped_slope: Array, slope: Array, hypothesis: Hy
     low = -unbounded if hypothesis.alternative == "less" else np.partition(low, rank - 1, axis=0)[rank - 1]
     high = unbounded if hypothesis.alternative == "greater" else np.partition(high, -rank, axis=0)[-rank]
     return low, high
+
+
+def eigen_scores(fit: FittedSlice) -> Scores:
+    eigenbasis = fit.modes.eigenbasis  # first, so that `rough` comes from the same decomposition
+    rotated = eigenbasis.rotate(np.column_stack([fit.design, fit.response, fit.rough]))
+    plain, rough = np.split(rotated, 2, axis=1)
+    return Scores(plain, rough, fit.gram, fit.scales)

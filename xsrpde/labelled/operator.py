@@ -7,8 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xsrpde.arrays import Array, transposed
-from xsrpde.fem.assembly import Coefficients
-from xsrpde.fem.stabilisation import peclet_numbers
+from xsrpde.fem.assembly import Coefficients, peclet_numbers
 from xsrpde.geometry.surface import wrap
 from xsrpde.labelled.crs import differ, surface_of, transform
 from xsrpde.labelled.mesh import Mesh

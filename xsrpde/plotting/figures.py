@@ -6,7 +6,7 @@ from typing import Any
 from xsrpde.fits.restoring import as_fitted
 from xsrpde.fits.storage import description_of
 from xsrpde.messages import check_choice
-from xsrpde.plotting import curves, diagnostics, estimates, maps, tests
+from xsrpde.plotting import curves, diagnostics, maps, tests
 
 _MAPS = {"field": maps.nodal_map, "prediction": partial(maps.predicted_map, name="prediction")}
 _CHECKS = {"se": partial(maps.predicted_map, name="se"), "residuals": diagnostics.residuals}
@@ -14,7 +14,7 @@ _CHECKS = {"se": partial(maps.predicted_map, name="se"), "residuals": diagnostic
 # The first of each is the default.
 _FIGURES: dict[str, dict[str, Any]] = {
     "field": {**_MAPS, **_CHECKS, "criterion": diagnostics.criterion},
-    "mixed": {"slopes": estimates.unit_slopes, **_MAPS, **_CHECKS},
+    "mixed": {"slopes": diagnostics.unit_slopes, **_MAPS, **_CHECKS},
     "space-time": {**_MAPS, "residuals": diagnostics.residuals},
     "functional": {
         "coefficients": curves.coefficient_curves,

@@ -4,9 +4,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from xsrpde.arrays import Array, Sparse
-from xsrpde.fem.assembly import Assembler, Coefficients
+from xsrpde.fem.assembly import Assembler, Coefficients, stabilised
 from xsrpde.fem.penalty import assemble_penalty
-from xsrpde.fem.stabilisation import stabilised
 from xsrpde.geometry.triangulation import Triangulation
 from xsrpde.solvers.ordering import elimination_order
 from xsrpde.solvers.saddle import SaddleSystem, penalty_blocks

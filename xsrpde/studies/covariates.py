@@ -16,7 +16,7 @@ from xsrpde.labelled.design import Column
 from xsrpde.labelled.rasters import Grid, Raster, aligned, check_raster_names, read_raster
 from xsrpde.labelled.targets import Target
 from xsrpde.labelled.values import check_values
-from xsrpde.messages import listing
+from xsrpde.messages import listing, warn
 from xsrpde.parallel.slices import Output, Plan, map_slices
 from xsrpde.studies.study import Study
 
@@ -127,3 +127,18 @@ def check_categories(column: Column, levels: tuple[str, ...] | None, name: str) 
             f"The target's {name!r} has the categories {listing(unknown)}, which the fit has not seen. "
             f"It knows {listing(levels)}. Mask the others."
         )
+
+
+def offset_at(study: Study, target: Target) -> xr.Variable | None:
+    """The target's own offset, or the fit's where that is known. A generalized fit's default is none: a rate."""
+    name = study.settings.get("offset") or ""
+    if name in target.data.variables and not (target.own and study.shifted):
+        return own_column(study, target, name).values
+    if not study.shifted:
+        return None
+    stored = study.extras["offset"]
+    if "offset" not in study.settings.get("unknown", ()) and (target.own or not set(stored.dims) & set(study.points)):
+        return stored
+    cure = "Add it to the result" + (f", or predict on a target that has {name!r}." if name else ".")
+    warn(f"The fit's offset is not known at these places, so `prediction` leaves it out. {cure}")
+    return None

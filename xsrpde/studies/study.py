@@ -15,6 +15,8 @@ from xsrpde.labelled.coordinates import Sites
 from xsrpde.labelled.design import Coding, Term
 from xsrpde.labelled.mesh import Mesh
 from xsrpde.labelled.rasters import Raster
+from xsrpde.parallel.tasks import Shared
+from xsrpde.regression import anisotropy
 from xsrpde.regression.families import Family
 
 
@@ -143,3 +145,13 @@ class Study:
             extras={role: pick(values) for role, values in self.extras.items()},
             known_places=None if moves else self.known_places,
         )
+
+
+def field_space(study: Study) -> Shared:
+    """The mesh travels, and is assembled once where the tasks run."""
+    return Shared(anisotropy.starting_space, study.mesh._core, study.pde, study.settings.get("estimate", ()))
+
+
+def shape_names(study: Study) -> list[str]:
+    """The variables that hold each slice's own, estimated operator."""
+    return [name for part in study.settings.get("estimate", ()) for name in anisotropy.OUTPUTS[part]]

@@ -8,8 +8,7 @@ import xarray as xr
 
 from xsrpde.fits.hypotheses import RESAMPLE, Request
 from xsrpde.fits.storage import stamped, with_mesh
-from xsrpde.geometry.locate import Located
-from xsrpde.geometry.partition import nearest_corner
+from xsrpde.geometry.locate import Located, nearest_corner
 from xsrpde.inference.adjust import adjusted
 from xsrpde.inference.two_sample import STATISTICS, TwoSample
 from xsrpde.labelled.events import Events, Where, read_events

@@ -14,9 +14,15 @@ from xsrpde.fits.restoring import as_fitted
 from xsrpde.fits.storage import kind_of, read_mesh
 from xsrpde.messages import check_choice
 from xsrpde.models.density.model import aggregate_density, predict_density
-from xsrpde.models.functional.model import predict_curves
+from xsrpde.models.field.model import pending_field
+from xsrpde.models.functional.model import pending_functional, predict_curves
+from xsrpde.models.mixed.model import pending_mixed
 from xsrpde.models.mixed.study import UnitStudy
 from xsrpde.models.space_time import model as space_time
+from xsrpde.models.space_time.model import pending_space_time
+from xsrpde.options import Functional, Mixed, SpaceTime
+from xsrpde.studies.arguments import FitOptions
+from xsrpde.studies.prepare import Pending
 from xsrpde.verbs import variogram as variograms
 
 _FIELDS = ("field", "mixed", "space-time")
@@ -82,3 +88,23 @@ def variogram(result: Any, n_bins: int, max_distance: float | None, request: Req
         fit = Fit.read(result, "variogram")
         residuals = variograms.of_field(fit.study, fit["residual"])
     return variograms.variogram(residuals, n_bins, max_distance, request)
+
+
+def fit(obj: Any, response: Any, covariates: Any, options: FitOptions) -> xr.Dataset:
+    study, run = pending(obj, response, covariates, options)
+    return run(study)
+
+
+def pending(obj: Any, response: Any, covariates: Any, options: FitOptions) -> Pending:
+    workflows = {
+        type(None): pending_field,
+        Mixed: pending_mixed,
+        SpaceTime: pending_space_time,
+        Functional: pending_functional,
+    }
+    if type(options.model) not in workflows:
+        raise TypeError(f"model must be None, or an xsrpde.Mixed, SpaceTime or Functional, not {options.model!r}.")
+    check_choice("family", options.family, ("gaussian", "poisson", "binomial", "gamma"))
+    if options.family != "binomial":
+        options.refuse(["trials"], f"family={options.family!r}")
+    return workflows[type(options.model)](obj, response, covariates, options)

@@ -22,7 +22,7 @@ from xsrpde.models.mixed.methods import check_mixed_test, mixed_test
 from xsrpde.models.space_time.model import check_space_time_test, space_time_test
 from xsrpde.parallel.replicates import seed_from
 from xsrpde.studies.arguments import FitOptions
-from xsrpde.verbs.fitting import pending
+from xsrpde.verbs.dispatch import pending
 from xsrpde.verbs.select import backward_selection
 
 # For each kind of fit: what checks the arguments before any fitting, and what tests.

@@ -11,9 +11,8 @@ from xsrpde.fits.hypotheses import BLOCK, EIGEN, Request, check_eigen_size, labe
 from xsrpde.fits.reopened import Fit, Refitted
 from xsrpde.inference import wald
 from xsrpde.inference.block_sign_flip import BlockSignFlips
-from xsrpde.inference.eigen_sign_flip import eigen_scores
 from xsrpde.inference.hypothesis import Hypothesis
-from xsrpde.inference.sign_flip import Scores, SignFlips, plain_scores
+from xsrpde.inference.sign_flip import Scores, SignFlips, eigen_scores, plain_scores
 from xsrpde.messages import warn
 from xsrpde.options import MIN_BLOCKS, BlockSignFlip
 from xsrpde.parallel.replicates import map_resampled

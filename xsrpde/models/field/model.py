@@ -28,8 +28,7 @@ from xsrpde.regression.status import Status
 from xsrpde.solvers.costs import prefers_gaps, prefers_spectral, sparse_seconds
 from xsrpde.studies.arguments import FitOptions, parse_smoothing
 from xsrpde.studies.prepare import Pending, check_response, prepare, refuse_estimates, with_model
-from xsrpde.studies.spaces import field_space, shape_names
-from xsrpde.studies.study import Study
+from xsrpde.studies.study import Study, field_space, shape_names
 
 
 def fit_slices(study: Study, smoothing: Smoothing, pool: bool, progress: bool | None) -> xr.Dataset:

@@ -30,8 +30,7 @@ from xsrpde.regression.smoothing import Smoothing
 from xsrpde.regression.space import FieldSpace
 from xsrpde.regression.status import Status
 from xsrpde.solvers.costs import sparse_seconds
-from xsrpde.studies.spaces import field_space
-from xsrpde.studies.study import Study
+from xsrpde.studies.study import Study, field_space
 
 NAME = "random-shift"
 _BLOCK = 250

@@ -3,11 +3,12 @@
 import numpy as np
 
 from xsrpde.arrays import Array
+from xsrpde.fits.reopened import Fit, Refitted
 from xsrpde.parallel.slices import Output, Plan, map_slices
 from xsrpde.parallel.tasks import Shared
 from xsrpde.regression import least_squares as regression
 from xsrpde.regression import reweighting as generalized
-from xsrpde.regression.engine_choice import Decomposition
+from xsrpde.regression.engine_choice import Decomposition, engine_for
 from xsrpde.regression.families import Family
 from xsrpde.regression.problem import Batch
 from xsrpde.regression.search import WINDOW_SIZE, window_minimum, window_points
@@ -17,6 +18,7 @@ from xsrpde.regression.status import Status
 from xsrpde.studies.study import Study
 
 _SCAN = 24
+_STEPS = np.linspace(-5, 5, 21)  # of log λ
 
 
 def pooled_smoothing(study: Study, space: Shared, shared: Shared | None, smoothing: Smoothing, plan: Plan) -> Shared:
@@ -69,3 +71,25 @@ def _window(scan: Array, scores: Array) -> Array:
 def _minimum(scan: Array, window: Array, scores: Array) -> tuple[Smoothing, int]:
     found = window_minimum(window[None], scores[None])
     return (float(np.exp(found[0])),), int(bound_status(found, scan[0], scan[-1])[0])
+
+
+def criterion_curve(fit: Fit) -> tuple[str, Array, Array]:
+    """For one slice: the criterion's name, values of λ, and the criterion above its least value there."""
+    study, chosen = fit.study, fit.study.settings["smoothing"]
+    name = chosen if isinstance(chosen, str) else "reml" if len(chosen) == 1 else "gcv"
+    points = np.log(float(fit["smoothing"])) + _STEPS
+    inputs = {**study.inputs, **study.exposure} if study.generalized else fit.inputs
+    options = {"space": fit.space, "name": name, "points": points, "family": study.family}
+    scores = map_slices(_trace, inputs, {"scores": Output({"trial": len(points)})}, fit.plan(0), **options)[
+        "scores"
+    ].values
+    return name, np.exp(points), scores - scores.min()
+
+
+def _trace(space: FieldSpace, name: str, points: Array, family: Family, **arrays: Array) -> dict[str, Array]:
+    if "trials" in arrays:
+        offset, trials = arrays.pop("offset"), arrays.pop("trials")
+        return {"scores": generalized.score_batch(space, Batch(**arrays), name, points, family, offset, trials)}
+    problem, first = next(iter(Refitted(space, arrays)))[1].problem, np.array([0])
+    curve = engine_for(problem, first, name, None).curve(problem.columns(first)[0])
+    return {"scores": regression.response_criterion(problem, curve, name)(points[None])}

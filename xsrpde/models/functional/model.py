@@ -20,8 +20,7 @@ from xsrpde.labelled.observations import read_observations
 from xsrpde.labelled.times import SPLINE, as_days, check_in_range, like
 from xsrpde.messages import listing, warn
 from xsrpde.models.functional import study as curves
-from xsrpde.models.functional.core.curves import MIN_POINTS, standardise
-from xsrpde.models.functional.core.fitting import fit_curves
+from xsrpde.models.functional.core.curves import MIN_POINTS, fit_curves, standardise
 from xsrpde.models.functional.study import CurveStudy, read_curves, write_curves
 from xsrpde.parallel.compute import computed
 from xsrpde.parallel.slices import Output, Plan, map_slices, stacked

@@ -24,8 +24,7 @@ from xsrpde.parallel.tasks import Shared
 from xsrpde.regression.problem import Batch
 from xsrpde.regression.space import FieldSpace
 from xsrpde.solvers.costs import factorisation_seconds
-from xsrpde.studies.spaces import field_space
-from xsrpde.studies.study import Study
+from xsrpde.studies.study import Study, field_space
 
 
 @dataclass(frozen=True)

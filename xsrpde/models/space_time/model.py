@@ -34,8 +34,7 @@ from xsrpde.regression.space import FieldSpace
 from xsrpde.regression.status import Status
 from xsrpde.studies.arguments import FitOptions, Inputs, parse_smoothing
 from xsrpde.studies.prepare import Pending, prepare, refuse_extensions, with_model
-from xsrpde.studies.spaces import field_space
-from xsrpde.studies.study import Study
+from xsrpde.studies.study import Study, field_space
 
 OWN_NAMES = (SPLINE, "spline_coef", "time_smoothing", "wald_covariance")
 _MOST_KNOTS = 400

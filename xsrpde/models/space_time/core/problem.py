@@ -7,7 +7,7 @@ from scipy.optimize import minimize
 
 from xsrpde.arrays import Array
 from xsrpde.fem.splines import Splines
-from xsrpde.geometry.partition import graph_voronoi, nearest_corner
+from xsrpde.geometry.locate import graph_voronoi, nearest_corner
 from xsrpde.models.space_time.core.system import SpaceTimeSystem
 from xsrpde.regression import least_squares as regression
 from xsrpde.regression.placement import Placement

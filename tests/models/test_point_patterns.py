@@ -10,7 +10,7 @@ from scipy import stats
 import xsrpde
 from xsrpde import Mesh
 from xsrpde.inference.two_sample import STATISTICS
-from xsrpde.models.density.quadrature import quadrature
+from xsrpde.models.density.core import quadrature
 
 from helpers import SQUARE, assert_close, square_mesh
 
