@@ -6,7 +6,7 @@ import xarray as xr
 from xsrpde.labelled.design import COVARIATE
 from xsrpde.labelled.names import NODE
 from xsrpde.parallel.slices import Output, Variables
-from xsrpde.regression import least_squares as regression
+from xsrpde.regression import least_squares
 from xsrpde.studies.study import Study
 
 _LONG_NAMES = {
@@ -30,7 +30,7 @@ def fit_outputs(study: Study) -> dict[str, Output]:
         "coef": Output({COVARIATE: q}),
         "coef_covariance": Output({COVARIATE: q, f"{COVARIATE}_2": q}),
         "fitted": Output(per_point=True),
-        **{name: Output() for name in regression.SCALARS},
+        **{name: Output() for name in least_squares.SCALARS},
         **dict.fromkeys(("deviance", "dispersion") if study.generalized else (), Output()),
         "n_obs": Output(dtype=np.int64),
         "status": Output(dtype=np.int8),

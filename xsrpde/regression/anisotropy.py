@@ -10,7 +10,7 @@ from scipy.optimize import minimize
 from xsrpde.arrays import Array
 from xsrpde.fem.assembly import Assembler, Coefficients
 from xsrpde.geometry.triangulation import Triangulation
-from xsrpde.regression import least_squares as regression
+from xsrpde.regression import least_squares
 from xsrpde.regression.engine_choice import engine_for
 from xsrpde.regression.placement import Placement
 from xsrpde.regression.problem import Batch, Problem
@@ -92,7 +92,7 @@ def _learn(
         bounds.append((np.log(_RANGES[0] * mesh.resolution), np.log(_RANGES[2] * mesh.extent)))
     level: Smoothing = "reml" if searches(smoothing) else smoothing
     level_guess = np.log(
-        regression.fit_problem(start, first, engine_for(start, first, level, None), level)["smoothing"][0]
+        least_squares.fit_problem(start, first, engine_for(start, first, level, None), level)["smoothing"][0]
     )
     low, high = start.space.log_bounds(start.n_obs, start.total_weight[0])
     levels = (low - 5, high) if searches(smoothing) else (level_guess, level_guess)
@@ -107,19 +107,19 @@ def _learn(
 
 
 def fit_batch(space: FieldSpace, batch: Batch, smoothing: Smoothing, estimate: Collection[str]) -> dict[str, Array]:
-    """Like `regression.fit_batch`, with an operator of its own for each slice."""
-    results, shapes, first = regression.blank_results(batch, len(space.mesh.nodes)), Shapes(space), np.array([0])
+    """Like `least_squares.fit_batch`, with an operator of its own for each slice."""
+    results, shapes, first = least_squares.blank_results(batch, len(space.mesh.nodes)), Shapes(space), np.array([0])
     results.update({name: np.full(len(batch), np.nan) for part in estimate for name in OUTPUTS[part]})
     for index in np.flatnonzero(results["status"] == Status.OK):
         at, problem = next(batch.problems(space, np.array([index])))
         results["status"][at] = status = problem.status(has_intercept="reaction" in estimate)
         if status[0] == Status.CONSTANT:
-            regression.store(results, batch, problem, at, regression.constant_fit(problem, problem.highest))
+            least_squares.store(results, batch, problem, at, least_squares.constant_fit(problem, problem.highest))
         elif status[0] == Status.OK:
             shape, converged = _learn(shapes, batch, at, problem, smoothing, estimate)
             problem = batch.problem(Placement(shapes(shape), problem.placement.located), at, problem.rows)
-            found = regression.fit_problem(problem, first, engine_for(problem, first, smoothing, None), smoothing)
+            found = least_squares.fit_problem(problem, first, engine_for(problem, first, smoothing, None), smoothing)
             found.update({name: np.array(value) for name, value in shape.items()})
             found["status"] = found["status"] if converged else np.array(Status.NOT_CONVERGED)
-            regression.store(results, batch, problem, at, found)
+            least_squares.store(results, batch, problem, at, found)
     return results

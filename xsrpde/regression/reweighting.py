@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xsrpde.arrays import Array, row
-from xsrpde.regression import least_squares as regression
+from xsrpde.regression import least_squares
 from xsrpde.regression.families import NEVER, WIDEST_OFFSET, Family
 from xsrpde.regression.fitted_slice import FittedSlice
 from xsrpde.regression.placement import Placement
@@ -114,7 +114,7 @@ class Reweighting:
 
 def _least_squares(problem: Problem, smoothing: float) -> dict[str, Array]:
     engine = SparseEngine(problem.space.penalty, problem.basis, problem.space.blocks)
-    return regression.fit_problem(problem, _FIRST, engine, (smoothing,))
+    return least_squares.fit_problem(problem, _FIRST, engine, (smoothing,))
 
 
 def counts_of(
@@ -167,7 +167,7 @@ def _slices(
 def fit_batch(
     space: FieldSpace, batch: Batch, smoothing: Smoothing, family: Family, offset: Array, trials: Array
 ) -> dict[str, Array]:
-    results, placement = regression.blank_results(batch, len(space.mesh.nodes)), Placement(space, batch.located(0))
+    results, placement = least_squares.blank_results(batch, len(space.mesh.nodes)), Placement(space, batch.located(0))
     results.update(deviance=np.full(len(batch), np.nan), dispersion=np.full(len(batch), np.nan))
     for index, status, fit, ends in _slices(space, batch, family, offset, trials):
         results["status"][index] = status

@@ -15,7 +15,7 @@ from xsrpde.fits.storage import kind_of, read_mesh
 from xsrpde.messages import check_choice
 from xsrpde.models.density.model import aggregate_density, predict_density
 from xsrpde.models.field.model import pending_field
-from xsrpde.models.functional.model import pending_functional, predict_curves
+from xsrpde.models.functional.model import of_curves, pending_functional, predict_curves
 from xsrpde.models.mixed.model import pending_mixed
 from xsrpde.models.mixed.study import UnitStudy
 from xsrpde.models.space_time import model as space_time
@@ -80,13 +80,13 @@ def leave_one_out(result: Any, progress: bool | None) -> xr.Dataset:
 def variogram(result: Any, n_bins: int, max_distance: float | None, request: Request) -> xr.Dataset:
     kind = kind_of(result, "variogram", (*_FIELDS, "functional"))
     if kind == "functional":
-        residuals = variograms.of_curves(as_fitted(result, "variogram"))
+        residuals = of_curves(as_fitted(result, "variogram"))
     elif kind == "mixed":
         units = UnitStudy.read(fit := Fit.read(result, "variogram"))
-        residuals = variograms.of_field(units.stack, units.as_stacked(fit["residual"]))
+        residuals = leaving_out.of_field(units.stack, units.as_stacked(fit["residual"]))
     else:
         fit = Fit.read(result, "variogram")
-        residuals = variograms.of_field(fit.study, fit["residual"])
+        residuals = leaving_out.of_field(fit.study, fit["residual"])
     return variograms.variogram(residuals, n_bins, max_distance, request)
 
 

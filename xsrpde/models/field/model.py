@@ -16,9 +16,7 @@ from xsrpde.models.field.smoothing import pooled_smoothing
 from xsrpde.parallel.compute import computed
 from xsrpde.parallel.slices import Output, Plan, Variables, map_slices
 from xsrpde.parallel.tasks import Shared
-from xsrpde.regression import anisotropy
-from xsrpde.regression import least_squares as regression
-from xsrpde.regression import reweighting as generalized
+from xsrpde.regression import anisotropy, least_squares, reweighting
 from xsrpde.regression.engine_choice import Decomposition, decompose
 from xsrpde.regression.families import Family
 from xsrpde.regression.problem import Batch
@@ -50,9 +48,9 @@ def _fit(
 ) -> dict[str, Array]:
     if "trials" in arrays:
         offset, trials = arrays.pop("offset"), arrays.pop("trials")
-        results = generalized.fit_batch(space, Batch(**arrays), chosen[0], family, offset, trials)
+        results = reweighting.fit_batch(space, Batch(**arrays), chosen[0], family, offset, trials)
     else:
-        results = regression.fit_batch(space, Batch(**arrays), chosen[0], shared)
+        results = least_squares.fit_batch(space, Batch(**arrays), chosen[0], shared)
     results["status"][results["status"] == Status.OK] = chosen[1]
     return results
 

@@ -6,8 +6,7 @@ from xsrpde.arrays import Array
 from xsrpde.fits.reopened import Fit, Refitted
 from xsrpde.parallel.slices import Output, Plan, map_slices
 from xsrpde.parallel.tasks import Shared
-from xsrpde.regression import least_squares as regression
-from xsrpde.regression import reweighting as generalized
+from xsrpde.regression import least_squares, reweighting
 from xsrpde.regression.engine_choice import Decomposition, engine_for
 from xsrpde.regression.families import Family
 from xsrpde.regression.problem import Batch
@@ -51,8 +50,8 @@ def _score(
 ) -> dict[str, Array]:
     if "trials" in arrays:
         offset, trials = arrays.pop("offset"), arrays.pop("trials")
-        return {"scores": generalized.score_batch(space, Batch(**arrays), smoothing, points, family, offset, trials)}
-    return {"scores": regression.score_batch(space, Batch(**arrays), smoothing, shared, points)}
+        return {"scores": reweighting.score_batch(space, Batch(**arrays), smoothing, points, family, offset, trials)}
+    return {"scores": least_squares.score_batch(space, Batch(**arrays), smoothing, shared, points)}
 
 
 def _best_listed(values: tuple[float, ...], scores: Array) -> tuple[Smoothing, int]:
@@ -89,7 +88,7 @@ def criterion_curve(fit: Fit) -> tuple[str, Array, Array]:
 def _trace(space: FieldSpace, name: str, points: Array, family: Family, **arrays: Array) -> dict[str, Array]:
     if "trials" in arrays:
         offset, trials = arrays.pop("offset"), arrays.pop("trials")
-        return {"scores": generalized.score_batch(space, Batch(**arrays), name, points, family, offset, trials)}
+        return {"scores": reweighting.score_batch(space, Batch(**arrays), name, points, family, offset, trials)}
     problem, first = next(iter(Refitted(space, arrays)))[1].problem, np.array([0])
     curve = engine_for(problem, first, name, None).curve(problem.columns(first)[0])
-    return {"scores": regression.response_criterion(problem, curve, name)(points[None])}
+    return {"scores": least_squares.response_criterion(problem, curve, name)(points[None])}

@@ -9,7 +9,7 @@ from xsrpde.arrays import Array
 from xsrpde.fem.splines import Splines
 from xsrpde.geometry.locate import graph_voronoi, nearest_corner
 from xsrpde.models.space_time.core.system import SpaceTimeSystem
-from xsrpde.regression import least_squares as regression
+from xsrpde.regression import least_squares
 from xsrpde.regression.placement import Placement
 from xsrpde.regression.problem import Batch, dependent_columns
 from xsrpde.regression.space import FieldSpace
@@ -167,7 +167,7 @@ def _first_guess(problem: SpaceTimeProblem) -> Array:
         batch.design[:1, :, :0],
         problem.batch.weights[fullest % len(batch.weights)],
     )
-    found = regression.fit_batch(problem.space, alone, "reml")
+    found = least_squares.fit_batch(problem.space, alone, "reml")
     good = np.log(found["smoothing"][found["status"] == Status.OK])
     level = np.median(good) if len(good) else problem.space.log_smoothing_for(len(problem.rows) / 4, weight)
     return np.array([level - np.log(step), np.log(0.01 * weight / problem.space.mesh.areas.sum() * step**3)])
