@@ -93,7 +93,7 @@ def of_field(study: Study, residual: xr.Variable) -> Residuals:
     if study.generalized:  # Pearson's residuals
         trials = study.exposure["trials"].where(study.exposure["trials"] > 0)
         mean = study.family.inside((study.response - residual) / trials)
-        weighted = weighted / (mean if study.family.name == "gamma" else (trials * study.family.slope(mean)) ** 0.5)
+        weighted = weighted / (trials * study.family.variance(mean)) ** 0.5
     values = weighted.set_dims({**weighted.sizes, SPLINE: 1})
     return Residuals(
         values, study.site_x, study.site_y, study.mesh.crs, Plan(study.slices, study.points, 0.2), study.slice_coords()

@@ -62,6 +62,6 @@ def quantity_attrs(study: Study, role: str) -> dict[str, str]:
     """The response's units and long name, for something that is derived from it."""
     name = study.response.attrs.get("long_name", study.name)
     if study.generalized and role in ("field", "residual_std"):
-        return {"long_name": f"spatial field of {'logit' if study.family.name == 'binomial' else 'log'} {name}"}
+        return {"long_name": f"spatial field of {study.family.link_name} {name}"}
     pattern = {"field": "spatial field of {}", "residual": "residual of {}", "se": "standard error of {}"}
     return {**study.response.attrs, "long_name": pattern.get(role, "{}").format(name)}

@@ -16,7 +16,7 @@ from xsrpde.geometry.polygons import polygon_parts, size_of
 from xsrpde.labelled.mesh import Mesh
 from xsrpde.labelled.names import NODE, UNIT_POSITION
 from xsrpde.plotting.panels import check_panel_count, panels, text
-from xsrpde.regression.families import NEVER
+from xsrpde.regression.families import FAMILIES, GAUSSIAN, NEVER
 from xsrpde.verbs import dispatch as verbs
 
 _MAX_STATIONS = 5_000
@@ -129,7 +129,7 @@ def nodal_map(result: xr.Dataset, ax: Any, style: dict[str, Any], name: str = "f
     description = description_of(result, "plot")
     values = (
         result[name].where(abs(result[name]) < NEVER)
-        if description.get("family", "gaussian") != "gaussian"
+        if FAMILIES[description.get("family", GAUSSIAN.name)].reweights
         else result[name]
     )
 

@@ -12,6 +12,7 @@ from xsrpde.fits.storage import description_of, read_mesh
 from xsrpde.labelled.crs import crs_name, length_unit
 from xsrpde.labelled.design import COVARIATE
 from xsrpde.labelled.names import NODE
+from xsrpde.regression.families import FAMILIES, GAUSSIAN
 from xsrpde.regression.status import Status
 
 _MAX_ROWS = 30
@@ -81,9 +82,10 @@ def summarise(result: Any) -> Summary:
         return own(result)
     small = [name for name in (*_SCALARS, "status", "coef", "coef_se") if name in result]
     numbers = result[small].compute()
-    if (family := description.get("family", "gaussian")) != "gaussian":
+    family = FAMILIES[description.get("family", GAUSSIAN.name)]
+    if family.reweights:
         numbers = numbers.drop_vars("residual_std")
-    facts = {**({"family": family} if family != "gaussian" else {}), **_mesh_facts(result), **_slice_facts(numbers)}
+    facts = {**({"family": family.name} if family.reweights else {}), **_mesh_facts(result), **_slice_facts(numbers)}
     facts.update({label: _spread(numbers[name]) for name, label in _SCALARS.items() if name in numbers})
     if isinstance(criterion := description.get("smoothing"), str):
         facts["smoothing"] += f", by {_CRITERIA.get(criterion, criterion.upper())}"

@@ -1,7 +1,12 @@
-"""Distributions of the response, each with its link. The functions take NumPy or labelled arrays alike."""
+"""Distributions of the response. A family is one class here, and one entry in `FAMILIES`.
+
+The model is for the linear predictor, `field + covariates + offset`. A family's link turns the
+response's mean into that predictor, and its variance says how noisy a value with that mean is.
+Means are for one trial, or for the offset's exposure. The methods take NumPy or labelled arrays.
+"""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import special
@@ -9,64 +14,190 @@ from scipy import special
 NEVER = 750.0  # a linear predictor this large stands for a mean at the very end of its range
 WIDEST_OFFSET = 35.0  # its range in one slice: means that differ by more cannot be weighed together
 
+_LARGEST_EXPONENT = 700  # exp overflows soon after
+_SMALLEST_MEAN = 1e-100
+_LARGEST_PROBABILITY = 1 - 1e-13
+_WHOLE = 1e-6  # how far from a whole number rounding may leave a count
+
 
 @dataclass(frozen=True)
 class Family:
-    """Means are for one trial, or for the offset's exposure. "poisson" and "gamma" have the log link."""
+    """What the fitting code asks of a distribution. The defaults are those of the log link."""
 
-    name: str
-
-    @property
-    def has_dispersion(self) -> bool:
-        return self.name in ("gaussian", "gamma")
-
-    def mean(self, linear: Any) -> Any:
-        if self.name == "gaussian":
-            return linear
-        return special.expit(linear) if self.name == "binomial" else np.exp(np.minimum(linear, 700))
+    name: ClassVar[str]
+    link_name: ClassVar[str] = "log"
+    #: What to do about values that `faults` finds.
+    cure: ClassVar[str] = ""
+    #: Whether a fit takes reweighted steps, and not one least-squares solve.
+    reweights: ClassVar[bool] = True
+    #: Whether the noise's scale is estimated, and does not follow from the mean.
+    has_dispersion: ClassVar[bool] = False
+    has_trials: ClassVar[bool] = False
+    #: Values that can be observed, but that the mean reaches only at an infinite predictor.
+    ends: ClassVar[tuple[float, ...]] = ()
 
     def link(self, mean: Any) -> Any:
-        return np.log(mean) - np.log1p(-mean) if self.name == "binomial" else np.log(mean)
+        return np.log(mean)
+
+    def mean(self, linear: Any) -> Any:
+        """The inverse of the link."""
+        return np.exp(np.minimum(linear, _LARGEST_EXPONENT))
 
     def slope(self, mean: Any) -> Any:
         """How fast the mean rises with the linear predictor."""
-        if self.name == "gaussian":
-            return mean * 0 + 1
-        return mean * (1 - mean) if self.name == "binomial" else mean
+        return mean
 
-    def inside(self, mean: Any) -> Any:
-        """Kept off the ends of its range, where the link is infinite."""
-        return np.minimum(np.maximum(mean, 1e-100), 1 - 1e-13) if self.name == "binomial" else np.maximum(mean, 1e-100)
-
-    def working(self, share: Any, mean: Any) -> tuple[Any, Any]:
-        """The response and the weights of the next least-squares step. `share` is the response for each trial."""
-        mean = self.inside(mean)
-        slope = self.slope(mean)
-        return self.link(mean) + (share - mean) / slope, mean * 0 + 1 if self.name == "gamma" else slope
+    def variance(self, mean: Any) -> Any:
+        """Of one trial, up to the dispersion."""
+        raise NotImplementedError
 
     def deviance(self, share: Any, mean: Any) -> Any:
+        """Twice the log-likelihood that is lost by expecting `mean` and not `share` itself."""
+        raise NotImplementedError
+
+    def inside(self, mean: Any) -> Any:
+        """The mean, kept off the ends of its range, where the link is infinite."""
+        return np.maximum(mean, _SMALLEST_MEAN)
+
+    def working(self, share: Any, mean: Any) -> tuple[Any, Any]:
+        """The response and the weights of the next least-squares step.
+
+        `share` is the response for each trial. With the link taken as straight near the mean, the
+        response is `link(mean) + (share - mean) / slope`, and its weight `slope² / variance`.
+        """
         mean = self.inside(mean)
-        if self.name == "gamma":
-            return 2 * (share / mean - 1 - np.log(share / mean))
-        if self.name == "poisson":
-            return 2 * special.kl_div(share, mean)
-        return 2 * (special.rel_entr(share, mean) + special.rel_entr(1 - share, 1 - mean))
+        response = self.link(mean) + (share - mean) / self.slope(mean)
+        return response, self._weights(mean)
+
+    def _weights(self, mean: Any) -> Any:
+        """`slope² / variance`. Each family cancels it by hand, because the square can overflow."""
+        raise NotImplementedError
 
     def faults(self, response: Any, trials: Any) -> dict[str, Any]:
         """Where the response is impossible, by the reason."""
-        if self.name == "gamma":
-            return {"are 0 or negative, and a gamma response must be positive": response <= 0}
-        if self.name == "gaussian":
-            return {}
-        with np.errstate(invalid="ignore"):
-            faults = {
-                "are negative, and a count cannot be below 0": (response < 0) | (trials < 0),
-                "are fractional, and a count is a whole number": np.abs(response - np.rint(response))
-                + np.abs(trials - np.rint(trials))
-                > 1e-6,
-            }
-        return (
-            {**faults, "exceed their number of trials (1 unless trials= is given)": response > trials}
-            if self.name == "binomial"
-            else faults
-        )
+        return {}
+
+
+def _ones_like(mean: Any) -> Any:
+    """Keeps the labels, the laziness and the NaNs of `mean`."""
+    return mean * 0 + 1
+
+
+def _count_faults(response: Any, trials: Any) -> dict[str, Any]:
+    with np.errstate(invalid="ignore"):  # an infinite count is reported elsewhere
+        negative = (response < 0) | (trials < 0)
+        fraction = np.abs(response - np.rint(response)) + np.abs(trials - np.rint(trials))
+        return {
+            "are negative, and a count cannot be below 0": negative,
+            "are fractional, and a count is a whole number": fraction > _WHOLE,
+        }
+
+
+@dataclass(frozen=True)
+class Gaussian(Family):
+    name = "gaussian"
+    link_name = "identity"
+    reweights = False
+    has_dispersion = True
+
+    def link(self, mean: Any) -> Any:
+        return mean
+
+    def mean(self, linear: Any) -> Any:
+        return linear
+
+    def slope(self, mean: Any) -> Any:
+        return _ones_like(mean)
+
+    def variance(self, mean: Any) -> Any:
+        return _ones_like(mean)
+
+    def deviance(self, share: Any, mean: Any) -> Any:
+        return (share - mean) ** 2
+
+    def inside(self, mean: Any) -> Any:
+        return mean
+
+    def _weights(self, mean: Any) -> Any:
+        return _ones_like(mean)
+
+
+@dataclass(frozen=True)
+class Poisson(Family):
+    name = "poisson"
+    cure = "Fit the counts themselves, with the log of the exposure as offset=."
+    ends = (0,)
+
+    def variance(self, mean: Any) -> Any:
+        return mean
+
+    def deviance(self, share: Any, mean: Any) -> Any:
+        return 2 * special.kl_div(share, self.inside(mean))
+
+    def _weights(self, mean: Any) -> Any:
+        return mean
+
+    def faults(self, response: Any, trials: Any) -> dict[str, Any]:
+        return _count_faults(response, trials)
+
+
+@dataclass(frozen=True)
+class Binomial(Family):
+    name = "binomial"
+    link_name = "logit"
+    cure = "Fit the number of successes, and give the number of trials as trials=."
+    has_trials = True
+    ends = (0, 1)
+
+    def link(self, mean: Any) -> Any:
+        return np.log(mean) - np.log1p(-mean)
+
+    def mean(self, linear: Any) -> Any:
+        return special.expit(linear)
+
+    def slope(self, mean: Any) -> Any:
+        return mean * (1 - mean)
+
+    def variance(self, mean: Any) -> Any:
+        return mean * (1 - mean)
+
+    def deviance(self, share: Any, mean: Any) -> Any:
+        mean = self.inside(mean)
+        successes = special.rel_entr(share, mean)
+        failures = special.rel_entr(1 - share, 1 - mean)
+        return 2 * (successes + failures)
+
+    def inside(self, mean: Any) -> Any:
+        return np.minimum(super().inside(mean), _LARGEST_PROBABILITY)
+
+    def _weights(self, mean: Any) -> Any:
+        return self.variance(mean)
+
+    def faults(self, response: Any, trials: Any) -> dict[str, Any]:
+        faults = _count_faults(response, trials)
+        faults["exceed their number of trials (1 unless trials= is given)"] = response > trials
+        return faults
+
+
+@dataclass(frozen=True)
+class Gamma(Family):
+    name = "gamma"
+    cure = "Mask those values, or use another family."
+    has_dispersion = True
+
+    def variance(self, mean: Any) -> Any:
+        return mean**2
+
+    def deviance(self, share: Any, mean: Any) -> Any:
+        ratio = share / self.inside(mean)
+        return 2 * (ratio - 1 - np.log(ratio))
+
+    def _weights(self, mean: Any) -> Any:
+        return _ones_like(mean)
+
+    def faults(self, response: Any, trials: Any) -> dict[str, Any]:
+        return {"are 0 or negative, and a gamma response must be positive": response <= 0}
+
+
+GAUSSIAN = Gaussian()
+FAMILIES = {family.name: family for family in (GAUSSIAN, Poisson(), Binomial(), Gamma())}

@@ -148,7 +148,7 @@ def _slices(
         share, floating = row(batch.response, index)[rows] / row(trials, index)[rows], placement.floating[rows]
         for piece in np.unique(floating[floating >= 0]):
             ends[piece] = (
-                float((share[floating == piece] == 1).all() and family.name == "binomial")
+                float((share[floating == piece] == 1).all() and 1 in family.ends)
                 - (share[floating == piece] == 0).all()
             )
         if not len(rows := rows[ends[floating] == 0]):
@@ -160,7 +160,7 @@ def _slices(
         if status in (Status.OK, Status.CONSTANT):
             # Only what the penalty does not see can run off to infinity.
             fit.run(float(np.exp(space.log_bounds(problem.n_obs, problem.total_weight[0])[1])), 1e-3, 25)
-            status = Status.SEPARATION if fit.change > 0.1 and family.name != "gamma" else Status.OK
+            status = Status.SEPARATION if fit.change > 0.1 and family.ends else Status.OK
         yield index, status, fit if status == Status.OK else None, ends
 
 

@@ -28,11 +28,6 @@ from xsrpde.studies.study import Study
 
 _WIDE_OFFSET = 20  # exposures from one person to 500 million
 _LARGEST_OFFSET = 55  # the log of all the Earth's square metres times the seconds of 50 years
-_CURES = {
-    "poisson": "Fit the counts themselves, with the log of the exposure as offset=.",
-    "binomial": "Fit the number of successes, and give the number of trials as trials=.",
-    "gamma": "Mask those values, or use another family.",
-}
 Pending = tuple[Any, Callable[[Any], xr.Dataset]]
 
 
@@ -143,7 +138,7 @@ def check_response(study: Study) -> None:
     trials = study.extras.get("trials", xr.Variable((), 1.0))
     for reason, where in study.family.faults(study.response, trials).items():
         if count := int((where & study.site_x.notnull()).sum()):
-            raise ValueError(f"{count:,} values of {study.name!r} {reason}. {_CURES[study.family.name]}")
+            raise ValueError(f"{count:,} values of {study.name!r} {reason}. {study.family.cure}")
 
 
 def _check_offset(offset: xr.Variable, study: Study) -> None:

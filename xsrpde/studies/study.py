@@ -17,7 +17,7 @@ from xsrpde.labelled.mesh import Mesh
 from xsrpde.labelled.rasters import Raster
 from xsrpde.parallel.tasks import Shared
 from xsrpde.regression import anisotropy
-from xsrpde.regression.families import Family
+from xsrpde.regression.families import FAMILIES, GAUSSIAN, Family
 
 
 @dataclass(frozen=True)
@@ -72,11 +72,11 @@ class Study:
 
     @property
     def family(self) -> Family:
-        return Family(self.settings.get("family", "gaussian"))
+        return FAMILIES[self.settings.get("family", GAUSSIAN.name)]
 
     @property
     def generalized(self) -> bool:
-        return self.family.name != "gaussian"
+        return self.family.reweights
 
     @property
     def shifted(self) -> bool:

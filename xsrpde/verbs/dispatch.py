@@ -21,6 +21,7 @@ from xsrpde.models.mixed.study import UnitStudy
 from xsrpde.models.space_time import model as space_time
 from xsrpde.models.space_time.model import pending_space_time
 from xsrpde.options import Functional, Mixed, SpaceTime
+from xsrpde.regression.families import FAMILIES
 from xsrpde.studies.arguments import FitOptions
 from xsrpde.studies.prepare import Pending
 from xsrpde.verbs import variogram as variograms
@@ -104,7 +105,7 @@ def pending(obj: Any, response: Any, covariates: Any, options: FitOptions) -> Pe
     }
     if type(options.model) not in workflows:
         raise TypeError(f"model must be None, or an xsrpde.Mixed, SpaceTime or Functional, not {options.model!r}.")
-    check_choice("family", options.family, ("gaussian", "poisson", "binomial", "gamma"))
-    if options.family != "binomial":
+    check_choice("family", options.family, FAMILIES)
+    if not FAMILIES[options.family].has_trials:
         options.refuse(["trials"], f"family={options.family!r}")
     return workflows[type(options.model)](obj, response, covariates, options)

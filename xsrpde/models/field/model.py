@@ -18,7 +18,7 @@ from xsrpde.parallel.slices import Output, Plan, Variables, map_slices
 from xsrpde.parallel.tasks import Shared
 from xsrpde.regression import anisotropy, least_squares, reweighting
 from xsrpde.regression.engine_choice import Decomposition, decompose
-from xsrpde.regression.families import Family
+from xsrpde.regression.families import FAMILIES, Family
 from xsrpde.regression.problem import Batch
 from xsrpde.regression.smoothing import Smoothing, searches
 from xsrpde.regression.space import FieldSpace
@@ -110,7 +110,7 @@ def pending_field(obj: Any, response: Any, covariates: Any, options: FitOptions)
     smoothing = parse_smoothing(options.smoothing)
     if estimated(options.operator):
         options.refuse(["pool_smoothing"], "an estimated operator, which differs from slice to slice")
-    if options.family != "gaussian":
+    if FAMILIES[options.family].reweights:
         refuse_estimates(options, f"family={options.family!r}")
     study = with_model(
         prepare(read_observations(obj, response, covariates), options.inputs), options, "field", smoothing

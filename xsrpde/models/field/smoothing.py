@@ -33,7 +33,7 @@ def pooled_smoothing(study: Study, space: Shared, shared: Shared | None, smoothi
     if not isinstance(smoothing, str):
         return Shared(_best_listed, smoothing, total(Shared(np.log, smoothing), len(smoothing)))
     weights = study.inputs["weights"]
-    if study.family.name in ("poisson", "binomial"):  # about their working weights
+    if not study.family.has_dispersion:  # about their working weights
         weights = weights * study.response.mean()
     scan = Shared(_scan, space, study.n_sites, weights.where((weights > 0) & (weights < np.inf)).mean())
     window = Shared(_window, scan, total(scan, _SCAN))
