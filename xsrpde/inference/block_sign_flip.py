@@ -3,7 +3,7 @@
 import numpy as np
 
 from xsrpde.arrays import Array, blocks, summed_by
-from xsrpde.geometry.locate import Located, graph_voronoi, nearest_corner
+from xsrpde.geometry.locate import graph_voronoi
 from xsrpde.inference.hypothesis import Hypothesis
 from xsrpde.inference.sign_flip import SignFlips, flipped_sums
 from xsrpde.regression.fitted_slice import FittedSlice
@@ -29,7 +29,7 @@ class BlockSignFlips(SignFlips):
     ) -> None:
         super().__init__(terms, estimate, hypothesis)
         mesh, problem = fit.space.mesh, fit.problem
-        corner = nearest_corner(mesh, Located(*(part[problem.rows] for part in problem.placement.located)))
+        corner = problem.placement.nearest_node[problem.rows]
         self._graph, self._pieces = mesh.graph, mesh.pieces
         self._nodes, node_of = np.unique(corner, return_inverse=True)
         self.n_blocks = min(n_blocks or automatic_blocks(fit), len(self._nodes))

@@ -12,7 +12,6 @@ from xsrpde.fem.assembly import Assembler, Coefficients
 from xsrpde.geometry.triangulation import Triangulation
 from xsrpde.regression import least_squares
 from xsrpde.regression.engine_choice import engine_for
-from xsrpde.regression.placement import Placement
 from xsrpde.regression.problem import Batch, Problem
 from xsrpde.regression.smoothing import Smoothing, reml_score, searches
 from xsrpde.regression.space import FieldSpace
@@ -98,7 +97,7 @@ def _learn(
     levels = (low - 5, high) if searches(smoothing) else (level_guess, level_guess)
 
     def criterion(parameters: Array) -> float:
-        placement = Placement(shapes(_shape_of(parameters[1:], estimate)), start.placement.located)
+        placement = start.placement.on(shapes(_shape_of(parameters[1:], estimate)))
         return full_reml(batch.problem(placement, at, start.rows), np.exp(parameters[0]))
 
     options = {"eps": 1e-5, "ftol": 1e-9, "gtol": 1e-3, "maxfun": 400}
@@ -117,7 +116,7 @@ def fit_batch(space: FieldSpace, batch: Batch, smoothing: Smoothing, estimate: C
             least_squares.store(results, batch, problem, at, least_squares.constant_fit(problem, problem.highest))
         elif status[0] == Status.OK:
             shape, converged = _learn(shapes, batch, at, problem, smoothing, estimate)
-            problem = batch.problem(Placement(shapes(shape), problem.placement.located), at, problem.rows)
+            problem = batch.problem(problem.placement.on(shapes(shape)), at, problem.rows)
             found = least_squares.fit_problem(problem, first, engine_for(problem, first, smoothing, None), smoothing)
             found.update({name: np.array(value) for name, value in shape.items()})
             found["status"] = found["status"] if converged else np.array(Status.NOT_CONVERGED)

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from xsrpde.arrays import Array, Sparse, blocks
-from xsrpde.geometry.locate import Located
 from xsrpde.regression.placement import Placement
 from xsrpde.regression.problem import Batch, Problem
 from xsrpde.regression.smoothing import Smoothing, searches
@@ -42,7 +41,7 @@ def spectral_engine(
 def decompose(
     space: FieldSpace, triangle: Array, barycentric: Array, weights: Array, smoothing: Smoothing
 ) -> Decomposition | None:
-    placement = Placement(space, Located(triangle.ravel(), barycentric.reshape(-1, 3)))
+    placement = Placement.of_points(space, triangle, barycentric)
     weights = weights.ravel()
     rows = np.flatnonzero(placement.usable & np.isfinite(weights) & (weights > 0))
     if len(rows) < 3:
@@ -60,7 +59,7 @@ def problems(
     """
     left = ~np.broadcast_to(batch.invalid, len(batch))
     if shared is not None:
-        placement, n_sites = Placement(space, batch.located(0)), len(shared.rows)
+        placement, n_sites = batch.placement(space, 0), len(shared.rows)
         present = np.broadcast_to(batch.present[:, shared.rows], (len(batch), n_sites))
         n_gaps, whole = n_sites - present.sum(axis=1), left.copy()
         for piece in np.unique(placement.piece[shared.rows]):  # gaps may not empty a piece

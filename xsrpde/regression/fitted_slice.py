@@ -7,14 +7,13 @@ from functools import cached_property
 import numpy as np
 
 from xsrpde.arrays import Array, Sparse, row
-from xsrpde.geometry.locate import Located
 from xsrpde.regression.engine_choice import spectral_engine
 from xsrpde.regression.placement import Placement
 from xsrpde.regression.problem import Batch, Problem
 from xsrpde.regression.space import FieldSpace
 from xsrpde.solvers.eigenbasis import Eigenbasis
 from xsrpde.solvers.saddle import Factor
-from xsrpde.solvers.selected import quadratic_form, selected_inverse
+from xsrpde.solvers.selected import selected_inverse
 from xsrpde.solvers.sparse import SparseEngine
 from xsrpde.solvers.spectral import SpectralEngine
 
@@ -28,28 +27,28 @@ class Modes:
     eigenbasis: Eigenbasis
 
 
-def canonical_rows(located: Located, present: Array, weights: Array, *values: Array) -> Array:
+def canonical_rows(placement: Placement, present: Array, weights: Array, *values: Array) -> Array:
     """The present sites in an order that does not depend on the user's, so that neither do the flips."""
     rows = np.flatnonzero(present)
-    keys = (*values, weights, *located.barycentric.T[:2], located.triangle)
+    keys = (*values, weights, *placement.sort_keys)
     return rows[np.lexsort([key[rows] for key in keys])]
 
 
-def _key(located: Located, rows: Array, weights: Array) -> bytes:
-    return located.triangle[rows].tobytes() + located.barycentric[rows].tobytes() + weights.tobytes()
+def _key(placement: Placement, rows: Array, weights: Array) -> bytes:
+    return b"".join(key[rows].tobytes() for key in placement.sort_keys) + weights.tobytes()
 
 
 def _modes(placement: Placement, rows: Array, weights: Array) -> Modes:
     basis = placement.weighted_basis(rows, np.sqrt(weights))
     engine = spectral_engine(placement.space, basis, weights, "reml", fields=False)
-    return Modes(_key(placement.located, rows, weights), engine, Eigenbasis(engine))
+    return Modes(_key(placement, rows, weights), engine, Eigenbasis(engine))
 
 
 def shared_modes(space: FieldSpace, triangle: Array, barycentric: Array, weights: Array) -> Modes | None:
     """The modes of every slice that has no gaps."""
-    located, weights = Located(triangle.ravel(), barycentric.reshape(-1, 3)), weights.ravel()
-    rows = canonical_rows(located, (located.triangle >= 0) & np.isfinite(weights) & (weights > 0), weights)
-    return _modes(Placement(space, located), rows, weights[rows]) if len(rows) > 2 else None
+    placement, weights = Placement.of_points(space, triangle, barycentric), weights.ravel()
+    rows = canonical_rows(placement, placement.usable & np.isfinite(weights) & (weights > 0), weights)
+    return _modes(placement, rows, weights[rows]) if len(rows) > 2 else None
 
 
 class FittedSlice:
@@ -58,7 +57,7 @@ class FittedSlice:
     def __init__(self, problem: Problem, smoothing: float, modes: Modes | None = None) -> None:
         self.problem, self.smoothing, self.space = problem, smoothing, problem.space
         self.design, self.response, self.scales = problem.design[0], problem.response[0], problem.scales[0]
-        self._modes = modes
+        self.known_modes = modes
 
     @cached_property
     def _sparse(self) -> SparseEngine:
@@ -70,9 +69,9 @@ class FittedSlice:
 
     @property
     def modes(self) -> Modes:
-        if self._modes is None:
-            self._modes = _modes(self.problem.placement, self.problem.rows, self.problem.weights)
-        return self._modes
+        if self.known_modes is None:
+            self.known_modes = _modes(self.problem.placement, self.problem.rows, self.problem.weights)
+        return self.known_modes
 
     def fields(self, columns: Array) -> Array:
         """`(A + λP)⁻¹Ψᵀ columns`."""
@@ -80,8 +79,8 @@ class FittedSlice:
 
     def residuals(self, columns: Array) -> Array:
         """`Λ columns`."""
-        if self._modes is not None:
-            return self._modes.engine.residuals(columns.T, np.array([self.smoothing])).T
+        if self.known_modes is not None:
+            return self.known_modes.engine.residuals(columns.T, np.array([self.smoothing])).T
         return columns - self.problem.basis @ self.fields(columns)
 
     @cached_property
@@ -114,12 +113,11 @@ class FittedSlice:
     def leverage(self, inverse_gram: Array | None = None) -> Array:
         """`1 - Λᵢᵢ + [ΛW(WᵀΛW)⁻¹WᵀΛ]ᵢᵢ`. A unit of a mixed model brings its own `(WᵀΛW)⁻¹`."""
         problem = self.problem
-        if self._modes is not None and self._modes.engine.complete:
-            shares = 1 - self._modes.engine.eigenvalues(np.array(self.smoothing))
-            smoother = self._modes.engine.rows(slice(None)) ** 2 @ shares
+        if self.known_modes is not None and self.known_modes.engine.complete:
+            shares = 1 - self.known_modes.engine.eigenvalues(np.array(self.smoothing))
+            smoother = self.known_modes.engine.rows(slice(None)) ** 2 @ shares
         else:
-            located = Located(*(part[problem.rows] for part in problem.placement.located))
-            smoother = problem.weights * quadratic_form(self.space.mesh, located, self.inverse)
+            smoother = problem.weights * problem.placement.variances(problem.rows, self.factor)
         rough = self.rough[:, :-1]
         return smoother + (rough * (self.estimator.T if inverse_gram is None else rough @ inverse_gram)).sum(axis=1)
 
@@ -141,13 +139,13 @@ def fitted_slices(
     """The chosen slices in turn. One with the same sites as the last, or as `modes`, reuses their modes."""
     placement, latest = None, None
     for index in chosen:
-        if placement is None or len(batch.triangle) > 1:
-            placement = Placement(space, batch.located(index))
+        if placement is None or batch.sites_move:
+            placement = batch.placement(space, index)
         weights, response = row(batch.weights, index), row(batch.response, index)
         values = (*row(batch.design, index).T, response)
-        rows = canonical_rows(placement.located, row(batch.present, index), weights, *values)
-        key = _key(placement.located, rows, weights[rows])
+        rows = canonical_rows(placement, row(batch.present, index), weights, *values)
+        key = _key(placement, rows, weights[rows])
         known = next((found for found in (modes, latest) if found is not None and found.key == key), None)
         fitted = FittedSlice(batch.problem(placement, np.array([index]), rows), row(smoothing, index), known)
         yield index, fitted
-        latest = fitted._modes or latest
+        latest = fitted.known_modes or latest

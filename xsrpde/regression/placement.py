@@ -1,42 +1,91 @@
-"""Where the observations lie on a field's mesh."""
+"""Where the observations lie on a field's mesh.
+
+The field is known by its values f at the nodes. An observation sees a weighted sum of them, so all
+the observations together see Ψf, where Ψ has a row for each. The fitting code asks a `Placement`
+for what it needs of Ψ, and so never depends on an observation being a point.
+"""
 
 from functools import cached_property
 
 import numpy as np
 
 from xsrpde.arrays import Array, Sparse
-from xsrpde.geometry.locate import Located, basis_matrix
+from xsrpde.geometry.locate import Located, basis_matrix, nearest_corner
 from xsrpde.regression.space import FieldSpace
+from xsrpde.solvers.saddle import Factor
+from xsrpde.solvers.selected import quadratic_form, selected_inverse
 
 
 class Placement:
-    """Sites on a `FieldSpace`. Those outside the mesh are never `usable`."""
+    """Points on a `FieldSpace`. A point's row of Ψ has three weights, one for each corner."""
 
     def __init__(self, space: FieldSpace, located: Located) -> None:
-        self.space, self.located = space, located
+        self.space = space
+        self._located = located
+        #: Ψ.
+        self.basis = basis_matrix(space.mesh, located)
+        #: Which observations are on the mesh. What follows means nothing for the others.
         self.usable = located.triangle >= 0
         corner = space.mesh.triangles[located.triangle, 0]
-        self.piece, self.floating = space.pieces[corner], space.floating[corner]
-        self.basis = basis_matrix(space.mesh, located)
+        #: The connected piece of the mesh that each is on.
+        self.piece = space.pieces[corner]
+        #: The same among the pieces whose level the penalty leaves free, or -1 on the others.
+        self.floating = space.floating[corner]
+        #: What each sees of the field that the operator alone would give.
         self.lift = self.basis @ space.lift
+
+    @classmethod
+    def of_points(cls, space: FieldSpace, triangle: Array, barycentric: Array) -> "Placement":
+        """From the arrays that a task is sent, whose points may lie along several axes."""
+        return cls(space, Located(triangle.ravel(), barycentric.reshape(-1, 3)))
+
+    def on(self, space: FieldSpace) -> "Placement":
+        """The same observations, on a space with the same mesh and another operator."""
+        return Placement(space, self._located)
+
+    @cached_property
+    def nearest_node(self) -> Array:
+        """A node that stands for each observation. It is never across a barrier."""
+        return nearest_corner(self.space.mesh, self._located)
+
+    @property
+    def sort_keys(self) -> tuple[Array, ...]:
+        """Keys for `np.lexsort` that order the observations by place alone.
+
+        Seeded tests flip the observations in this order, so it must not change.
+        """
+        first, second, _ = self._located.barycentric.T
+        return first, second, self._located.triangle
 
     @cached_property
     def _free_basis(self) -> Sparse:
         return self.basis[:, self.space.penalty.free]
 
     def weighted_basis(self, rows: Array, root_weights: Array) -> Sparse:
+        """Some rows of Ψ, each times its √weight, over the free nodes in the solver's order."""
         basis = self._free_basis[rows]
-        basis.data *= np.repeat(root_weights, np.diff(basis.indptr))
+        entries_in_row = np.diff(basis.indptr)
+        basis.data *= np.repeat(root_weights, entries_in_row)
         return basis
 
+    def variances(self, rows: Array, factor: Factor) -> Array:
+        """The diagonal of `Ψ(A + λP)⁻¹Ψᵀ`, for some rows."""
+        mesh = self.space.mesh
+        inverse = selected_inverse(mesh, self.space.penalty, factor)
+        located = Located(self._located.triangle[rows], self._located.barycentric[rows])
+        return quadratic_form(mesh, located, inverse)
+
     def predictor(self, field: Array, design: Array, coef: Array) -> Array:
-        """`Wβ + Ψf` at every site, for each slice."""
-        return np.where(self.usable, (self.basis @ field.T).T + (design @ coef[..., None])[..., 0], np.nan)
+        """`Ψf + Wβ` at every observation, for each slice."""
+        from_field = (self.basis @ field.T).T
+        from_covariates = (design @ coef[..., None])[..., 0]
+        return np.where(self.usable, from_field + from_covariates, np.nan)
 
     def unobserved_nodes(self, rows: Array) -> Array:
-        """Nodes of the pieces that neither these sites nor a Dirichlet value say anything about."""
-        pieces, pde = self.space.pieces, self.space.pde
+        """The nodes of the pieces that neither these rows nor a Dirichlet value tell about."""
+        pieces = self.space.pieces
+        dirichlet = self.space.pde.dirichlet
         known = np.bincount(self.piece[rows], minlength=pieces.max() + 1) > 0
-        if pde.dirichlet is not None:
-            known[pieces[np.isfinite(pde.dirichlet)]] = True
+        if dirichlet is not None:
+            known[pieces[np.isfinite(dirichlet)]] = True
         return ~known[pieces]

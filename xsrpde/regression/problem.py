@@ -8,7 +8,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from xsrpde.arrays import Array, Sparse, row, transposed
-from xsrpde.geometry.locate import Located
 from xsrpde.regression.placement import Placement
 from xsrpde.regression.space import FieldSpace
 from xsrpde.regression.status import Status
@@ -31,8 +30,13 @@ class Batch:
     def __len__(self) -> int:
         return max(len(self.triangle), len(self.response), len(self.design), len(self.weights))
 
-    def located(self, index: int) -> Located:
-        return Located(row(self.triangle, index), row(self.barycentric, index))
+    def placement(self, space: FieldSpace, index: int) -> Placement:
+        return Placement.of_points(space, row(self.triangle, index), row(self.barycentric, index))
+
+    @property
+    def sites_move(self) -> bool:
+        """Whether each slice has sites of its own."""
+        return len(self.triangle) > 1
 
     @cached_property
     def present(self) -> Array:
@@ -53,8 +57,8 @@ class Batch:
             groups.setdefault(key, []).append(index)
         placement = None
         for members in map(np.array, groups.values()):
-            if placement is None or len(self.triangle) > 1:
-                placement = Placement(space, self.located(members[0]))
+            if placement is None or self.sites_move:
+                placement = self.placement(space, members[0])
             yield members, self.problem(placement, members, np.flatnonzero(row(self.present, members[0])))
 
     def problem(self, placement: Placement, members: Array, rows: Array, gaps: bool = False) -> "Problem":

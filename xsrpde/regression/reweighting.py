@@ -131,7 +131,7 @@ def _slices(
 ) -> Iterator[tuple[int, Status, Reweighting | None, Array]]:
     """Each slice's status and, if it can be fitted, its fit at the heaviest smoothing. The last item is the sign
     of each floating piece whose counts are all 0, or all successes: its field is infinite, and it is left out."""
-    placement = Placement(space, batch.located(0))
+    placement = batch.placement(space, 0)
     for index in range(len(batch)):
         rows = np.flatnonzero(
             row(batch.present, index) & ~np.isnan(row(offset, index) + row(trials, index)) & (row(trials, index) != 0)
@@ -167,7 +167,7 @@ def _slices(
 def fit_batch(
     space: FieldSpace, batch: Batch, smoothing: Smoothing, family: Family, offset: Array, trials: Array
 ) -> dict[str, Array]:
-    results, placement = least_squares.blank_results(batch, len(space.mesh.nodes)), Placement(space, batch.located(0))
+    results, placement = least_squares.blank_results(batch, len(space.mesh.nodes)), batch.placement(space, 0)
     results.update(deviance=np.full(len(batch), np.nan), dispersion=np.full(len(batch), np.nan))
     for index, status, fit, ends in _slices(space, batch, family, offset, trials):
         results["status"][index] = status

@@ -7,10 +7,9 @@ from scipy.optimize import minimize
 
 from xsrpde.arrays import Array
 from xsrpde.fem.splines import Splines
-from xsrpde.geometry.locate import graph_voronoi, nearest_corner
+from xsrpde.geometry.locate import graph_voronoi
 from xsrpde.models.space_time.core.system import SpaceTimeSystem
 from xsrpde.regression import least_squares
-from xsrpde.regression.placement import Placement
 from xsrpde.regression.problem import Batch, dependent_columns
 from xsrpde.regression.space import FieldSpace
 from xsrpde.regression.status import Status
@@ -38,7 +37,7 @@ class SpaceTimeProblem:
 
     def __init__(self, space: FieldSpace, batch: Batch, times: Array, splines: Splines) -> None:
         self.space, self.batch, self.times, self.splines = space, batch, times, splines
-        self.placement = placement = Placement(space, batch.located(0))
+        self.placement = placement = batch.placement(space, 0)
         present = np.broadcast_to(batch.present, (len(times), len(placement.usable))) & ~batch.invalid.any()
         for piece in np.unique(placement.floating[placement.floating >= 0]):  # one time tells no trend
             own = placement.floating == piece
@@ -143,7 +142,7 @@ def _summaries(problem: SpaceTimeProblem, system: SpaceTimeSystem, values: Array
 def _held_out(problem: SpaceTimeProblem, rng: np.random.Generator) -> Array:
     """Single points, which judge the smoothing of noise, and patches, which judge the filling of gaps."""
     mesh, present = problem.space.mesh, problem.weights > 0
-    node = nearest_corner(mesh, problem.placement.located)[problem.rows]
+    node = problem.placement.nearest_node[problem.rows]
     held, nodes = rng.uniform(size=present.shape) < _HELD_OUT, np.unique(node)
     share = np.clip(_FEWEST_PATCHES / (_PATCHES * len(held)), _HELD_OUT, 0.25)
     for row in held:
