@@ -1,15 +1,12 @@
 """Factorising `A + λP` through the sparse matrix `[[A/λ, R₁ᵀ], [R₁, -R₀]]`."""
 
-from functools import cached_property
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
 
 from xsrpde.arrays import Array, Sparse, blocks
 from xsrpde.fem.penalty import Penalty
 from xsrpde.progress import tick
-from xsrpde.solvers.factor import factor_in_order
+from xsrpde.solvers.factor import Factorisation, analyse
 
 _STEP = 1e-20  # of the complex-step derivative
 _SOLVE_BLOCK = 32  # right-hand sides at a time; more fall out of the cache
@@ -45,33 +42,39 @@ class SaddleSystem:
         if anchors.nnz:
             self._fixed = self._fixed + _spread(anchors, 1, 1)
         self._data = _spread(gram, 1, 1)
+        self._factorise = analyse(penalty.mass, unknowns_per_node=2)
 
     def factor(self, smoothing: float, *, trace: bool = False) -> "Factor":
         scale = (1 + 1j * _STEP if trace else 1.0) / smoothing
         tick()
-        return Factor(factor_in_order(self._fixed + self._data * scale), smoothing, self.null_dim, trace)
+        return Factor(self._factorise(self._fixed + self._data * scale), smoothing, self.null_dim, trace)
 
 
 class Factor:
     """SuperLU's memory leaks if another thread frees it, so a Factor never leaves the task that made it."""
 
-    def __init__(self, lu: Any, smoothing: float, null_dim: int, has_trace: bool) -> None:
-        self.lu, self.smoothing, self.null_dim, self.has_trace = lu, smoothing, null_dim, has_trace
+    def __init__(self, factorisation: Factorisation, smoothing: float, null_dim: int, has_trace: bool) -> None:
+        self._factorisation, self.smoothing, self.null_dim, self.has_trace = (
+            factorisation,
+            smoothing,
+            null_dim,
+            has_trace,
+        )
 
-    @cached_property
-    def pivots(self) -> Array:
-        return self.lu.U.diagonal()
+    def inverse_at(self, rows: Array, columns: Array) -> Array:
+        """Entries of `(A + λP)⁻¹`, for free nodes that are the same or are neighbours."""
+        return self._factorisation.inverse_at(2 * rows + 1, 2 * columns + 1) / self.smoothing
 
     @property
     def log_det(self) -> float:
         """`log|A + λP| - (N - d) log λ`, up to a constant of the mesh."""
-        return float(np.log(np.abs(self.pivots.real)).sum() + self.null_dim * np.log(self.smoothing))
+        return float(np.log(np.abs(self._factorisation.pivots.real)).sum() + self.null_dim * np.log(self.smoothing))
 
     @property
     def trace(self) -> float:
         """`tr((A + λP)⁻¹A)`, exactly: it is the derivative of the log-determinant as A is scaled."""
         assert self.has_trace
-        return float((self.pivots.imag / self.pivots.real).sum() / _STEP)
+        return float((self._factorisation.pivots.imag / self._factorisation.pivots.real).sum() / _STEP)
 
     def solve(self, right: Array) -> Array:
         """`(A + λP)⁻¹ right`, for a matrix of right-hand sides."""
@@ -84,5 +87,5 @@ class Factor:
         """The field f that minimises `fᵀAf - 2 fᵀright + λ |R₁f - load|²`, and `R₀⁻¹(R₁f - load)`."""
         full = np.empty((2 * len(right), *right.shape[1:]), complex if self.has_trace else float, order="F")
         full[0::2], full[1::2] = load, right / self.smoothing
-        both = self.lu.solve(full).real
+        both = self._factorisation.solve(full).real
         return both[1::2], both[0::2]

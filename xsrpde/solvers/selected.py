@@ -1,7 +1,6 @@
 """`(A + λP)⁻¹` on the mesh's nodes and edges, which is all that a standard error needs."""
 
 import numpy as np
-import scipy.sparse as sp
 
 from xsrpde.arrays import Array
 from xsrpde.fem.penalty import Penalty
@@ -12,24 +11,15 @@ from xsrpde.solvers.saddle import Factor
 
 def selected_inverse(mesh: Triangulation, penalty: Penalty, factor: Factor) -> Array:
     """The entries for each node, then for each edge. They are zero at Dirichlet nodes."""
-    from xsrpde.solvers import takahashi
-
-    lu = factor.lu
-    if (lu.perm_r != lu.perm_c).any():
-        raise ArithmeticError("The system is singular to working precision. Use a larger smoothing.")
-    neighbours = (mesh.graph + sp.eye_array(len(mesh.nodes))).tocsr()[penalty.free][:, penalty.free]
-    order = np.argsort(lu.perm_c)
-    pattern = sp.kron(neighbours != 0, np.ones((2, 2), bool), format="csr")[order][:, order]
-    starts, rows = takahashi.filled_pattern(pattern.indptr.astype(np.int32), pattern.indices.astype(np.int32))
-    lower = lu.L
-    real = (np.ascontiguousarray(values.real) for values in (lower.data, factor.pivots))
-    diagonal, inverse = takahashi.invert_on_pattern(starts, rows, lower.indptr, lower.indices, *real)
-    unknown = np.full(len(mesh.nodes), -1)
-    unknown[penalty.free] = lu.perm_c[1::2]
-    first, second = unknown[mesh.edges.T]
-    on_edges, free = np.zeros(len(first)), (first >= 0) & (second >= 0)
-    on_edges[free] = takahashi.entries(starts, rows, inverse, first[free], second[free])
-    return np.r_[np.where(unknown >= 0, diagonal[unknown], 0.0), on_edges] / factor.smoothing
+    n_nodes = len(mesh.nodes)
+    position = np.full(n_nodes, -1)
+    position[penalty.free] = np.arange(penalty.size)
+    rows = np.concatenate([position, position[mesh.edges[:, 0]]])
+    columns = np.concatenate([position, position[mesh.edges[:, 1]]])
+    free = (rows >= 0) & (columns >= 0)
+    inverse = np.zeros(len(rows))
+    inverse[free] = factor.inverse_at(rows[free], columns[free])
+    return inverse
 
 
 def quadratic_form(mesh: Triangulation, located: Located, inverse: Array) -> Array:

@@ -11,7 +11,7 @@ import scipy.linalg
 from xsrpde.arrays import Array, Sparse, blocks, transposed
 from xsrpde.fem.penalty import Penalty
 from xsrpde.solvers.engine import Curve, Forms
-from xsrpde.solvers.factor import factor_in_order
+from xsrpde.solvers.factor import factorise
 from xsrpde.solvers.saddle import SaddleSystem, anchoring
 
 _NEGLIGIBLE = 1e-14  # an eigenvalue that is rounding error
@@ -147,6 +147,6 @@ def _smoothed_impulses(system: SaddleSystem, basis: Sparse, smoothing: float, ke
 
 def _node_space(penalty: Penalty, gram: Sparse, smoothing: float) -> tuple[Array, Array]:
     """Solve `Av = s (A + λP) v`."""
-    spread = factor_in_order(penalty.mass.tocsc()).solve(penalty.operator.toarray())
+    spread = factorise(penalty.mass.tocsc()).solve(penalty.operator.toarray())
     system = smoothing * (penalty.operator.T @ spread + anchoring(penalty, gram)) + gram
     return scipy.linalg.eigh(gram.toarray(), system, overwrite_a=True, overwrite_b=True, check_finite=False)

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from xsrpde.arrays import Array, Sparse
 from xsrpde.geometry.triangulation import Triangulation, triangle_rule
 from xsrpde.regression.space import FieldSpace
-from xsrpde.solvers.factor import factor_in_order
+from xsrpde.solvers.factor import factorise
 
 LOG_ZERO = -700.0
 _MAX_NEWTON_STEPS = 200
@@ -106,7 +106,7 @@ class Heat:
 
     def path(self, counts: Array, smoothing: Array, tolerance: float) -> Iterator[tuple[Array, bool]]:
         for time in smoothing:
-            factor = factor_in_order((sp.diags_array(self._lumped) + time / _HEAT_STEPS * self._stiffness).tocsc())
+            factor = factorise((sp.diags_array(self._lumped) + time / _HEAT_STEPS * self._stiffness).tocsc())
             heat = counts / counts.sum() / self._lumped
             for _ in range(_HEAT_STEPS):
                 heat = factor.solve(self._lumped * heat)

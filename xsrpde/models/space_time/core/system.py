@@ -15,7 +15,7 @@ import scipy.sparse as sp
 from xsrpde.arrays import Array, Sparse
 from xsrpde.fem.penalty import Penalty
 from xsrpde.progress import tick
-from xsrpde.solvers.factor import factor_in_order
+from xsrpde.solvers.factor import factorise
 from xsrpde.solvers.saddle import Factor, SaddleSystem
 
 _MAX_ITERATIONS = 1_000
@@ -31,7 +31,7 @@ class SpaceTimeSystem:
         (self._overlap, self._curvature), self.weights, self._mass = (
             grams,
             weights,
-            factor_in_order(penalty.mass.tocsc()),
+            factorise(penalty.mass.tocsc()),
         )
 
     def _in_space(self, operator: Callable[[Array], Array], values: Array) -> Array:
