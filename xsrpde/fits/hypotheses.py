@@ -186,7 +186,7 @@ def check_eigen_size(study: Study, others: str = f"{BLOCK!r} or 'wald'") -> None
     if min(n_obs, study.n_nodes) > MAX_EIGEN_SIZE and study.response.chunks is None:
         n_obs = int((study.response.notnull() & study.site_x.notnull()).sum(list(study.points)).max())
     if min(n_obs, study.n_nodes) > MAX_EIGEN_SIZE:
-        coarser = 1.25 * study.mesh._core.resolution * np.sqrt(study.n_nodes / MAX_EIGEN_SIZE)
+        coarser = 1.25 * study.triangulation.resolution * np.sqrt(study.n_nodes / MAX_EIGEN_SIZE)
         raise ValueError(
             f"The eigen sign-flip test needs at most {MAX_EIGEN_SIZE:,} observations or at most that many nodes, "
             f"and here are {n_obs:,} and {study.n_nodes:,}. Use method={others}, "

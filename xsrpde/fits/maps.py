@@ -14,7 +14,7 @@ from xsrpde.fits.results import quantity_attrs
 from xsrpde.geometry.locate import Located, interpolate, locate
 from xsrpde.labelled.crs import transform
 from xsrpde.labelled.design import COVARIATE
-from xsrpde.labelled.mesh import Mesh
+from xsrpde.labelled.mesh import Mesh, region_of, triangulation_of
 from xsrpde.labelled.names import NODE, with_grid_mapping
 from xsrpde.labelled.targets import Target, own_target, read_target
 from xsrpde.limits import MAX_MAP_VALUES
@@ -43,7 +43,7 @@ def place_target(target: Target, mesh: Mesh) -> Variables:
 
 def _locate(x: Array, y: Array, mesh: Mesh, crs: pyproj.CRS | None) -> dict[str, Array]:
     xy = transform(np.column_stack([x[0], y[0]]), crs, mesh.crs)
-    located = locate(mesh._core, np.where(mesh._region.covers(xy)[:, None], xy, np.nan), np.inf)
+    located = locate(triangulation_of(mesh), np.where(region_of(mesh).covers(xy)[:, None], xy, np.nan), np.inf)
     return {"triangle": located.triangle[None], "barycentric": located.barycentric[None]}
 
 
@@ -93,7 +93,7 @@ def _new_dims(slices: Mapping[Hashable, int], study: Study, target: Target) -> s
 
 
 def _uncertainty(fit: Fit, progress: bool | None) -> Variables:
-    mesh, q = fit.study.mesh._core, len(fit.study.coding.columns)
+    mesh, q = fit.study.triangulation, len(fit.study.coding.columns)
     entries = len(mesh.nodes) + len(mesh.edges)
     outputs = {
         "inverse": Output({"mesh_node_or_edge": entries}),
@@ -127,15 +127,15 @@ def _evaluate(
 ) -> dict[str, Array]:
     inside = np.flatnonzero(triangle[0] >= 0)
     located, design = Located(triangle[0, inside], barycentric[0, inside]), design[:, inside]
-    found = {"field": interpolate(mesh._core, located, field)}
+    found = {"field": interpolate(triangulation_of(mesh), located, field)}
     found["prediction"] = family.mean(
         found["field"] + (design @ coef[..., None])[..., 0] + (0 if offset is None else offset[:, inside])
     )
     if spread:
-        left = design - np.swapaxes(interpolate(mesh._core, located, spread["absorbed"]), 1, 2)
-        variance = quadratic_form(mesh._core, located, spread["inverse"]) + (left @ spread["covariance"] * left).sum(
-            axis=2
-        )
+        left = design - np.swapaxes(interpolate(triangulation_of(mesh), located, spread["absorbed"]), 1, 2)
+        variance = quadratic_form(triangulation_of(mesh), located, spread["inverse"]) + (
+            left @ spread["covariance"] * left
+        ).sum(axis=2)
         found["se"] = family.slope(found["prediction"]) * np.sqrt(np.maximum(variance, 0.0))
     maps = {name: np.full((len(values), triangle.shape[1]), np.nan) for name, values in found.items()}
     for name, values in found.items():

@@ -18,7 +18,7 @@ from xsrpde.labelled.boundary import read_boundary, read_frame_if_path
 from xsrpde.labelled.coordinates import Sites
 from xsrpde.labelled.crs import area_unit, check_adoption, extent
 from xsrpde.labelled.design import COVARIATE
-from xsrpde.labelled.mesh import Mesh
+from xsrpde.labelled.mesh import Mesh, region_of, triangulation_of
 from xsrpde.labelled.names import SUFFIX, labels
 from xsrpde.labelled.targets import Target
 from xsrpde.messages import listing, warn
@@ -45,12 +45,12 @@ class Regions:
     @classmethod
     def read(cls, source: Any, mesh: Mesh, quiet: bool = False) -> "Regions":
         source = read_frame_if_path(source, "regions")
-        boundary, domain = read_boundary(source, "regions", keep_empty=True), mesh._region.polygon.bounds
+        boundary, domain = read_boundary(source, "regions", keep_empty=True), region_of(mesh).polygon.bounds
         if boundary.crs is None:
             check_adoption(boundary.bounds, "regions", domain, mesh.crs, "fit")
         elif mesh.crs is None:
             check_adoption(domain, "fit", boundary.bounds, boundary.crs, "regions")
-        overlay = Overlay(mesh._core, mesh._region)
+        overlay = Overlay(triangulation_of(mesh), region_of(mesh))
         polygons = [overlay.clip(boundary.row(row, mesh.crs, mesh.nodes)) for row in range(len(boundary.rows))]
         index = source.index if isinstance(source, pd.DataFrame | pd.Series) else pd.RangeIndex(1)
         empty = np.array([polygon.is_empty for polygon in polygons])
@@ -143,7 +143,7 @@ def _mean_design(fit: Fit, regions: Regions, rasters: Mapping[str, Any] | None) 
     study, count, q = fit.study, len(regions.polygons), len(fit.study.coding.columns)
     if not study.coding.names or all(polygon.is_empty for polygon in regions.polygons):
         return xr.Variable((REGION, COVARIATE), np.ones((count, q)))
-    xy, weights = regions.fine_nodes(study.mesh._region.polygon)
+    xy, weights = regions.fine_nodes(study.region.polygon)
     target = point_target(xy, study.mesh)
     design = _design_at(fit, target, rasters)
     slices = {dim: n for dim, n in design.sizes.items() if dim not in (*target.sites.sizes, COVARIATE)}
@@ -160,8 +160,8 @@ def _mean_design(fit: Fit, regions: Regions, rasters: Mapping[str, Any] | None) 
 
 def _generalized(fit: Fit, regions: Regions, rasters: Mapping[str, Any] | None, progress: bool | None) -> Variables:
     """The link is not linear, so the mean is taken over a fine set of points."""
-    study, (xy, weights) = fit.study, regions.fine_nodes(fit.study.mesh._region.polygon)
-    target, core = point_target(xy, study.mesh), study.mesh._core
+    study, (xy, weights) = fit.study, regions.fine_nodes(fit.study.region.polygon)
+    target, core = point_target(xy, study.mesh), study.triangulation
     design = _design_at(fit, target, rasters)
     inputs = {**fit.inputs, "at_points": design, **{name: fit[name] for name in ("field", "coef", "coef_covariance")}}
     options = {

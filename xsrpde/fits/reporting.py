@@ -120,7 +120,7 @@ def mesh_notes(fit: xr.Dataset, study: Study) -> list[str]:
     islands = blank & (known > 0)
     if islands.any():
         nodes = islands.any([dim for dim in islands.dims if dim != NODE]).values
-        pieces, (x, y) = np.unique(study.mesh._core.pieces[nodes]), study.mesh.nodes[nodes][0]
+        pieces, (x, y) = np.unique(study.triangulation.pieces[nodes]), study.mesh.nodes[nodes][0]
         notes.append(
             f"{len(pieces)} pieces of the domain (islands) have no observations"
             f"{' in some slices' if study.slices else ''}, "
@@ -129,6 +129,6 @@ def mesh_notes(fit: xr.Dataset, study: Study) -> list[str]:
     if ((fit["edf"] > _NEARLY_ALL * known) & (fit["n_obs"] > known) & (known > 0)).any():
         notes.append(
             f"The fit uses nearly all the freedom of its {study.n_nodes:,} nodes, so the mesh is too coarse for the "
-            f"data. Use a resolution below {study.mesh._core.resolution:.3g}."
+            f"data. Use a resolution below {study.triangulation.resolution:.3g}."
         )
     return notes

@@ -15,7 +15,7 @@ from xsrpde.geometry.triangulation import Triangulation
 from xsrpde.labelled.coordinates import Sites, find_sites
 from xsrpde.labelled.crs import crs_from_attrs, differ, parse_crs, surface_of
 from xsrpde.labelled.design import COVARIATE, Coding, Column
-from xsrpde.labelled.mesh import Mesh, assemble_mesh
+from xsrpde.labelled.mesh import Mesh, assemble_mesh, region_of, triangulation_of
 from xsrpde.labelled.names import (
     FACE,
     GRID_MAPPING,
@@ -102,7 +102,7 @@ def misfit(residual: xr.Variable, points: Collection[Hashable]) -> xr.Variable:
 
 def with_mesh(result: xr.Dataset, mesh: Mesh) -> xr.Dataset:
     """Add the mesh, as UGRID, and the boundary."""
-    curved = mesh._core.surface.curved
+    curved = triangulation_of(mesh).surface.curved
     standard = ("longitude", "latitude") if curved else ("projection_x_coordinate", "projection_y_coordinate")
     units = [{"units": f"degrees_{way}"} if curved else {} for way in ("east", "north")]
     coords = {
@@ -111,7 +111,7 @@ def with_mesh(result: xr.Dataset, mesh: Mesh) -> xr.Dataset:
     }
     connectivity = {"cf_role": "face_node_connectivity", "start_index": 0}
     coords["mesh_face_nodes"] = xr.Variable((FACE, "mesh_corner"), mesh.triangles.copy(), connectivity)
-    shore = np.frombuffer(mesh._region.polygon.wkb, np.uint8).copy()
+    shore = np.frombuffer(region_of(mesh).polygon.wkb, np.uint8).copy()
     coords["boundary_wkb"] = xr.Variable("boundary_byte", shore, {"long_name": "boundary, as well-known binary"})
     topology = {
         "cf_role": "mesh_topology",

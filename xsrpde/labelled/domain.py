@@ -15,7 +15,7 @@ from xsrpde.geometry.region import Region, padded_hull
 from xsrpde.labelled.boundary import read_boundary
 from xsrpde.labelled.coordinates import Sites, check_site_count
 from xsrpde.labelled.crs import check_adoption, extent, surface_of, transform
-from xsrpde.labelled.mesh import Mesh, check_mesh_options, mesh_region, with_crs
+from xsrpde.labelled.mesh import Mesh, check_mesh_options, mesh_region, region_of, triangulation_of, with_crs
 from xsrpde.limits import MAX_NODES, MAX_OBSERVATIONS
 from xsrpde.messages import check_choice, listing, warn
 
@@ -56,9 +56,9 @@ def place(sites: Sites, options: DomainOptions, valid: Callable[[], Array], labe
     check_site_count(sites.sizes, MAX_OBSERVATIONS)
     if isinstance(options.domain, Mesh):
         mesh = options.domain
-        sites = _agree(sites, mesh._region.polygon.bounds, mesh.crs)
+        sites = _agree(sites, region_of(mesh).polygon.bounds, mesh.crs)
         mesh = with_crs(mesh, sites.crs)
-        xy, region = transform(sites.xy(), sites.crs, mesh.crs), mesh._region
+        xy, region = transform(sites.xy(), sites.crs, mesh.crs), region_of(mesh)
         inside = _inside(region, xy, sites, mesh.crs)
     else:
         sites, xy, region = _region(sites, options, valid)
@@ -67,7 +67,7 @@ def place(sites: Sites, options: DomainOptions, valid: Callable[[], Array], labe
         n_nodes = min(per_site * min(_distinct(xy[inside]), options.most_sites), options.most_nodes)
         resolution = options.resolution or default_resolution(region, n_nodes, options.fewest_nodes)
         mesh = mesh_region(region, sites.crs, resolution, options.buffer)
-    core = mesh._core
+    core = triangulation_of(mesh)
     if sites.is_grid:
         located = locate(core, np.where(inside[:, None], xy, np.nan), np.inf)
     else:

@@ -151,6 +151,16 @@ class Mesh:
         return f"<xsrpde.Mesh: {len(self.nodes):,} nodes, {len(self.triangles):,} triangles, {crs}>"
 
 
+def triangulation_of(mesh: Mesh) -> Triangulation:
+    """The mesh as the numerical code sees it. A function, so that `Mesh` need not show it to users."""
+    return mesh._core
+
+
+def region_of(mesh: Mesh) -> Region:
+    """The boundary that the mesh stands for. Maps stop there, even if the mesh goes on."""
+    return mesh._region
+
+
 def _points_inside(points: Any, region: Region, crs: pyproj.CRS | None) -> Array:
     if isinstance(points, pd.DataFrame | gpd.GeoSeries | xr.Dataset | xr.DataArray):
         data, own = as_dataset_of_sites(points)

@@ -10,7 +10,7 @@ from xsrpde.arrays import Array, transposed
 from xsrpde.fem.assembly import Coefficients, peclet_numbers
 from xsrpde.geometry.surface import wrap
 from xsrpde.labelled.crs import differ, surface_of, transform
-from xsrpde.labelled.mesh import Mesh
+from xsrpde.labelled.mesh import Mesh, triangulation_of
 from xsrpde.labelled.rasters import read_raster
 from xsrpde.messages import listing, warn
 from xsrpde.options import PDE
@@ -26,7 +26,7 @@ def estimated(operator: Any) -> list[str]:
 
 
 def read_operator(operator: PDE | None, mesh: Mesh) -> Coefficients:
-    learnt, core = estimated(operator), mesh._core
+    learnt, core = estimated(operator), triangulation_of(mesh)
     if operator is None:
         return Coefficients()
     centres = core.surface.coordinates(core.centroids)
@@ -106,7 +106,7 @@ def _rotation(xy: Array, source: Any, mesh: Mesh) -> Array:
     there = transform(xy, mesh.crs, source)
     step = 1e-5 if surface_of(source).curved else 1.0
     up = transform(there + [0, step], source, mesh.crs) - transform(there, source, mesh.crs)
-    if mesh._core.surface.curved:
+    if triangulation_of(mesh).surface.curved:
         up[:, 0] = wrap(up[:, 0]) * np.cos(np.radians(xy[:, 1]))
     up /= np.linalg.norm(up, axis=1, keepdims=True)
     return np.stack([up[:, ::-1] * [1, -1], up], axis=2)
@@ -137,7 +137,7 @@ def _tensor(values: Array, xy: Array) -> Array:
 
 
 def _dirichlet(value: Any, mesh: Mesh) -> Array:
-    shore, values = np.unique(mesh._core.boundary_edges), np.full(len(mesh.nodes), np.nan)
+    shore, values = np.unique(triangulation_of(mesh).boundary_edges), np.full(len(mesh.nodes), np.nan)
     if len(shore):
         values[shore] = _evaluate(value, "dirichlet", mesh, mesh.nodes[shore])
     if np.isnan(values).all() or np.isinf(values).any():

@@ -18,7 +18,7 @@ from xsrpde.labelled.coordinates import Sites, find_sites
 from xsrpde.labelled.crs import bounds_of, check_adoption, extent, grid_mappings, surface_of, transform
 from xsrpde.labelled.design import Column
 from xsrpde.labelled.frames import as_dataset, without_band
-from xsrpde.labelled.mesh import Mesh
+from xsrpde.labelled.mesh import Mesh, region_of
 from xsrpde.messages import suggestion
 
 RASTER_DIMS = ("raster_row", "raster_column")
@@ -69,7 +69,7 @@ def read_raster(source: Any, name: str, mesh: Mesh, categorical: bool | None = N
     sites = find_sites(data, data.variables["values"], what=what)
     if not sites.is_grid or min(sites.sizes.values()) < 2:
         raise ValueError(f"The {what} is not a grid of at least 2 x 2 cells. Pass a DataArray with x and y axes.")
-    bounds = mesh._region.polygon.bounds
+    bounds = region_of(mesh).polygon.bounds
     if sites.crs is None:
         check_adoption(sites.bounds, what, bounds, mesh.crs, "domain")
     elif mesh.crs is None:
@@ -105,7 +105,7 @@ def _open(source: Any, name: str) -> xr.Dataset:
 
 
 def _window(sites: Sites, mesh: Mesh, what: str) -> dict[Hashable, slice]:
-    polygon = mesh._region.polygon
+    polygon = region_of(mesh).polygon
     shore = shapely.get_coordinates(shapely.segmentize(polygon, size_of(polygon) / 200))
     xy = transform(np.vstack([mesh.nodes, shore]), mesh.crs, sites.crs)
     window = {}

@@ -10,7 +10,7 @@ import xarray as xr
 from xsrpde.labelled.coordinates import Sites, find_sites
 from xsrpde.labelled.crs import bounds_of, check_adoption, extent, length_unit, transform
 from xsrpde.labelled.frames import as_dataset_of_sites, has_geometry, without_band
-from xsrpde.labelled.mesh import Mesh
+from xsrpde.labelled.mesh import Mesh, region_of, triangulation_of
 from xsrpde.labelled.names import carried_coords, without_clashes
 from xsrpde.labelled.rasters import open_raster
 from xsrpde.labelled.tables.stations import is_table, open_stations
@@ -79,12 +79,12 @@ def _as_point(data: xr.Dataset, sites: Sites) -> dict[Any, xr.Variable]:
 
 
 def _check_reach(sites: Sites, mesh: Mesh) -> None:
-    domain = mesh._region.polygon.bounds
+    domain = region_of(mesh).polygon.bounds
     if sites.crs is None:
         check_adoption(sites.bounds, "target", domain, mesh.crs, "fit")
     elif mesh.crs is None:
         check_adoption(domain, "fit", sites.bounds, sites.crs, "target")
-    if (sites.crs is None) == (mesh.crs is None) or mesh._core.surface.curved:
+    if (sites.crs is None) == (mesh.crs is None) or triangulation_of(mesh).surface.curved:
         return
     corners = transform(np.reshape(sites.adopting(mesh.crs).bounds, (2, 2)), sites.crs, mesh.crs)
     own, low, high = bounds_of(*corners.T), np.array(domain[:2]), np.array(domain[2:])
@@ -97,14 +97,16 @@ def _check_reach(sites: Sites, mesh: Mesh) -> None:
 
 def new_grid(mesh: Mesh, resolution: float | None) -> Target:
     """Square cells over the boundary, north up."""
-    west, south, east, north = mesh._region.polygon.bounds
-    surface, scale = mesh._core.surface, np.ones(2)
+    west, south, east, north = region_of(mesh).polygon.bounds
+    surface, scale = triangulation_of(mesh).surface, np.ones(2)
     if surface.curved:
         middle = 0.0 if south < 0 < north else min(abs(south + north) / 2, 80)
         scale = np.radians(surface.radius) * np.array([np.cos(np.radians(middle)), 1.0])
     spans = np.array([east - west, north - south])
     if resolution is None:
-        resolution = max(mesh._core.resolution / _CELLS_PER_EDGE, np.sqrt((spans * scale).prod() / _DEFAULT_CELLS))
+        resolution = max(
+            triangulation_of(mesh).resolution / _CELLS_PER_EDGE, np.sqrt((spans * scale).prod() / _DEFAULT_CELLS)
+        )
     check_positive("resolution", resolution)
     steps = resolution / scale
     counts = np.maximum(np.ceil(spans / steps - 1e-9), 2)

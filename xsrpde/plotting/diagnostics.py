@@ -9,6 +9,7 @@ from scipy import special
 from xsrpde.canvas import Canvas, axes_or_new
 from xsrpde.fits.reopened import Fit
 from xsrpde.fits.storage import description_of, read_mesh
+from xsrpde.labelled.mesh import region_of
 from xsrpde.models.field.smoothing import criterion_curve
 from xsrpde.plotting.maps import colour_limits, draw_boundary, quantity_label
 from xsrpde.plotting.panels import one_slice, text
@@ -44,7 +45,7 @@ def residuals(fit: xr.Dataset, ax: Any, style: dict[str, Any]) -> Any:
     axes[1].set(xlabel="normal quantile", ylabel=label)
     if count == 3:
         mesh = read_mesh(fit)
-        canvas = Canvas(axes[2], mesh.crs, mesh._region.polygon.bounds)
+        canvas = Canvas(axes[2], mesh.crs, region_of(mesh).polygon.bounds)
         xy = canvas.project(np.column_stack([sample("site_x"), sample("site_y")]))
         artists.append(axes[2].scatter(*xy.T, c=values, s=12, linewidths=0, **colour_limits(values, {}, centred=True)))
         draw_boundary(canvas, mesh)

@@ -13,7 +13,7 @@ from xsrpde.canvas import Canvas
 from xsrpde.fits.storage import description_of, read_mesh
 from xsrpde.geometry import globe
 from xsrpde.geometry.polygons import polygon_parts, size_of
-from xsrpde.labelled.mesh import Mesh
+from xsrpde.labelled.mesh import Mesh, region_of, triangulation_of
 from xsrpde.labelled.names import NODE, UNIT_POSITION
 from xsrpde.plotting.panels import check_panel_count, panels, text
 from xsrpde.regression.families import FAMILIES, GAUSSIAN, NEVER
@@ -31,8 +31,8 @@ def quantity_label(values: xr.DataArray) -> str:
 
 
 def draw_boundary(canvas: Canvas, mesh: Mesh) -> None:
-    polygon = mesh._region.polygon
-    shores = shapely.get_parts(globe.shores(polygon) if mesh._core.surface.curved else polygon.boundary)
+    polygon = region_of(mesh).polygon
+    shores = shapely.get_parts(globe.shores(polygon) if triangulation_of(mesh).surface.curved else polygon.boundary)
     if len(shores := shores[~shapely.is_empty(shores)]):
         if canvas.projected:  # a long straight edge is a curve there
             shores = shapely.segmentize(shores, size_of(polygon) / 200)
@@ -43,10 +43,10 @@ def draw_nodal(canvas: Canvas, mesh: Mesh, values: Array, style: dict[str, Any])
     from matplotlib.path import Path
 
     blank = np.isnan(values)
-    drawn, source = canvas.triangulation(mesh._core, finite_rows(values[mesh.triangles]))
+    drawn, source = canvas.triangulation(triangulation_of(mesh), finite_rows(values[mesh.triangles]))
     filled = np.where(blank, 0.0 if blank.all() else np.nanmean(values), values)
     artist = canvas.ax.tripcolor(drawn, filled[source], **{"shading": "gouraud", "rasterized": True, **style})
-    rings = shapely.get_rings(shapely.orient_polygons(polygon_parts(mesh._region.polygon)))
+    rings = shapely.get_rings(shapely.orient_polygons(polygon_parts(region_of(mesh).polygon)))
     if not canvas.projected:
         outline = Path.make_compound_path(*(Path(shapely.get_coordinates(ring), closed=True) for ring in rings))
         artist.set_clip_path(outline, canvas.ax.transData)
@@ -96,7 +96,7 @@ def map_panels(
         result = result.assign(
             unit_position=(result[unit].dims, np.arange(result[unit].size) if result[unit].ndim else -1)
         )
-    west, south, east, north = bounds = mesh._region.polygon.bounds
+    west, south, east, north = bounds = region_of(mesh).polygon.bounds
 
     def panel(one: xr.Dataset, ax: Any) -> Any:
         used.append(ax)
@@ -105,7 +105,7 @@ def map_panels(
     shape = (
         (north - south)
         / (east - west)
-        / (np.cos(np.radians(min(abs(north + south) / 2, 75))) if mesh._core.surface.curved else 1)
+        / (np.cos(np.radians(min(abs(north + south) / 2, 75))) if triangulation_of(mesh).surface.curved else 1)
     )
     artists = panels(result, dims, ax, panel, col_wrap=col_wrap, shape=float(np.clip(shape, 0.2, 1.6)), share=True)
     if add_colorbar:
@@ -149,11 +149,11 @@ def predicted_map(fit: xr.Dataset, ax: Any, style: dict[str, Any], name: str) ->
     dims = [dim for dim in (*fit["status"].dims, *fit["field"].dims) if dim != NODE]
     check_panel_count(fit, dims := list(dict.fromkeys(dims)))
     mesh = read_mesh(fit)
-    west, south, east, north = mesh._region.polygon.bounds
+    west, south, east, north = region_of(mesh).polygon.bounds
     cell = (
         max(east - west, north - south)
         / _PIXELS
-        * (np.radians(mesh._core.surface.radius) if mesh._core.surface.curved else 1)
+        * (np.radians(triangulation_of(mesh).surface.radius) if triangulation_of(mesh).surface.curved else 1)
     )
     values = verbs.predict(fit, None, style.pop("resolution", cell), name == "se", None, None, None)[name].compute()
     y, x = (values[dim].values for dim in values.dims[-2:])

@@ -11,6 +11,7 @@ import xarray as xr
 from xsrpde.fits.storage import description_of, read_mesh
 from xsrpde.labelled.crs import crs_name, length_unit
 from xsrpde.labelled.design import COVARIATE
+from xsrpde.labelled.mesh import triangulation_of
 from xsrpde.labelled.names import NODE
 from xsrpde.regression.families import FAMILIES, GAUSSIAN
 from xsrpde.regression.status import Status
@@ -100,7 +101,7 @@ def _mesh_facts(result: xr.Dataset) -> dict[str, str]:
     if "mesh" not in result:
         return {}
     mesh = read_mesh(result)
-    edge = f"{float(f'{mesh._core.resolution:.3g}'):,g} {length_unit(mesh.crs)}".strip()
+    edge = f"{float(f'{triangulation_of(mesh).resolution:.3g}'):,g} {length_unit(mesh.crs)}".strip()
     size = f"{len(mesh.nodes):,} nodes, {len(mesh.triangles):,} triangles, edges of about {edge}"
     return {"mesh": size, "CRS": crs_name(mesh.crs)}
 

@@ -11,9 +11,11 @@ import xarray as xr
 
 from xsrpde.fem.assembly import Coefficients
 from xsrpde.geometry.locate import Located, locate
+from xsrpde.geometry.region import Region
+from xsrpde.geometry.triangulation import Triangulation
 from xsrpde.labelled.coordinates import Sites
 from xsrpde.labelled.design import Coding, Term
-from xsrpde.labelled.mesh import Mesh
+from xsrpde.labelled.mesh import Mesh, region_of, triangulation_of
 from xsrpde.labelled.rasters import Raster
 from xsrpde.parallel.tasks import Shared
 from xsrpde.regression import anisotropy
@@ -39,6 +41,14 @@ class Study:
     known_places: Located | None = None
 
     @property
+    def triangulation(self) -> Triangulation:
+        return triangulation_of(self.mesh)
+
+    @property
+    def region(self) -> Region:
+        return region_of(self.mesh)
+
+    @property
     def points(self) -> dict[Hashable, int]:
         return self.sites.sizes
 
@@ -59,7 +69,7 @@ class Study:
     def places(self) -> dict[str, xr.Variable]:
         """Each site's triangle and barycentric weights."""
         xy = np.column_stack([self.site_x.values.ravel(), self.site_y.values.ravel()])
-        triangle, barycentric = self.known_places or locate(self.mesh._core, xy, np.inf)
+        triangle, barycentric = self.known_places or locate(self.triangulation, xy, np.inf)
         dims, shape = self.site_x.dims, self.site_x.shape
         return {
             "triangle": xr.Variable(dims, triangle.reshape(shape)),
@@ -149,7 +159,7 @@ class Study:
 
 def field_space(study: Study) -> Shared:
     """The mesh travels, and is assembled once where the tasks run."""
-    return Shared(anisotropy.starting_space, study.mesh._core, study.pde, study.settings.get("estimate", ()))
+    return Shared(anisotropy.starting_space, study.triangulation, study.pde, study.settings.get("estimate", ()))
 
 
 def shape_names(study: Study) -> list[str]:

@@ -12,6 +12,7 @@ from xsrpde.geometry.locate import Located, nearest_corner
 from xsrpde.inference.adjust import adjusted
 from xsrpde.inference.two_sample import STATISTICS, TwoSample
 from xsrpde.labelled.events import Events, Where, read_events
+from xsrpde.labelled.mesh import triangulation_of
 from xsrpde.labelled.names import NODE, labels
 from xsrpde.labelled.values import label_of
 from xsrpde.messages import check_choice, listing, suggestion
@@ -50,7 +51,7 @@ def compare(
     mesh, pairs, used = events.placed.mesh, _pairs(events, pair), events.group >= 0
     n_nodes, cell = (
         len(mesh.nodes),
-        nearest_corner(mesh._core, Located(*(part[used] for part in events.placed.located))),
+        nearest_corner(triangulation_of(mesh), Located(*(part[used] for part in events.placed.located))),
     )
     counts = np.bincount(events.group[used] * n_nodes + cell, minlength=len(events.names) * n_nodes).reshape(
         -1, n_nodes
@@ -59,7 +60,11 @@ def compare(
         raise ValueError(
             f"The group {listing(empty)} is empty inside the domain. Name the groups to compare with pair=."
         )
-    weights = mesh._core.node_areas / mesh._core.node_areas.mean() if area_weighted else np.ones(n_nodes)
+    weights = (
+        triangulation_of(mesh).node_areas / triangulation_of(mesh).node_areas.mean()
+        if area_weighted
+        else np.ones(n_nodes)
+    )
     tests = [TwoSample(counts[first], counts[second], weights, statistic) for first, second in pairs]
     outputs = {
         "pvalue": Output(),

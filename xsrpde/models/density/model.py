@@ -12,7 +12,7 @@ from xsrpde.fits.storage import STATUS_ATTRS, description_of, part, read_mesh, s
 from xsrpde.geometry.locate import Located, basis_matrix, interpolate
 from xsrpde.labelled.crs import area_unit
 from xsrpde.labelled.events import Events, Where, read_events
-from xsrpde.labelled.mesh import Mesh
+from xsrpde.labelled.mesh import Mesh, region_of, triangulation_of
 from xsrpde.labelled.names import NODE, carried_coords, with_grid_mapping
 from xsrpde.labelled.targets import read_target
 from xsrpde.messages import check_choice, check_count, listing, warn
@@ -34,7 +34,7 @@ _HEAPED = 0.15  # the share of events in heaps that is worth a warning
 
 def _unit(mesh: Mesh) -> tuple[float, str | None]:
     """The area that a density is stated for, in the mesh's own lengths, and its name."""
-    return (1e6, "km2") if mesh._core.surface.curved else (1.0, area_unit(mesh.crs))
+    return (1e6, "km2") if triangulation_of(mesh).surface.curved else (1.0, area_unit(mesh.crs))
 
 
 def density(
@@ -50,8 +50,11 @@ def _density(
     events: Events, method: str, smoothing: Smoothing, n_folds: int, seed: int, progress: bool | None
 ) -> xr.Dataset:
     mesh, counts = events.placed.mesh, np.bincount(events.group + 1, minlength=len(events.names) + 1)[1:]
-    space = FieldSpace(mesh._core)
-    estimator, basis = ESTIMATORS[method](space), basis_matrix(mesh._core, events.placed.located)[:, space.penalty.free]
+    space = FieldSpace(triangulation_of(mesh))
+    estimator, basis = (
+        ESTIMATORS[method](space),
+        basis_matrix(triangulation_of(mesh), events.placed.located)[:, space.penalty.free],
+    )
     folds = (
         {index: _folds(events, index, n_folds, seed) for index in np.flatnonzero(counts).tolist()}
         if searches(smoothing)
@@ -90,7 +93,7 @@ def _density(
 
 
 def _folds(events: Events, index: int, n_folds: int, seed: int) -> tuple[Array, float]:
-    core = events.placed.mesh._core
+    core = triangulation_of(events.placed.mesh)
     heap = heaps(core.surface.embed(events.placed.xy[events.rows(index)]), core.areas.sum(), core.resolution)
     return assign_folds(heap, n_folds, np.random.default_rng(seed)), heaped_share(heap)
 
@@ -165,8 +168,8 @@ def _report(events: Events, status: Array, heaped: float) -> None:
 def _at(values: Array, mesh: Mesh, located: Located, method: str) -> Array:
     """The penalised estimate is linear between nodes in its logarithm, and the heat estimate in itself."""
     if method == "heat":
-        return interpolate(mesh._core, located, values)
-    logs = interpolate(mesh._core, located, np.log(np.maximum(values, np.exp(LOG_ZERO))))
+        return interpolate(triangulation_of(mesh), located, values)
+    logs = interpolate(triangulation_of(mesh), located, np.log(np.maximum(values, np.exp(LOG_ZERO))))
     return np.exp(logs) * ~(logs < LOG_ZERO + 1)
 
 
@@ -216,7 +219,7 @@ def aggregate_density(result: xr.Dataset, source: Any, how: str) -> xr.Dataset:
         _unit(mesh),
     )
     areas = xr.Variable(REGION, areas.reshape(-1, len(regions.polygons))[0] / scale, {"units": unit} if unit else {})
-    counts = xr.Variable((*nodal.dims[:-1], REGION), masses / integral(mesh._region.polygon)[..., :1]) * part(
+    counts = xr.Variable((*nodal.dims[:-1], REGION), masses / integral(region_of(mesh).polygon)[..., :1]) * part(
         result, "n_obs"
     )
     prediction = (counts if how == "sum" else counts / areas.where(areas > 0)).where(areas > 0)

@@ -62,7 +62,7 @@ def shift_test(study: Study, method: Any, request: Request) -> xr.Dataset:
     xy = np.column_stack([study.site_x.values.ravel(), study.site_y.values.ravel()])
     lattice = _lattice(study)
     shifter = Shifter(
-        study.mesh._region, method.correction == "torus", method.radius, 0 if lattice else len(xy) * request.n_resamples
+        study.region, method.correction == "torus", method.radius, 0 if lattice else len(xy) * request.n_resamples
     )
     _check_shifts(shifter, xy[~np.isnan(xy[:, 0])])
     inputs, grids = dict(study.inputs), []
@@ -161,9 +161,9 @@ def _is_own_grid(study: Study, grid: Grid) -> bool:
 
 
 def _check_cover(study: Study, name: str) -> None:
-    raster, core = study.rasters[name], study.mesh._core
+    raster, core = study.rasters[name], study.triangulation
     centres, values = core.surface.coordinates(core.centroids), raster.column.values
-    inside = study.mesh._region.covers(centres)
+    inside = study.region.covers(centres)
     known = (
         np.zeros(values.shape[-2:]) if values.chunks else np.where(values.notnull().any(list(raster.slices)), 0, np.nan)
     )

@@ -20,7 +20,7 @@ from xsrpde.geometry.triangulation import Triangulation
 from xsrpde.labelled.boundary import read_frame_if_path
 from xsrpde.labelled.coordinates import Sites
 from xsrpde.labelled.domain import DomainOptions, Placed, place
-from xsrpde.labelled.mesh import Mesh, assemble_mesh
+from xsrpde.labelled.mesh import Mesh, assemble_mesh, region_of, triangulation_of
 from xsrpde.labelled.values import label_of
 from xsrpde.messages import listing
 from xsrpde.studies.study import Study
@@ -56,7 +56,10 @@ class UnitMeshes:
     def join(cls, meshes: list[Mesh]) -> "UnitMeshes":
         counts = [len(mesh.nodes) for mesh in meshes]
         triangles = np.vstack([mesh.triangles + start for mesh, start in zip(meshes, np.cumsum([0, *counts]))])
-        surface, boundaries = meshes[0]._core.surface, np.array([mesh._region.polygon for mesh in meshes], object)
+        surface, boundaries = (
+            triangulation_of(meshes[0]).surface,
+            np.array([region_of(mesh).polygon for mesh in meshes], object),
+        )
         core = Triangulation(np.vstack([mesh.nodes for mesh in meshes]), triangles.astype(np.int32), surface)
         whole = assemble_mesh(core, meshes[0].crs, Region.of(polygonal(shapely.union_all(boundaries)), surface))
         return cls(whole, np.repeat(np.arange(len(meshes)), counts), boundaries)
@@ -73,7 +76,7 @@ class UnitMeshes:
         return slice(nodes[index], nodes[index + 1]), slice(faces[index], faces[index + 1])
 
     def mesh(self, index: int) -> Mesh:
-        (nodes, faces), core = self.runs(index), self.whole._core
+        (nodes, faces), core = self.runs(index), triangulation_of(self.whole)
         own = Triangulation(core.nodes[nodes], core.triangles[faces] - np.int32(nodes.start), core.surface)
         return assemble_mesh(own, self.whole.crs, Region(self.boundaries[index], core.surface))
 
@@ -97,7 +100,7 @@ def place_by_unit(
         x, y = (xr.Variable(SLOT, values[rows], axis.attrs) for values, axis in zip(raw, (sites.raw_x, sites.raw_y)))
         own = replace(options, domain=domain, outside="drop" if sites.is_grid else options.outside)
         placed = place(Sites(x, y, crs), own, lambda: xy, lambda at, rows=rows: labels(rows[at]))  # type: ignore[misc]
-        inside = placed.mesh._region.covers(placed.xy)[:, None] if sites.is_grid else True
+        inside = region_of(placed.mesh).covers(placed.xy)[:, None] if sites.is_grid else True
         xy[rows], crs = np.where(inside, placed.xy, np.nan), placed.mesh.crs
         meshes.append(placed.mesh)
     joined = UnitMeshes.join(meshes)
