@@ -11,7 +11,9 @@ def horseshoe(seed):
     ds, shore = xsrpde.datasets.horseshoe(200, effect=0, rng=seed)
     maps = ds.srpde.fit("z", domain=shore).srpde.predict(resolution=0.03, se=True)
     error = maps.prediction - xsrpde.datasets.horseshoe_field(maps.x, maps.y)
-    return np.sqrt((error**2).mean()).item(), ((abs(error) < 1.96 * maps.se).sum() / error.count()).item()
+    return np.sqrt((error**2).mean()).item(), (
+        (abs(error) < 1.96 * maps.se).sum() / error.count()
+    ).item()
 
 
 def false_positives(seed):
@@ -20,7 +22,9 @@ def false_positives(seed):
     ds["idle"] = 0.8 * ds.w + 0.6 * np.random.default_rng([seed, 1]).normal(size=200)
     return (
         (
-            ds.srpde.test("z", ["w", "idle"], terms="idle", domain=square_mesh(400), n_resamples=999, rng=seed).pvalue
+            ds.srpde.test(
+                "z", ["w", "idle"], terms="idle", domain=square_mesh(400), n_resamples=999, rng=seed
+            ).pvalue
             <= 0.05
         )
         .mean()
@@ -31,5 +35,9 @@ def false_positives(seed):
 if __name__ == "__main__":
     error, coverage = np.mean(fan_out(horseshoe, [(seed,) for seed in range(20)]), axis=0)
     rate = np.mean(fan_out(false_positives, [(seed,) for seed in range(10)]))
-    header = ["horseshoe RMSE", "coverage of its 95 % intervals", "false positives, 1,000 replicates"]
+    header = [
+        "horseshoe RMSE",
+        "coverage of its 95 % intervals",
+        "false positives, 1,000 replicates",
+    ]
     table(header, [[f"{error:.3f}", f"{coverage:.3f}", f"{rate:.3f}"]])

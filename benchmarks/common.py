@@ -80,7 +80,10 @@ def stations(n, seed=0, noise=0.3, effect=1.0, **dims):
     rng = np.random.default_rng(seed)
     (x, y), w = rng.uniform(size=(2, n)), rng.normal(size=n)
     z = truth(x, y) + effect * w + noise * rng.normal(size=(*dims.values(), n))
-    return xr.Dataset({"z": ((*dims, "station"), z), "w": ("station", w)}, {"x": ("station", x), "y": ("station", y)})
+    return xr.Dataset(
+        {"z": ((*dims, "station"), z), "w": ("station", w)},
+        {"x": ("station", x), "y": ("station", y)},
+    )
 
 
 def run(sections):
@@ -97,7 +100,9 @@ def run(sections):
 def matern(scale, smoothness, variance):
     def covariance(distance):
         r = np.sqrt(2 * smoothness) * distance / scale + 1e-12
-        return variance * 2 ** (1 - smoothness) / gamma(smoothness) * r**smoothness * kv(smoothness, r)
+        return (
+            variance * 2 ** (1 - smoothness) / gamma(smoothness) * r**smoothness * kv(smoothness, r)
+        )
 
     return covariance
 
@@ -112,7 +117,10 @@ def random_field(xy, covariance, rng, size=None):
 def fan_out(function, jobs):
     """`function(*job)` for each job, as Dask tasks on two processes."""
     return dask.compute(
-        [dask.delayed(_serially)(function, job) for job in jobs], scheduler="processes", num_workers=2, chunksize=1
+        [dask.delayed(_serially)(function, job) for job in jobs],
+        scheduler="processes",
+        num_workers=2,
+        chunksize=1,
     )[0]
 
 

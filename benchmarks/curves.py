@@ -23,7 +23,11 @@ NOISY_SHARE = {"I": 0.75, "II": 0.5, "III": 0.25}
 
 def simulate(design, k, n, replicates):
     rng, noisy = np.random.default_rng([len(design), k, n]), np.arange(n) < NOISY_SHARE[design] * n
-    noise = rng.normal(size=(replicates, n, 10)) @ (BASIS @ ROOT).T * np.where(noisy, np.sqrt(k), 1)[:, None]
+    noise = (
+        rng.normal(size=(replicates, n, 10))
+        @ (BASIS @ ROOT).T
+        * np.where(noisy, np.sqrt(k), 1)[:, None]
+    )
     distance = 3.0 * np.r_[np.arange(noisy.sum()), np.arange((~noisy).sum())] + 3
     values = {
         "z": (("replicate", "station", "time"), np.sin(TIMES) + noise),
@@ -58,7 +62,9 @@ def rates(design, k, n, richer):
 
 def simple():
     sizes, cases = (20, 40, 200, 500), list(itertools.product(NOISY_SHARE, (3, 9)))
-    found = np.reshape(fan_out(rates, [(*case, n, False) for case in cases for n in sizes]), (len(cases), -1))
+    found = np.reshape(
+        fan_out(rates, [(*case, n, False) for case in cases for n in sizes]), (len(cases), -1)
+    )
     table(
         ["unweighted / weighted", *(f"n = {n}" for n in sizes)],
         [[f"{design}, k = {k}", *row] for (design, k), row in zip(cases, found)],
@@ -66,7 +72,10 @@ def simple():
 
 
 def richer():
-    found = np.reshape(fan_out(rates, [(design, k, 200, True) for design in NOISY_SHARE for k in (1, 3, 9)]), (3, 3))
+    found = np.reshape(
+        fan_out(rates, [(design, k, 200, True) for design in NOISY_SHARE for k in (1, 3, 9)]),
+        (3, 3),
+    )
     table(
         ["n = 200, unweighted / weighted", "k = 1", "k = 3", "k = 9"],
         [[design, *row] for design, row in zip(NOISY_SHARE, found)],
@@ -82,7 +91,10 @@ def speed():
     fit = ds.srpde.fit("z", "soil", model=model)
     ours = timed(lambda: fit.srpde.test(n_resamples=1000, rng=0), 3)[0]
     refits = timed(
-        lambda: [ds.assign(z=ds.z[rng.permutation(500)]).srpde.fit("z", "soil", model=model) for _ in range(1000)]
+        lambda: [
+            ds.assign(z=ds.z[rng.permutation(500)]).srpde.fit("z", "soil", model=model)
+            for _ in range(1000)
+        ]
     )[0]
     table(
         ["1,000 permutations at n = 500, s", "1,000 calls of `fit`, s", "speed-up"],

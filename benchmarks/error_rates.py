@@ -43,7 +43,9 @@ def simulate(case, n, setting, effect, replicates):
         noise *= spread / np.sqrt(np.mean(spread**2))
     ds = xr.Dataset({"w": ("station", w)}, {"x": ("station", x), "y": ("station", y)})
     mean = np.cos((2 * x + y) / 4) + ((x + y) / 15) ** 2 + effect * w
-    if isinstance(setting, float):  # a second, smooth covariate with a real effect, and exactly this correlation
+    if isinstance(
+        setting, float
+    ):  # a second, smooth covariate with a real effect, and exactly this correlation
         other -= np.polyval(np.polyfit(w, other, 1), w)
         ds["v"] = ("station", setting * w / w.std() + np.sqrt(1 - setting**2) * other / other.std())
         mean += 0.5 * ds.v.values
@@ -71,12 +73,17 @@ def rejections(fit, method, effect):
         for seed, part in enumerate(parts)
     ]
     result = xr.concat([test[["pvalue", "ci_low", "ci_high"]] for test in tests], "replicate")
-    return (result.pvalue <= 0.05).mean(), ((result.ci_low <= effect) & (effect <= result.ci_high)).mean()
+    return (result.pvalue <= 0.05).mean(), (
+        (result.ci_low <= effect) & (effect <= result.ci_high)
+    ).mean()
 
 
 def false_positives():
     found = np.array(fan_out(rates, [(*design, "normal", 0.0, 2000) for design in DESIGNS]))
-    rows = [[f"{case}, {n}", *(f"{rate:.4f}" for rate in row[:, 0])] for (case, n), row in zip(DESIGNS, found)]
+    rows = [
+        [f"{case}, {n}", *(f"{rate:.4f}" for rate in row[:, 0])]
+        for (case, n), row in zip(DESIGNS, found)
+    ]
     table(["design", *METHODS, "eigen, λ/4"], rows)
 
 
@@ -122,13 +129,24 @@ def power():
         [f"mean power at {effect}", *(f"{rate:.2f}" for rate in found[:, k, :, 0].mean(axis=0))]
         for k, effect in enumerate(EFFECTS)
     ]
-    table(["", *METHODS], [*rows, ["coverage", *(span(column) for column in found[..., 1].mean(axis=1).T)]])
+    table(
+        ["", *METHODS],
+        [*rows, ["coverage", *(span(column) for column in found[..., 1].mean(axis=1).T)]],
+    )
     lead = found[..., 0, 0].mean(axis=1) - found[..., 2, 0].mean(axis=1)
     print(f"Power of the eigen sign-flip less that of the plain one, by design: {span(lead)}\n")
-    figure, axes = plt.subplots(3, 4, figsize=(11, 7), sharex=True, sharey=True, layout="constrained")
+    figure, axes = plt.subplots(
+        3, 4, figsize=(11, 7), sharex=True, sharey=True, layout="constrained"
+    )
     for ax, (case, n), curves in zip(axes.T.ravel(), DESIGNS, found[..., 0]):
         for method, curve in zip(METHODS, curves.T):
-            ax.plot(EFFECTS, curve, marker=".", label=method, linewidth=2.5 if method == METHODS[0] else 1)
+            ax.plot(
+                EFFECTS,
+                curve,
+                marker=".",
+                label=method,
+                linewidth=2.5 if method == METHODS[0] else 1,
+            )
         ax.set_title(f"covariate {case}, n = {n}", fontsize=10)
     figure.supxlabel("true coefficient"), figure.supylabel("power")
     figure.legend(*ax.get_legend_handles_labels(), loc="outside upper center", ncols=6)

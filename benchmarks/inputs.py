@@ -15,11 +15,18 @@ from common import SQUARE, alone, run, square_mesh, stations, table, timed
 
 def coast():
     rng, count = np.random.default_rng(0), 100_000
-    spectrum = (rng.normal(size=count // 2) + 1j * rng.normal(size=count // 2)) / (10 + np.arange(count // 2)) ** 1.3
-    radius, angle = 1 + 0.3 * count * np.fft.irfft(spectrum, count), np.linspace(0, 2 * np.pi, count, endpoint=False)
+    spectrum = (rng.normal(size=count // 2) + 1j * rng.normal(size=count // 2)) / (
+        10 + np.arange(count // 2)
+    ) ** 1.3
+    radius, angle = (
+        1 + 0.3 * count * np.fft.irfft(spectrum, count),
+        np.linspace(0, 2 * np.pi, count, endpoint=False),
+    )
     ring = np.column_stack([radius * np.cos(angle), radius * np.sin(angle)])
     small, large = (
-        timed(lambda step=step: xsrpde.Mesh.from_boundary(shapely.Polygon(ring[::step]), 0.02), 3)[0]
+        timed(lambda step=step: xsrpde.Mesh.from_boundary(shapely.Polygon(ring[::step]), 0.02), 3)[
+            0
+        ]
         for step in (10, 1)
     )
     table(
@@ -30,7 +37,9 @@ def coast():
 
 def huge_grid(side):
     axis = np.linspace(0, 1, side)
-    return xr.DataArray(np.broadcast_to(np.float32(0), (side, side)), {"y": axis, "x": axis}, name="z")
+    return xr.DataArray(
+        np.broadcast_to(np.float32(0), (side, side)), {"y": axis, "x": axis}, name="z"
+    )
 
 
 def huge_file():
@@ -54,7 +63,9 @@ def oversized(name):
         "values of a map in memory": lambda: fit.srpde.predict(huge_grid(50_000).rename("w")),
         "eigen test": lambda: many.srpde.test("z", "w", domain=SQUARE, resolution=0.01),
         "resamples": lambda: fit.srpde.test(n_resamples=10**9),
-        "categories": lambda: many.assign(name=many.w.astype(str)).srpde.fit("z", "name", domain=square_mesh(100)),
+        "categories": lambda: many.assign(name=many.w.astype(str)).srpde.fit(
+            "z", "name", domain=square_mesh(100)
+        ),
         "knots": lambda: many.srpde.fit("z", model=xsrpde.SpaceTime("time", knots=5000)),
         "space-time unknowns": lambda: many.srpde.fit(
             "z", domain=SQUARE, resolution=0.01, model=xsrpde.SpaceTime("time")
@@ -94,7 +105,10 @@ def limits():
     results = {name: alone(refusal, name)[0] for name in names}
     table(
         ["too many", "refused under a 2 GB cap", "s"],
-        [[name, "yes" if done else "NO", f"{seconds:.2f}"] for name, (seconds, done) in results.items()],
+        [
+            [name, "yes" if done else "NO", f"{seconds:.2f}"]
+            for name, (seconds, done) in results.items()
+        ],
     )
 
 

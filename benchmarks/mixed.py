@@ -8,16 +8,34 @@ from distributed import Client
 
 from xsrpde import Mixed
 
-from common import alone, fan_out, local_cluster, peak_gigabytes, random_field, run, square_mesh, table, timed, truth
+from common import (
+    alone,
+    fan_out,
+    local_cluster,
+    peak_gigabytes,
+    random_field,
+    run,
+    square_mesh,
+    table,
+    timed,
+    truth,
+)
 
 
 def units(count, n, seed=0):
     """Each unit has its own locations, field and slope of `v`."""
     rng = np.random.default_rng(seed)
-    (x, y), (v, w), level = rng.uniform(size=(2, count, n)), rng.normal(size=(2, count, n)), rng.normal(size=(count, 1))
+    (x, y), (v, w), level = (
+        rng.uniform(size=(2, count, n)),
+        rng.normal(size=(2, count, n)),
+        rng.normal(size=(count, 1)),
+    )
     z = level * truth(x, y) + (1 + 0.2 * level) * v + w + 0.3 * rng.normal(size=(count, n))
     return xr.Dataset(
-        {name: (("unit", "station"), values) for name, values in {"x": x, "y": y, "v": v, "w": w, "z": z}.items()}
+        {
+            name: (("unit", "station"), values)
+            for name, values in {"x": x, "y": y, "v": v, "w": w, "z": z}.items()
+        }
     )
 
 
@@ -36,9 +54,18 @@ def growth():
     rows = []
     for solver in ("direct", "iterative"):
         ((few, _), low), ((many, _), high) = (alone(cost, count, solver) for count in (100, 1000))
-        rows.append([solver, f"{few:.1f}", f"{many:.1f}", f"{many / few:.1f}", f"{low:.2f}", f"{high:.2f}"])
+        rows.append(
+            [solver, f"{few:.1f}", f"{many:.1f}", f"{many / few:.1f}", f"{low:.2f}", f"{high:.2f}"]
+        )
     table(
-        ["REML, 300 observations a unit", "100 units, s", "1,000 units, s", "ratio", "peak GB, 100", "peak GB, 1,000"],
+        [
+            "REML, 300 observations a unit",
+            "100 units, s",
+            "1,000 units, s",
+            "ratio",
+            "peak GB, 100",
+            "peak GB, 1,000",
+        ],
         rows,
     )
 
@@ -46,7 +73,11 @@ def growth():
 def single_fits():
     mesh, ds = square_mesh(1050), units(30, 1000)
     singles = timed(
-        lambda: [ds.isel(unit=i).srpde.fit("z", ["v", "w"], domain=mesh, smoothing=1e-3) for i in range(30)], 2
+        lambda: [
+            ds.isel(unit=i).srpde.fit("z", ["v", "w"], domain=mesh, smoothing=1e-3)
+            for i in range(30)
+        ],
+        2,
     )[0]
     times = {
         solver: timed(lambda solver=solver: fit(ds, mesh, solver, smoothing=1e-3), 2)[0]
@@ -67,7 +98,9 @@ def workers():
             with local_cluster(count) as cluster, Client(cluster):
                 fit(units(20, 50), mesh, smoothing=1.0)  # the workers import the package
                 seconds.append(timed(lambda solver=solver: fit(ds, mesh, solver))[0])
-        rows.append([solver, f"{seconds[0]:.0f}", f"{seconds[1]:.0f}", f"{seconds[0] / seconds[1]:.2f}"])
+        rows.append(
+            [solver, f"{seconds[0]:.0f}", f"{seconds[1]:.0f}", f"{seconds[0] / seconds[1]:.2f}"]
+        )
     table(["solver", "one worker, s", "two workers, s", "speed-up"], rows)
 
 
@@ -76,14 +109,30 @@ def rejections(smooth, seed, replicates):
     rng, mesh, found = np.random.default_rng([smooth, seed]), square_mesh(120), []
     for _ in range(replicates):
         xy = rng.uniform(size=(80, 2))
-        v, w = (random_field(xy, lambda d: np.exp(-d / (0.2 if smooth else 1e-9)), rng, 4) for _ in range(2))
-        z = random_field(xy, lambda d: np.exp(-((d / 0.3) ** 2)), rng, 4) + v + 0.3 * rng.normal(size=(4, 80))
-        ds = xr.Dataset({name: (("unit", "station"), values) for name, values in {"z": z, "v": v, "w": w}.items()})
+        v, w = (
+            random_field(xy, lambda d: np.exp(-d / (0.2 if smooth else 1e-9)), rng, 4)
+            for _ in range(2)
+        )
+        z = (
+            random_field(xy, lambda d: np.exp(-((d / 0.3) ** 2)), rng, 4)
+            + v
+            + 0.3 * rng.normal(size=(4, 80))
+        )
+        ds = xr.Dataset(
+            {
+                name: (("unit", "station"), values)
+                for name, values in {"z": z, "v": v, "w": w}.items()
+            }
+        )
         verbs = fit(ds.assign_coords(x=("station", xy[:, 0]), y=("station", xy[:, 1])), mesh).srpde
         asked = ({"terms": ["w", "v"], "null": [0, 1]}, {"varying": "v"})
         found.append(
             np.concatenate(
-                [verbs.test(method=m, n_resamples=399, rng=rng, **a).pvalue for m in (None, "wald") for a in asked]
+                [
+                    verbs.test(method=m, n_resamples=399, rng=rng, **a).pvalue
+                    for m in (None, "wald")
+                    for a in asked
+                ]
             )
         )
     return (np.array(found) <= 0.05).mean(axis=0)
@@ -97,7 +146,10 @@ def false_positives():
             [name, method, *(f"{rate:.3f}" for rate in own)]
             for method, own in zip(("eigen sign-flip", "Wald"), rates.reshape(2, 3))
         ]
-    table(["2,000 replicates", "method", "shared slope", "mean of a random slope", "varying slope"], rows)
+    table(
+        ["2,000 replicates", "method", "shared slope", "mean of a random slope", "varying slope"],
+        rows,
+    )
 
 
 if __name__ == "__main__":

@@ -37,12 +37,19 @@ def ours(train, points, boundary, se, **options):
 def pykrige(train, points, boundary, se, model, neighbours=None, nlags=12):
     from pykrige.ok import OrdinaryKriging
 
-    kriging = OrdinaryKriging(train.x, train.y, train.z, variogram_model=model, nlags=nlags, weight=True)
+    kriging = OrdinaryKriging(
+        train.x, train.y, train.z, variogram_model=model, nlags=nlags, weight=True
+    )
     x, y = np.ascontiguousarray(points.T)
     if neighbours:
-        return np.asarray(kriging.execute("points", x, y, backend="C", n_closest_points=neighbours)[0])
+        return np.asarray(
+            kriging.execute("points", x, y, backend="C", n_closest_points=neighbours)[0]
+        )
     return np.concatenate(
-        [kriging.execute("points", x[at : at + CHUNK], y[at : at + CHUNK])[0] for at in range(0, len(x), CHUNK)]
+        [
+            kriging.execute("points", x[at : at + CHUNK], y[at : at + CHUNK])[0]
+            for at in range(0, len(x), CHUNK)
+        ]
     )
 
 
@@ -55,20 +62,26 @@ def verde(train, points, boundary, se):
 
 def r_has(package):
     check = ["Rscript", "-e", f"library({package})"]
-    return bool(shutil.which("Rscript")) and subprocess.run(check, capture_output=True).returncode == 0
+    return (
+        bool(shutil.which("Rscript")) and subprocess.run(check, capture_output=True).returncode == 0
+    )
 
 
 def in_r(train, points, boundary, se, method):
     """The predictions, with the seconds and the peak memory that R itself reports."""
     ring = shapely.get_coordinates(boundary.simplify(boundary.length / 1000).exterior)
-    spacing = np.sqrt(boundary.area / min(100, train.z.size / 2))  # mgcv needs fewer coefficients than data
+    spacing = np.sqrt(
+        boundary.area / min(100, train.z.size / 2)
+    )  # mgcv needs fewer coefficients than data
     knots = xsrpde.Mesh.from_boundary(boundary, spacing).nodes
     mesh = xsrpde.Mesh.from_boundary(boundary)
     tables = {
         "train": train[["z"]].to_dataframe()[["x", "y", "z"]],
         "points": pd.DataFrame(points, columns=["x", "y"]),
         "ring": pd.DataFrame(ring, columns=["x", "y"]),
-        "knots": pd.DataFrame(knots[shapely.contains_xy(boundary.buffer(-spacing / 3), *knots.T)], columns=["x", "y"]),
+        "knots": pd.DataFrame(
+            knots[shapely.contains_xy(boundary.buffer(-spacing / 3), *knots.T)], columns=["x", "y"]
+        ),
         "nodes": pd.DataFrame(mesh.nodes),
         "triangles": pd.DataFrame(mesh.triangles + 1),
     }
@@ -93,7 +106,9 @@ def compare(train, points, expected, boundary, entries, se=False):
         if method is in_r and not r_has("fdaPDE" if options["method"] == "fdaPDE" else "mgcv"):
             rows.append([name, "not installed", "", "", "", ""])
             continue
-        (predicted, seconds, own_peak), peak = alone(measured, method, (train, points, boundary, se), options)
+        (predicted, seconds, own_peak), peak = alone(
+            measured, method, (train, points, boundary, se), options
+        )
         base = base or seconds
         missing = np.isnan(predicted)
         error = np.sqrt(np.mean((predicted - expected)[~missing] ** 2))
@@ -116,7 +131,9 @@ SMALL = [
 def horseshoe():
     train, shore = xsrpde.datasets.horseshoe(200, effect=0, rng=0)
     others = xsrpde.datasets.horseshoe(5000, rng=1)[0]
-    compare(train, np.column_stack([others.x, others.y]), others.truth.values, shore.geometry[0], SMALL)
+    compare(
+        train, np.column_stack([others.x, others.y]), others.truth.values, shore.geometry[0], SMALL
+    )
 
 
 def swiss():
@@ -138,11 +155,19 @@ def swiss():
 def large():
     """5,000 stations, and a 500 x 500 map with standard errors."""
     axis = (np.arange(500) + 0.5) / 500
-    points, train = np.column_stack([grid.ravel() for grid in np.meshgrid(axis, axis)]), stations(5000, effect=0)
-    ours(train.isel(station=slice(100)), points[:5], SQUARE, True)  # numba compiles once for each install
+    points, train = (
+        np.column_stack([grid.ravel() for grid in np.meshgrid(axis, axis)]),
+        stations(5000, effect=0),
+    )
+    ours(
+        train.isel(station=slice(100)), points[:5], SQUARE, True
+    )  # numba compiles once for each install
     # PyKrige's time does not depend on the model, so find its best on a sample and map with that alone.
     sample = points[::97]
-    errors = {model: np.std(pykrige(train, sample, None, True, model) - truth(*sample.T)) for model in MODELS}
+    errors = {
+        model: np.std(pykrige(train, sample, None, True, model) - truth(*sample.T))
+        for model in MODELS
+    }
     best = min(errors, key=errors.get)
     entries = [
         ("xsrpde", ours, {}),
@@ -165,8 +190,12 @@ def smoothness():
         train = xr.Dataset({"z": ("station", z)}, {"x": ("station", x), "y": ("station", y)})
         maps = {"xsrpde": ours(train, xy[5000:], SQUARE, False)}
         for model, nlags in itertools.product(MODELS, (12, 100)):
-            maps[f"{model}, {nlags} lags"] = pykrige(train, xy[5000:], None, False, model, nlags=nlags)
-        errors = {name: np.sqrt(np.mean((values - field[5000:]) ** 2)) for name, values in maps.items()}
+            maps[f"{model}, {nlags} lags"] = pykrige(
+                train, xy[5000:], None, False, model, nlags=nlags
+            )
+        errors = {
+            name: np.sqrt(np.mean((values - field[5000:]) ** 2)) for name, values in maps.items()
+        }
         own = errors.pop("xsrpde")
         best = min(errors, key=errors.get)
         rows.append([nu, f"{own:.4f}", f"{errors[best]:.4f}", best, f"{own / errors[best]:.3f}"])

@@ -15,14 +15,27 @@ from xsrpde.inference.two_sample import STATISTICS, TwoSample
 
 from common import fan_out, run, square_mesh, stations, table, timed
 
-MIXTURE = [([-2, -1.5], [[0.8, -0.2], [-0.2, 0.8]]), ([2, -2], 1.5), ([-2, 1.5], 0.8), ([2, 2], [[1, 0.9], [0.9, 1]])]
+MIXTURE = [
+    ([-2, -1.5], [[0.8, -0.2], [-0.2, 0.8]]),
+    ([2, -2], 1.5),
+    ([-2, 1.5], 0.8),
+    ([2, 2], [[1, 0.9], [0.9, 1]]),
+]
 
 
 def problem(name):
     """The domain, a resolution for about 700 nodes, and the density up to a factor."""
     if name == "square":
-        return shapely.box(-6, -6, 6, 6), 0.5, lambda xy: sum(multivariate_normal(*part).pdf(xy) for part in MIXTURE)
-    return xsrpde.datasets.horseshoe()[1].geometry[0], 0.115, lambda xy: xsrpde.datasets.horseshoe_field(*xy.T) + 5
+        return (
+            shapely.box(-6, -6, 6, 6),
+            0.5,
+            lambda xy: sum(multivariate_normal(*part).pdf(xy) for part in MIXTURE),
+        )
+    return (
+        xsrpde.datasets.horseshoe()[1].geometry[0],
+        0.115,
+        lambda xy: xsrpde.datasets.horseshoe_field(*xy.T) + 5,
+    )
 
 
 def kernel_estimate(xy, at):
@@ -31,21 +44,32 @@ def kernel_estimate(xy, at):
 
     n, squares, variances = len(xy), pdist(xy, "sqeuclidean"), np.geomspace(0.03, 3, 40) ** 2
     losses = [
-        (2 * kernel(squares, 2 * v).sum() + n * kernel(0, 2 * v)) / n**2 - 2 * kernel(squares, v).mean()
+        (2 * kernel(squares, 2 * v).sum() + n * kernel(0, 2 * v)) / n**2
+        - 2 * kernel(squares, v).mean()
         for v in variances
     ]
     return kernel(cdist(at, xy, "sqeuclidean"), variances[np.argmin(losses)]).mean(axis=1)
 
 
 def squared_errors(name, seed):
-    (shore, resolution, shape), rng, found = problem(name), np.random.default_rng([len(name), seed]), []
+    (shore, resolution, shape), rng, found = (
+        problem(name),
+        np.random.default_rng([len(name), seed]),
+        [],
+    )
     mesh = xsrpde.Mesh.from_boundary(shore, resolution)
     cells = xsrpde.Mesh.from_boundary(shore, resolution / 3).to_geodataframe()
     at, areas = shapely.get_coordinates(cells.centroid), cells.area.values
-    truth, target = shape(at) / (shape(at) @ areas), xr.Dataset(coords={"x": ("p", at[:, 0]), "y": ("p", at[:, 1])})
+    truth, target = (
+        shape(at) / (shape(at) @ areas),
+        xr.Dataset(coords={"x": ("p", at[:, 0]), "y": ("p", at[:, 1])}),
+    )
     for _ in range(25):
         xy = rng.uniform(shore.bounds[:2], shore.bounds[2:], (10_000, 2))
-        xy = xy[shapely.contains_xy(shore, *xy.T) & (rng.uniform(0, 1.05 * shape(at).max(), len(xy)) < shape(xy))][:200]
+        xy = xy[
+            shapely.contains_xy(shore, *xy.T)
+            & (rng.uniform(0, 1.05 * shape(at).max(), len(xy)) < shape(xy))
+        ][:200]
         events = xr.Dataset({"x": ("event", xy[:, 0]), "y": ("event", xy[:, 1])})
         ours = [
             events.srpde.density(domain=mesh, method=method).srpde.predict(target).density.values
@@ -61,8 +85,17 @@ def squared_errors(name, seed):
 def accuracy():
     rows = []
     for name in ("square", "horseshoe"):
-        *errors, missing = np.mean(fan_out(squared_errors, [(name, seed) for seed in range(4)]), axis=0)
-        rows.append([name, *(f"{error:.5f}" for error in errors), f"{errors[0] / errors[2]:.2f}", f"{missing:g}"])
+        *errors, missing = np.mean(
+            fan_out(squared_errors, [(name, seed) for seed in range(4)]), axis=0
+        )
+        rows.append(
+            [
+                name,
+                *(f"{error:.5f}" for error in errors),
+                f"{errors[0] / errors[2]:.2f}",
+                f"{missing:g}",
+            ]
+        )
     estimators = ["penalized", "heat", "kernel", "penalized / kernel"]
     table(["MISE, n = 200, 100 replicates", *estimators, "points with no prediction"], rows)
 
@@ -78,7 +111,11 @@ def sample(scenario, n, strength, rng):
         return rng.normal(0.5, 0.15 * (1 - strength), (n, 2))
     if scenario == "smaller support":
         return 0.5 + (1 - strength / 2) * rng.uniform(-0.5, 0.5, (n, 2))
-    return np.where(rng.uniform(size=(n, 1)) < strength / 2, rng.uniform(0.45, 0.55, (n, 2)), rng.uniform(size=(n, 2)))
+    return np.where(
+        rng.uniform(size=(n, 1)) < strength / 2,
+        rng.uniform(0.45, 0.55, (n, 2)),
+        rng.uniform(size=(n, 2)),
+    )
 
 
 def rejections(scenario, sizes, strength, replicates):
@@ -91,7 +128,10 @@ def rejections(scenario, sizes, strength, replicates):
         ]
         tests = [TwoSample(*counts, np.ones(400), name) for name in (*STATISTICS, "combined")]
         draws = tests[0].draw(rng, 199)
-        found.append([test.finish(draws)["pvalue"] for test in tests] + [tests[0].finish(draws)["cell_pvalue"].min()])
+        found.append(
+            [test.finish(draws)["pvalue"] for test in tests]
+            + [tests[0].finish(draws)["cell_pvalue"].min()]
+        )
     return [f"{rate:.3f}" for rate in (np.array(found) <= 0.05).mean(axis=0)]
 
 
@@ -103,7 +143,11 @@ def two_samples():
         for sizes in SETTINGS
     ]
     rows = [
-        [f"{name}, {strength}" if strength else "false positives", f"{sizes[0]} and {sizes[1]}", *row]
+        [
+            f"{name}, {strength}" if strength else "false positives",
+            f"{sizes[0]} and {sizes[1]}",
+            *row,
+        ]
         for (name, sizes, strength, _), row in zip(jobs, fan_out(rejections, jobs))
     ]
     table(["scenario, strength", "events", *STATISTICS, "combined", "any cell"], rows)
@@ -117,10 +161,14 @@ def speed():
 
     fit = timed(lambda: few.srpde.fit("z", domain=mesh, smoothing=1e-3), 3)[0]
     one = timed(lambda ds=events(2000): ds.srpde.density(domain=mesh, smoothing=1e-2), 3)[0]  # noqa: B008
-    small, large = (timed(lambda ds=ds: ds.srpde.density(domain=mesh), 2)[0] for ds in map(events, (10_000, 1_000_000)))
+    small, large = (
+        timed(lambda ds=ds: ds.srpde.density(domain=mesh), 2)[0]
+        for ds in map(events, (10_000, 1_000_000))
+    )
     rng = np.random.default_rng(0)
     tests = [
-        TwoSample(*rng.multinomial(n // 2, np.full(400, 1 / 400), 2), np.ones(400), "chi2") for n in (1000, 1_000_000)
+        TwoSample(*rng.multinomial(n // 2, np.full(400, 1 / 400), 2), np.ones(400), "chi2")
+        for n in (1000, 1_000_000)
     ]
     sparse, dense = (timed(lambda test=test: test.draw(rng, 9999), 2)[0] for test in tests)
     pairs = {

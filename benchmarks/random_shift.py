@@ -35,17 +35,26 @@ def raster_field(covariance, bounds, rng):
     """BATCH Gaussian rasters, by circulant embedding."""
     x, y = (np.arange(bounds[k] + CELL / 2, bounds[k + 2] + CELL / 2, CELL) for k in (0, 1))
     lags = [np.minimum(np.arange(n), n - np.arange(n)) * CELL for n in (2 * len(y), 2 * len(x))]
-    spectrum = np.sqrt(np.maximum(fft.rfft2(covariance(np.hypot(lags[0][:, None], lags[1]))).real, 0))
-    values = fft.irfft2(spectrum * fft.rfft2(rng.normal(size=(BATCH, *map(len, lags)))))[:, : len(y), : len(x)]
+    spectrum = np.sqrt(
+        np.maximum(fft.rfft2(covariance(np.hypot(lags[0][:, None], lags[1]))).real, 0)
+    )
+    values = fft.irfft2(spectrum * fft.rfft2(rng.normal(size=(BATCH, *map(len, lags)))))[
+        :, : len(y), : len(x)
+    ]
     return xr.DataArray(values, {"y": y, "x": x}, ("replicate", "y", "x"))
 
 
 def error_field(name, xy, rng):
-    if name == "NS":  # our choice: exponential, with a range that grows from 0.05 in the west to 0.35 in the east
+    if (
+        name == "NS"
+    ):  # our choice: exponential, with a range that grows from 0.05 in the west to 0.35 in the east
         ranges = (0.05 + 0.3 * xy[:, 0]) ** 2
         mean = np.add.outer(ranges, ranges) / 2
         return random_field(
-            xy, lambda d: np.sqrt(np.outer(ranges, ranges)) / mean * np.exp(-d / np.sqrt(mean)), rng, BATCH
+            xy,
+            lambda d: np.sqrt(np.outer(ranges, ranges)) / mean * np.exp(-d / np.sqrt(mean)),
+            rng,
+            BATCH,
         )
     field = random_field(xy, exponential if name == "E1" else squared_exponential, rng, BATCH)
     checkerboard = np.floor(4 * xy).sum(axis=1) % 2 - 0.5
@@ -60,11 +69,26 @@ def simulate(field, covariances, rng):
         mesh = xsrpde.Mesh.from_boundary(shore, 0.25)
     else:
         xy, shore, mesh = rng.uniform(size=(100, 2)), SQUARE, square_mesh(120)
-    z = -0.5 + error_field("SE1" if field == "horseshoe" else field, xy, rng) + rng.normal(size=(BATCH, 100))
-    ds = xr.Dataset({"z": (("replicate", "station"), z)}, {"x": ("station", xy[:, 0]), "y": ("station", xy[:, 1])})
-    rasters = {f"x{k + 1}": raster_field(covariance, shore.bounds, rng) for k, covariance in enumerate(covariances)}
+    z = (
+        -0.5
+        + error_field("SE1" if field == "horseshoe" else field, xy, rng)
+        + rng.normal(size=(BATCH, 100))
+    )
+    ds = xr.Dataset(
+        {"z": (("replicate", "station"), z)},
+        {"x": ("station", xy[:, 0]), "y": ("station", xy[:, 1])},
+    )
+    rasters = {
+        f"x{k + 1}": raster_field(covariance, shore.bounds, rng)
+        for k, covariance in enumerate(covariances)
+    }
     return (
-        ds.assign({name: grid.sel(x=ds.x, y=ds.y, method="nearest").variable for name, grid in rasters.items()}),
+        ds.assign(
+            {
+                name: grid.sel(x=ds.x, y=ds.y, method="nearest").variable
+                for name, grid in rasters.items()
+            }
+        ),
         rasters,
         mesh,
     )
@@ -76,7 +100,14 @@ def permutation_pvalues(ds, rng):
     for z, x1, x2 in zip(ds.z.values, ds.x1.values, ds.x2.values):
         residual = z - np.polyval(np.polyfit(x1, z, 1), x1)
         found.append(
-            (1 + (np.abs(rng.permuted(np.tile(residual, (499, 1)), axis=1) @ x2) >= abs(residual @ x2)).sum()) / 500
+            (
+                1
+                + (
+                    np.abs(rng.permuted(np.tile(residual, (499, 1)), axis=1) @ x2)
+                    >= abs(residual @ x2)
+                ).sum()
+            )
+            / 500
         )
     return np.array(found)
 
@@ -92,7 +123,14 @@ def rejections(field, method, source, replicates, effect=0.0, power=1):
         given = {"x2": rasters["x2"]} if source == "raster" else None
         found.append(
             ds.srpde.test(
-                "z", ["x1", "x2"], terms="x2", domain=mesh, rasters=given, method=method, n_resamples=499, rng=rng
+                "z",
+                ["x1", "x2"],
+                terms="x2",
+                domain=mesh,
+                rasters=given,
+                method=method,
+                n_resamples=499,
+                rng=rng,
             ).pvalue
         )
     return np.mean(np.concatenate(found) <= 0.05)
@@ -108,7 +146,12 @@ def rates(entries):
     ]
     found = dict(zip(jobs, fan_out(rejections, jobs)))
     rows = [
-        [name, job[1], job[2], *(f"{found[(field, *job)]:.3f}" if (field, *job) in found else "" for field in fields)]
+        [
+            name,
+            job[1],
+            job[2],
+            *(f"{found[(field, *job)]:.3f}" if (field, *job) in found else "" for field in fields),
+        ]
         for name, *job in entries
     ]
     table(["test", "covariate", "replicates", *fields], rows)
@@ -131,7 +174,11 @@ def variants():
         "additive": RandomShift(nuisance="additive"),
         "kernel": RandomShift(nuisance="kernel"),
     }
-    entries = [(name, method, source, 500) for name, method in methods.items() for source in ("raster", "stations")]
+    entries = [
+        (name, method, source, 500)
+        for name, method in methods.items()
+        for source in ("raster", "stations")
+    ]
     rates([*entries, ("torus", RandomShift(correction="torus"), "raster", 500)])
 
 
@@ -157,7 +204,13 @@ def kept(seed):
         ds["z"] = ds.z + ds.x1 + ds.x2 + ds.x3
         found.append(
             ds.srpde.select(
-                "z", list(rasters), domain=mesh, rasters=rasters, method="random-shift", n_resamples=499, rng=rng
+                "z",
+                list(rasters),
+                domain=mesh,
+                rasters=rasters,
+                method="random-shift",
+                n_resamples=499,
+                rng=rng,
             ).selected
         )
     return np.concatenate(found).mean(axis=0)
@@ -165,7 +218,10 @@ def kept(seed):
 
 def selection():
     shares = np.mean(fan_out(kept, [(seed,) for seed in range(10)]), axis=0)
-    table(["kept, of 1,000", "x1", "x2", "x3", "x4 (idle)"], [["default", *(f"{share:.3f}" for share in shares)]])
+    table(
+        ["kept, of 1,000", "x1", "x2", "x3", "x4 (idle)"],
+        [["default", *(f"{share:.3f}" for share in shares)]],
+    )
 
 
 def dcor_loop(ds, grid, method):
@@ -174,44 +230,75 @@ def dcor_loop(ds, grid, method):
     rng, xy, found = np.random.default_rng(0), np.column_stack([ds.x, ds.y]), []
 
     def mean_distance(values):
-        return 2 * np.sort(values) @ (2 * np.arange(len(values)) - len(values) + 1) / len(values) ** 2
+        return (
+            2 * np.sort(values) @ (2 * np.arange(len(values)) - len(values) + 1) / len(values) ** 2
+        )
 
     for _ in range(999):
         angle = rng.uniform(0, 2 * np.pi)
         moved = xy - 0.5 * np.sqrt(rng.uniform()) * np.array([np.cos(angle), np.sin(angle)])
         inside = shapely.contains_xy(SQUARE, *moved.T)
         a, b = ds.z.values[inside], grid.values[tuple((moved[inside, ::-1] / CELL).astype(int).T)]
-        found.append(len(a) * dcor.distance_covariance_sqr(a, b, method=method) / mean_distance(a) / mean_distance(b))
+        found.append(
+            len(a)
+            * dcor.distance_covariance_sqr(a, b, method=method)
+            / mean_distance(a)
+            / mean_distance(b)
+        )
     return found
 
 
 def speed():
     import dask
 
-    grid, mesh = raster_field(exponential, SQUARE.bounds, np.random.default_rng(0))[0], square_mesh(120)
-    options = {"domain": mesh, "rasters": {"v": grid}, "method": RandomShift("distance-covariance"), "n_resamples": 999}
+    grid, mesh = (
+        raster_field(exponential, SQUARE.bounds, np.random.default_rng(0))[0],
+        square_mesh(120),
+    )
+    options = {
+        "domain": mesh,
+        "rasters": {"v": grid},
+        "method": RandomShift("distance-covariance"),
+        "n_resamples": 999,
+    }
     shapely.prepare(SQUARE)
     with dask.config.set(scheduler="synchronous"):  # one core, as the loop has
         small, large = (
-            timed(lambda ds=ds: ds.srpde.test("z", "v", **options), 3)[0] for ds in map(stations, (5000, 50_000))
+            timed(lambda ds=ds: ds.srpde.test("z", "v", **options), 3)[0]
+            for ds in map(stations, (5000, 50_000))
         )
     dcor_loop(stations(50), grid, "avl"), dcor_loop(stations(50), grid, "mergesort")
     loop = min(
-        timed(lambda method=method: dcor_loop(stations(5000), grid, method))[0] for method in ("avl", "mergesort")
+        timed(lambda method=method: dcor_loop(stations(5000), grid, method))[0]
+        for method in ("avl", "mergesort")
     )
     table(
         ["999 shifts at 5,000, s", "dcor loop, s", "speed-up", "at 50,000, s", "growth"],
-        [[f"{small:.2f}", f"{loop:.2f}", f"{loop / small:.1f}", f"{large:.2f}", f"{large / small:.1f}"]],
+        [
+            [
+                f"{small:.2f}",
+                f"{loop:.2f}",
+                f"{loop / small:.1f}",
+                f"{large:.2f}",
+                f"{large / small:.1f}",
+            ]
+        ],
     )
 
 
 def ffts():
     rng, axis = np.random.default_rng(0), (np.arange(1000) + 0.5) / 1000
-    (z, v), shifter = rng.normal(size=(2, 1000, 1000)), Shifter(square_mesh(120)._region, False, None)
+    (z, v), shifter = (
+        rng.normal(size=(2, 1000, 1000)),
+        Shifter(square_mesh(120)._region, False, None),
+    )
 
     def shifts():
         test = RandomShifts(
-            [GridMap("covariance", shifter, np.array([1e-3, 1e-3]), z, v)], shifter, "covariance", "two-sided"
+            [GridMap("covariance", shifter, np.array([1e-3, 1e-3]), z, v)],
+            shifter,
+            "covariance",
+            "two-sided",
         )
         return test.finish(test.draw(rng, 9999))
 
@@ -222,7 +309,10 @@ def ffts():
         ]
 
     ds = xr.Dataset({"z": (("y", "x"), z), "v": (("y", "x"), v)}, {"y": axis, "x": axis})
-    seconds = [timed(work, 2)[0] for work in (shifts, direct, lambda: ds.srpde.test("z", "v", method="random-shift"))]
+    seconds = [
+        timed(work, 2)[0]
+        for work in (shifts, direct, lambda: ds.srpde.test("z", "v", method="random-shift"))
+    ]
     table(
         ["9,999 shifts by FFT, s", "200 directly, s", "the whole call, with its mesh, s"],
         [[f"{value:.2f}" for value in seconds]],

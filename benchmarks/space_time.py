@@ -30,11 +30,17 @@ def hold_out(temperature, rng):
 
 def main(folder):
     warnings.filterwarnings("ignore", "Of .* slices")
-    temperature, shore = xr.load_dataset(folder / "temperature.nc").temperature, folder / "boundary.geojson"
+    temperature, shore = (
+        xr.load_dataset(folder / "temperature.nc").temperature,
+        folder / "boundary.geojson",
+    )
     clouds, months = hold_out(temperature, np.random.default_rng(0))
     train = temperature.where(~clouds & ~months)
     automatic, fit = timed(lambda: train.srpde.fit(domain=shore, model=SpaceTime("time")))
-    chosen = {"smoothing": fit.smoothing.item(), "model": SpaceTime("time", fit.time_smoothing.item())}
+    chosen = {
+        "smoothing": fit.smoothing.item(),
+        "model": SpaceTime("time", fit.time_smoothing.item()),
+    }
     fixed, peak = timed(lambda: train.srpde.fit(domain=shore, **chosen))[0], peak_gigabytes()
     monthly_seconds, monthly = timed(lambda: train.srpde.fit(domain=shore))
     filled = {
@@ -50,10 +56,20 @@ def main(folder):
 
     table(
         ["RMSE, K", "clouds", "whole months"],
-        [[name, rmse(values, clouds & common), rmse(values, months)] for name, values in filled.items()],
+        [
+            [name, rmse(values, clouds & common), rmse(values, months)]
+            for name, values in filled.items()
+        ],
     )
     sizes = f"{fit.sizes['mesh_node']:,} × {fit.sizes['spline']}"
-    header = ["nodes × splines", "automatic, s", "fixed, s", "ratio", "peak GB", "month by month, s"]
+    header = [
+        "nodes × splines",
+        "automatic, s",
+        "fixed, s",
+        "ratio",
+        "peak GB",
+        "month by month, s",
+    ]
     table(
         header,
         [
@@ -73,8 +89,15 @@ def main(folder):
         *np.argsort(-clouds.sum(["lat", "lon"]).values)[[0, 10, 20]],
         int(months.any(["lat", "lon"]).argmax("time")),
     ]
-    maps = {"observed": temperature, "given": train, "month by month": monthly.fitted, "space-time": fit.fitted}
-    xr.Dataset(maps).isel(time=shown).to_array().plot(row="time", col="variable", robust=True, size=2.3)
+    maps = {
+        "observed": temperature,
+        "given": train,
+        "month by month": monthly.fitted,
+        "space-time": fit.fitted,
+    }
+    xr.Dataset(maps).isel(time=shown).to_array().plot(
+        row="time", col="variable", robust=True, size=2.3
+    )
     plt.savefig("lake_victoria.png", dpi=90)
 
 

@@ -23,9 +23,14 @@ def fit_seconds(n_nodes, n_obs, repeats):
 def splu_seconds(n_nodes, smoothing, repeats):
     """One default SuperLU factorisation of the fit's saddle-point matrix."""
     core, ds = square_mesh(n_nodes)._core, stations(n_nodes)
-    basis, assembler = basis_matrix(core, locate(core, np.column_stack([ds.x, ds.y]))), Assembler(core)
+    basis, assembler = (
+        basis_matrix(core, locate(core, np.column_stack([ds.x, ds.y]))),
+        Assembler(core),
+    )
     coupling = np.sqrt(smoothing) * assembler.operator(Coefficients())
-    matrix = sp.block_array([[basis.T @ basis, coupling.T], [coupling, -assembler.mass()]], format="csc")
+    matrix = sp.block_array(
+        [[basis.T @ basis, coupling.T], [coupling, -assembler.mass()]], format="csc"
+    )
     return timed(lambda: splu(matrix), repeats)[0]
 
 
@@ -37,9 +42,18 @@ def nodes():
         times.append(seconds)
         growth = f"{seconds / times[0]:.0f}"
         rows.append(
-            [f"{size:,}", f"{seconds:.2f}", f"{yardstick:.2f}", f"{seconds / yardstick:.1f}", growth, f"{peak:.2f}"]
+            [
+                f"{size:,}",
+                f"{seconds:.2f}",
+                f"{yardstick:.2f}",
+                f"{seconds / yardstick:.1f}",
+                growth,
+                f"{peak:.2f}",
+            ]
         )
-    table(["nodes = observations", "REML fit, s", "one splu, s", "ratio", "growth", "peak GB"], rows)
+    table(
+        ["nodes = observations", "REML fit, s", "one splu, s", "ratio", "growth", "peak GB"], rows
+    )
 
 
 def observations():
@@ -67,7 +81,10 @@ def standard_errors():
 def eigen_test():
     fit = stations(2600).srpde.fit("z", "w", domain=square_mesh(2600))
     matrix = np.random.default_rng(0).normal(size=(2600, 2600))
-    ours, base = timed(lambda: fit.srpde.test(rng=0), 2)[0], timed(lambda: np.linalg.eigh(matrix + matrix.T), 2)[0]
+    ours, base = (
+        timed(lambda: fit.srpde.test(rng=0), 2)[0],
+        timed(lambda: np.linalg.eigh(matrix + matrix.T), 2)[0],
+    )
     table(
         ["eigen sign-flip test at 2,600, s", "one eigh, s", "ratio"],
         [[f"{ours:.2f}", f"{base:.2f}", f"{ours / base:.1f}"]],
@@ -90,7 +107,9 @@ def block_test():
 
 def importing():
     def seconds(modules):
-        return timed(lambda: subprocess.run([sys.executable, "-c", f"import {modules}"], check=True), 5)[0]
+        return timed(
+            lambda: subprocess.run([sys.executable, "-c", f"import {modules}"], check=True), 5
+        )[0]
 
     ours, base = seconds("xsrpde"), seconds("xarray, geopandas, rioxarray")
     table(

@@ -16,7 +16,17 @@ from distributed import Client
 
 import xsrpde
 
-from common import SQUARE, local_cluster, peak_gigabytes, run, square_mesh, stations, table, timed, truth
+from common import (
+    SQUARE,
+    local_cluster,
+    peak_gigabytes,
+    run,
+    square_mesh,
+    stations,
+    table,
+    timed,
+    truth,
+)
 
 DAYS = 3650
 
@@ -32,16 +42,40 @@ def gauges():
 
 def days():
     ds, border = gauges()
-    mesh = xsrpde.Mesh.from_boundary(border)  # shared, so that the single fits do not pay for meshing
+    mesh = xsrpde.Mesh.from_boundary(
+        border
+    )  # shared, so that the single fits do not pay for meshing
     holed = ds.assign(z=ds.z.where(np.random.default_rng(1).uniform(size=ds.z.shape) > 0.05))
     rows = []
     for name, data in (("no gaps", ds), ("5 % missing", holed)):
         loop = (
-            timed(lambda data=data: [data.isel(time=day).srpde.fit("z", "w", domain=mesh) for day in range(30)])[0] / 30
+            timed(
+                lambda data=data: [
+                    data.isel(time=day).srpde.fit("z", "w", domain=mesh) for day in range(30)
+                ]
+            )[0]
+            / 30
         )
         stack = timed(lambda data=data: data.srpde.fit("z", "w", domain=mesh), 2)[0]
-        rows.append([name, f"{loop:.3f}", f"{stack:.2f}", f"{stack / loop:.1f}", f"{loop * DAYS / stack:.0f}"])
-    table([f"{DAYS:,} days", "one fit, s (mean of 30)", "stack, s", "stack / one fit", "loop / stack"], rows)
+        rows.append(
+            [
+                name,
+                f"{loop:.3f}",
+                f"{stack:.2f}",
+                f"{stack / loop:.1f}",
+                f"{loop * DAYS / stack:.0f}",
+            ]
+        )
+    table(
+        [
+            f"{DAYS:,} days",
+            "one fit, s (mean of 30)",
+            "stack, s",
+            "stack / one fit",
+            "loop / stack",
+        ],
+        rows,
+    )
 
 
 def workers():
@@ -50,7 +84,9 @@ def workers():
     seconds = []
     for count in (1, 2):
         with local_cluster(count) as cluster, Client(cluster):
-            ds.isel(time=slice(8)).srpde.fit("z", "w", domain=mesh)  # the workers import the package
+            ds.isel(time=slice(8)).srpde.fit(
+                "z", "w", domain=mesh
+            )  # the workers import the package
             seconds.append(timed(lambda: ds.srpde.fit("z", "w", domain=mesh))[0])
     table(
         ["one worker, s", "two workers, s", "speed-up"],
@@ -74,15 +110,21 @@ def memory():
             size = write_stack(f"{folder}/in.zarr", n_slices)
             with local_cluster(2, memory_limit=f"{limit}GB") as cluster, Client(cluster) as client:
                 before = set(client.run(os.getpid).values())
-                fit = xr.open_zarr(f"{folder}/in.zarr", consolidated=False).z.srpde.fit(domain=square_mesh(600))
+                fit = xr.open_zarr(f"{folder}/in.zarr", consolidated=False).z.srpde.fit(
+                    domain=square_mesh(600)
+                )
                 maps = fit.srpde.predict()[["prediction"]]
                 plain = {"prediction": {"compressors": None}}
-                seconds = timed(lambda: maps.to_zarr(f"{folder}/out.zarr", consolidated=False, encoding=plain))[0]  # noqa: B023
+                seconds = timed(
+                    lambda: maps.to_zarr(f"{folder}/out.zarr", consolidated=False, encoding=plain)
+                )[0]  # noqa: B023
                 peak, restarts = (
                     max(client.run(peak_gigabytes).values()),
                     len(before - set(client.run(os.getpid).values())),
                 )
-        rows.append([f"{n_slices:,}", f"{size:.1f}", limit, f"{peak:.2f}", restarts, f"{seconds:.0f}"])
+        rows.append(
+            [f"{n_slices:,}", f"{size:.1f}", limit, f"{peak:.2f}", restarts, f"{seconds:.0f}"]
+        )
     table(["slices", "stack, GB", "worker's limit, GB", "worker's peak, GB", "restarts", "s"], rows)
 
 

@@ -12,7 +12,9 @@ grid, coast = xsrpde.datasets.sea_floor()
 
 # Keep one cell in six as a sounding. Depths span three orders of magnitude, so fit their square root.
 chosen = np.random.default_rng(0).uniform(size=grid.depth.shape) < 1 / 6
-soundings = grid.where(chosen).stack(sounding=["lat", "lon"]).dropna("sounding").reset_index("sounding")
+soundings = (
+    grid.where(chosen).stack(sounding=["lat", "lon"]).dropna("sounding").reset_index("sounding")
+)
 soundings["root_depth"] = np.sqrt(soundings.depth).assign_attrs(long_name="√depth", units="√m")
 
 fit = soundings.srpde.fit("root_depth", domain=coast)
@@ -20,11 +22,16 @@ print(fit.srpde.summary())
 
 left_out = grid.depth.where(~chosen)
 error = fit.srpde.predict(grid).prediction.clip(0) ** 2 - left_out
-print(f"\nRMSE on the {error.count().item():,} cells left out: {np.sqrt((error**2).mean()):.1f} m", end=" ")
+print(
+    f"\nRMSE on the {error.count().item():,} cells left out: {np.sqrt((error**2).mean()):.1f} m",
+    end=" ",
+)
 print(f"(their depths have a standard deviation of {left_out.std():.1f} m)")
 
 maps = fit.srpde.predict(resolution=1000)
-(maps.prediction.clip(0) ** 2).rename("depth").drop_attrs(deep=False).rio.to_raster("quickstart.tif")
+(maps.prediction.clip(0) ** 2).rename("depth").drop_attrs(deep=False).rio.to_raster(
+    "quickstart.tif"
+)
 
 figure, ax = plt.subplots(figsize=(7.5, 5), layout="constrained")
 fit.srpde.plot(ax=ax, cmap="YlGnBu", vmin=0)

@@ -25,7 +25,9 @@ options = {
 trained = gauges.sel(station=gauges.training).srpde.fit("rainfall", ["elevation"], **options)
 others = gauges.sel(station=~gauges.training)
 rmse = ((trained.srpde.predict(others).prediction - others.rainfall) ** 2).mean() ** 0.5
-print(f"Trained on {trained.n_obs.item()} gauges: angle {trained.anisotropy_angle:.0f}°, RMSE {rmse:.1f}\n")
+print(
+    f"Trained on {trained.n_obs.item()} gauges: angle {trained.anisotropy_angle:.0f}°, RMSE {rmse:.1f}\n"
+)
 
 fit = gauges.srpde.fit("rainfall", ["elevation"], **options)
 print(fit.srpde.summary(), "\n")

@@ -10,7 +10,12 @@ from hypothesis import HealthCheck, settings
 from helpers import Case
 
 settings.register_profile(
-    "quick", max_examples=15, deadline=None, derandomize=True, database=None, suppress_health_check=list(HealthCheck)
+    "quick",
+    max_examples=15,
+    deadline=None,
+    derandomize=True,
+    database=None,
+    suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("quick")
 
@@ -36,7 +41,9 @@ def notch():
 def case(request, notch):
     if request.param == "notch":
         return notch
-    return Case(request.getfixturevalue("shared") / "reference" / "swiss", "rainfall", ["elevation"])
+    return Case(
+        request.getfixturevalue("shared") / "reference" / "swiss", "rainfall", ["elevation"]
+    )
 
 
 @pytest.fixture(scope="session")
@@ -52,7 +59,13 @@ def cluster():
     """Two worker processes, on loopback only."""
     from distributed import LocalCluster
 
-    options = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": "127.0.0.1:0"}
+    options = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "worker_dashboard_address": "127.0.0.1:0",
+    }
     scheduler = {"dashboard_address": "127.0.0.1:0", "dashboard": False}
-    with LocalCluster(n_workers=2, threads_per_worker=1, scheduler_kwargs=scheduler, **options) as local:
+    with LocalCluster(
+        n_workers=2, threads_per_worker=1, scheduler_kwargs=scheduler, **options
+    ) as local:
         yield local

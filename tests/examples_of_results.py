@@ -9,7 +9,10 @@ from xsrpde import PDE, Functional, Mixed, SpaceTime
 from helpers import long_table, raster, square_mesh, stations
 
 AREA = {"domain": square_mesh(0.25), "crs": 32632}
-RASTERS = {"a": raster(np.hypot, 5, 5), "soil": raster(lambda x, y: np.where(x > y, "sand", "clay"), 5, 5)}
+RASTERS = {
+    "a": raster(np.hypot, 5, 5),
+    "soil": raster(lambda x, y: np.where(x > y, "sand", "clay"), 5, 5),
+}
 OPTIONS = {**AREA, "rasters": RASTERS, "weights": "w"}
 TERMS = ["a", "soil"]
 
@@ -18,9 +21,13 @@ MAKERS = {
     "operator": lambda ds: ds.isel(time=[0, 1]).srpde.fit(
         "z", TERMS, operator=PDE("estimate", (0.5, 0), 0.1, 1), **OPTIONS
     ),
-    "poisson": lambda ds: ds.isel(time=[0, 1]).srpde.fit("count", TERMS, family="poisson", offset="w", **OPTIONS),
+    "poisson": lambda ds: ds.isel(time=[0, 1]).srpde.fit(
+        "count", TERMS, family="poisson", offset="w", **OPTIONS
+    ),
     "mixed": lambda ds: ds.srpde.fit("z", TERMS, model=Mixed("time", "a"), **OPTIONS),
-    "space-time": lambda ds: ds.srpde.fit("z", TERMS, model=SpaceTime("time", 1.0), smoothing=0.01, **OPTIONS),
+    "space-time": lambda ds: ds.srpde.fit(
+        "z", TERMS, model=SpaceTime("time", 1.0), smoothing=0.01, **OPTIONS
+    ),
     "functional": lambda ds: ds.srpde.fit("z", TERMS, model=Functional("time", "soil")),
     "density": lambda ds: ds.srpde.density(by="soil", **AREA),
     "compare": lambda ds: ds.srpde.compare("soil", n_resamples=99, rng=0, **AREA),
@@ -34,7 +41,9 @@ def observations():
     ds = stations(40, noise=0.4, time=5)
     a = np.hypot(ds.x, ds.y) + ds.a / 8  # as its raster has it, with some local detail
     ds = ds.assign(a=a, z=ds.z - ds.a + a + ds.b / 2)
-    return ds.assign(count=np.exp(ds.z / 2 + 1).round(), soil=("station", np.resize(["sand", "clay"], 40)))
+    return ds.assign(
+        count=np.exp(ds.z / 2 + 1).round(), soil=("station", np.resize(["sand", "clay"], 40))
+    )
 
 
 def mixed_on_a_long_table(_):

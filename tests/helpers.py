@@ -26,7 +26,9 @@ class Case:
 
     def __init__(self, folder, response, covariates):
         self.folder, self.response, self.covariates = folder, response, covariates
-        self.mesh = xsrpde.Mesh(pd.read_csv(folder / "nodes.csv"), pd.read_csv(folder / "triangles.csv"))
+        self.mesh = xsrpde.Mesh(
+            pd.read_csv(folder / "nodes.csv"), pd.read_csv(folder / "triangles.csv")
+        )
         self.data = pd.read_csv(folder / "data.csv").to_xarray()
         self.expected = json.loads((folder / "expected.json").read_text())
 
@@ -45,7 +47,12 @@ def assert_close(actual, expected, tolerance=1e-8):
     np.testing.assert_allclose(np.asarray(actual, float), expected, rtol=0, atol=tolerance * scale)
 
 
-def assert_same_fit(actual, expected, tolerance=1e-8, names=("field", "coef", "coef_se", "edf", "residual_std", "gcv")):
+def assert_same_fit(
+    actual,
+    expected,
+    tolerance=1e-8,
+    names=("field", "coef", "coef_se", "edf", "residual_std", "gcv"),
+):
     for name in names:
         assert_close(actual[name], expected[name], tolerance)
 
@@ -71,7 +78,12 @@ def stations(n=80, seed=0, noise=0.2, **dims):
         "w": ("station", rng.uniform(0.5, 2, n)),
     }
     return xr.Dataset(
-        values, {"x": ("station", x), "y": ("station", y), **{dim: np.arange(size) for dim, size in dims.items()}}
+        values,
+        {
+            "x": ("station", x),
+            "y": ("station", y),
+            **{dim: np.arange(size) for dim, size in dims.items()},
+        },
     )
 
 
@@ -90,8 +102,12 @@ def no_compute():
 
 
 def dense_basis(mesh, x, y):
-    corners = np.concatenate([np.ones((len(mesh.triangles), 3, 1)), mesh.nodes[mesh.triangles]], axis=2)
-    weights = np.einsum("pi,tij->ptj", np.column_stack([np.ones(len(x)), x, y]), np.linalg.inv(corners))
+    corners = np.concatenate(
+        [np.ones((len(mesh.triangles), 3, 1)), mesh.nodes[mesh.triangles]], axis=2
+    )
+    weights = np.einsum(
+        "pi,tij->ptj", np.column_stack([np.ones(len(x)), x, y]), np.linalg.inv(corners)
+    )
     best = weights.min(axis=2).argmax(axis=1)
     basis = np.zeros((len(x), len(mesh.nodes)))
     np.put_along_axis(basis, mesh.triangles[best], weights[np.arange(len(x)), best], axis=1)
@@ -138,7 +154,9 @@ class Dense:
         return getattr(self, name)
 
     def rows(self, ds):
-        return np.column_stack([*(ds[name] for name in self.covariates), dense_basis(self.mesh, ds.x, ds.y)])
+        return np.column_stack(
+            [*(ds[name] for name in self.covariates), dense_basis(self.mesh, ds.x, ds.y)]
+        )
 
     def se(self, rows):
         return self.residual_std * np.sqrt((rows @ self.inverse * rows).sum(axis=1))

@@ -20,7 +20,9 @@ def blocks(page):
 
 
 @pytest.mark.docs
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name
+)
 def test_python_blocks_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
@@ -35,7 +37,9 @@ def test_notebooks_run_and_print_no_warning(path, tmp_path):
     import nbformat
     from nbclient import NotebookClient
 
-    done = NotebookClient(nbformat.read(path, 4), resources={"metadata": {"path": tmp_path}}, timeout=600).execute()
+    done = NotebookClient(
+        nbformat.read(path, 4), resources={"metadata": {"path": tmp_path}}, timeout=600
+    ).execute()
     outputs = [output for cell in done.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
     assert not [output.text for output in outputs if "Warning" in output.get("text", "")]

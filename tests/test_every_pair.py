@@ -48,7 +48,10 @@ fresh = cache(make)
 def test_every_verb_on_every_form(name, tmp_path):
     result = fresh(name)
     result.to_zarr(tmp_path / "result.zarr", consolidated=False)
-    forms = [make(name, observations().chunk(time=2)), xr.open_zarr(tmp_path / "result.zarr", consolidated=False)]
+    forms = [
+        make(name, observations().chunk(time=2)),
+        xr.open_zarr(tmp_path / "result.zarr", consolidated=False),
+    ]
     for form in forms:
         assert form.srpde.summary().splitlines()[0] == result.srpde.summary().splitlines()[0]
     for verb, call in VERBS.items():
@@ -62,7 +65,9 @@ def test_every_verb_on_every_form(name, tmp_path):
             xr.testing.assert_allclose(call(form).compute(), expected, rtol=1e-4, atol=1e-6)
 
 
-@pytest.mark.parametrize(("name", "kind"), [(name, kind) for name, kinds in FIGURES.items() for kind in kinds])
+@pytest.mark.parametrize(
+    ("name", "kind"), [(name, kind) for name, kinds in FIGURES.items() for kind in kinds]
+)
 def test_every_figure_draws_labelled_axes(name, kind):
     result = fresh(name)
     if name not in ("mixed", "space-time", "functional") and kind not in ("field", "intensity"):
@@ -73,7 +78,9 @@ def test_every_figure_draws_labelled_axes(name, kind):
     assert any(ax.get_xlabel() and ax.has_data() for ax in figure.axes)
     per_panel = np.ravel(drawn) if isinstance(drawn, np.ndarray | list) else [drawn]
     # Error bars and histograms come in matplotlib's containers of artists.
-    artists = [item.get_children()[0] if isinstance(item, Container) else item for item in per_panel]
+    artists = [
+        item.get_children()[0] if isinstance(item, Container) else item for item in per_panel
+    ]
     assert all(isinstance(artist, Artist) for artist in artists)
     panels = [ax for ax in figure.axes if ax.get_label() != "<colorbar>"]
     artist_panels = [artist.axes for artist in artists]

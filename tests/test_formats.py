@@ -17,22 +17,31 @@ FILES = sorted(DATA.glob("format_*/*.nc"))
 @pytest.mark.parametrize("path", FILES, ids=lambda path: f"{path.parent.name}-{path.stem}")
 def test_a_stored_result_gives_its_stored_answers(path):
     result, answers = (xr.load_dataset(path, group=group) for group in ("result", "answers"))
-    assert result.attrs["xsrpde_format"] == int(path.parent.name.split("_")[1]) and result.srpde.summary()
-    maps = result.srpde.predict(**({} if path.stem == "functional" else {"resolution": 0.3}), se="se" in answers)
+    assert (
+        result.attrs["xsrpde_format"] == int(path.parent.name.split("_")[1])
+        and result.srpde.summary()
+    )
+    maps = result.srpde.predict(
+        **({} if path.stem == "functional" else {"resolution": 0.3}), se="se" in answers
+    )
     stored_maps = answers.data_vars.keys() - {"statistic"}
     assert "prediction" in stored_maps
     for name in stored_maps:
         assert_close(maps[name], answers[name], 1e-7)
     if "statistic" in answers:
         assert_close(
-            result.srpde.test(method=answers.attrs["method"], n_resamples=19).statistic, answers.statistic, 1e-7
+            result.srpde.test(method=answers.attrs["method"], n_resamples=19).statistic,
+            answers.statistic,
+            1e-7,
         )
 
 
 def test_every_format_so_far_has_files():
     from xsrpde.fits.storage import FORMAT
 
-    assert {path.parent.name for path in FILES} == {f"format_{number}" for number in range(1, FORMAT + 1)}
+    assert {path.parent.name for path in FILES} == {
+        f"format_{number}" for number in range(1, FORMAT + 1)
+    }
 
 
 def plain_attrs(attrs):

@@ -12,7 +12,11 @@ from xsrpde.solvers import takahashi
 
 from helpers import assert_close
 
-SAMPLES = {"seed": st.integers(0, 1000), "n": st.integers(8, 40), "digits": st.sampled_from([0, 1, 9])}
+SAMPLES = {
+    "seed": st.integers(0, 1000),
+    "n": st.integers(8, 40),
+    "digits": st.sampled_from([0, 1, 9]),
+}
 
 
 def sorted_pairs(seed, n, digits):
@@ -23,7 +27,9 @@ def sorted_pairs(seed, n, digits):
 @given(**SAMPLES)
 def test_kendall_is_tau_b(seed, n, digits):
     first, second, order = sorted_pairs(seed, n, digits)
-    assert dependence.kendall.py_func(first, second, order) == pytest.approx(stats.kendalltau(first, second).statistic)
+    assert dependence.kendall.py_func(first, second, order) == pytest.approx(
+        stats.kendalltau(first, second).statistic
+    )
 
 
 @given(**SAMPLES)

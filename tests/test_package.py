@@ -9,4 +9,9 @@ ds, shore = xsrpde.datasets.horseshoe(rng=0)
 ds.srpde.fit("z", "w", domain=shore)
 print([name for name in ("numba", "matplotlib") if name in sys.modules])
 """
-    assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout == "[]\n"
+    assert (
+        subprocess.run(
+            [sys.executable, "-c", script], capture_output=True, text=True, check=True
+        ).stdout
+        == "[]\n"
+    )

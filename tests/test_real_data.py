@@ -8,9 +8,13 @@ import xsrpde
 
 def hold_out_error(swiss, covariates, **options):
     stations, border, _ = swiss
-    fit = stations.sel(station=stations.training).srpde.fit("rainfall", covariates, domain=border, **options)
+    fit = stations.sel(station=stations.training).srpde.fit(
+        "rainfall", covariates, domain=border, **options
+    )
     others = stations.sel(station=~stations.training)
-    return fit, np.sqrt(np.mean((fit.srpde.predict(others).prediction - others.rainfall).values ** 2))
+    return fit, np.sqrt(
+        np.mean((fit.srpde.predict(others).prediction - others.rainfall).values ** 2)
+    )
 
 
 def test_swiss_main_job(swiss, tmp_path):
@@ -30,7 +34,9 @@ def test_swiss_hold_out(swiss):
 
 def test_aral_peninsula_is_a_barrier(shared):
     folder = shared / "data" / "aral_sea"
-    fit = xr.load_dataset(folder / "chlorophyll.nc").chl.srpde.fit(domain=folder / "boundary.geojson")
+    fit = xr.load_dataset(folder / "chlorophyll.nc").chl.srpde.fit(
+        domain=folder / "boundary.geojson"
+    )
     west, east = fit.srpde.predict(
         xr.Dataset(coords={"lon": ("p", [58.7, 59.05]), "lat": ("p", [44.5, 44.5])})
     ).prediction
@@ -42,7 +48,9 @@ def test_horseshoe_accuracy_and_coverage():
     for seed in range(20):
         ds, shore = xsrpde.datasets.horseshoe(200, effect=0, rng=seed)
         maps = ds.srpde.fit("z", domain=shore).srpde.predict(resolution=0.05, se=True)
-        error = (maps.prediction - xsrpde.datasets.horseshoe_field(maps.x, maps.y)).transpose("y", "x")
+        error = (maps.prediction - xsrpde.datasets.horseshoe_field(maps.x, maps.y)).transpose(
+            "y", "x"
+        )
         errors.append(np.sqrt((error**2).mean()))
         covered.append((abs(error) < 1.96 * maps.se).sum() / error.count())
     assert np.mean(errors) < 0.12

@@ -10,7 +10,13 @@ from helpers import assert_close
 
 
 def check(fit, expected):
-    for ours, theirs in {"field": "field", "coef": "coef", "edf": "edf", "gcv": "gcv", "residual_std": "sigma"}.items():
+    for ours, theirs in {
+        "field": "field",
+        "coef": "coef",
+        "edf": "edf",
+        "gcv": "gcv",
+        "residual_std": "sigma",
+    }.items():
         assert_close(fit[ours], expected[theirs])
 
 
@@ -32,7 +38,10 @@ def test_operators(case):
 
 
 def test_dirichlet(notch):
-    assert_close(notch.fit("dirichlet", [], operator=PDE(dirichlet=0)).field, notch.expected["dirichlet"]["field"])
+    assert_close(
+        notch.fit("dirichlet", [], operator=PDE(dirichlet=0)).field,
+        notch.expected["dirichlet"]["field"],
+    )
 
 
 @pytest.mark.parametrize("method", ["wald", "speckman"])
@@ -44,7 +53,9 @@ def test_normal_tests(case, method):
 
 def test_eigen_sign_flip(case):
     result = case.fit("tests").srpde.test(n_resamples=100_000, rng=0)
-    assert result.pvalue.values == pytest.approx(case.expected["tests"]["eigen_sign_flip_pvalue"], abs=0.015)
+    assert result.pvalue.values == pytest.approx(
+        case.expected["tests"]["eigen_sign_flip_pvalue"], abs=0.015
+    )
 
 
 @pytest.mark.parametrize(("family", "response"), [("poisson", "count"), ("binomial", "present")])
@@ -55,6 +66,9 @@ def test_families(notch, family, response):
 
 
 def test_density(notch):
-    events, expected = pd.read_csv(notch.folder / "events.csv").to_xarray(), notch.expected["density"]
+    events, expected = (
+        pd.read_csv(notch.folder / "events.csv").to_xarray(),
+        notch.expected["density"],
+    )
     result = events.srpde.density(domain=notch.mesh, smoothing=expected["smoothing"])
     assert_close(np.log(result.density), expected["log_density"], 1e-5)

@@ -9,14 +9,31 @@ import pytest
 import shapely
 import xarray as xr
 
-from xsrpde import PDE, BlockSignFlip, Functional, Mesh, Mixed, RandomShift, SpaceTime, open_stations
+from xsrpde import (
+    PDE,
+    BlockSignFlip,
+    Functional,
+    Mesh,
+    Mixed,
+    RandomShift,
+    SpaceTime,
+    open_stations,
+)
 
 from examples_of_results import make, observations
 from helpers import SQUARE, grid_stack, raster, square_mesh
 
 STACK, MESH = observations(), square_mesh(0.25)
 ONE, GRID = STACK.isel(time=0, drop=True), raster(np.hypot)
-TABLE = pd.DataFrame({"station": ["a", "b", "a"], "x": [0, 1, 0], "y": [0, 1, 0], "day": [1, 1, None], "z": [1, 2, 3]})
+TABLE = pd.DataFrame(
+    {
+        "station": ["a", "b", "a"],
+        "x": [0, 1, 0],
+        "y": [0, 1, 0],
+        "day": [1, 1, None],
+        "z": [1, 2, 3],
+    }
+)
 WORLD = gpd.GeoSeries([shapely.box(-180, -90, 180, 90)], crs=4326)
 result = cache(make)
 
@@ -54,12 +71,20 @@ ARGUMENTS = {
 DATA = {
     "'station' is empty": lambda: fit(ONE.isel(station=[])),
     "one location only": lambda: fit(ONE.isel(station=0)),
-    "All observations are at one place": lambda: fit(ONE.assign_coords(x=ONE.x * 0 + 1, y=ONE.y * 0 + 1), domain=None),
+    "All observations are at one place": lambda: fit(
+        ONE.assign_coords(x=ONE.x * 0 + 1, y=ONE.y * 0 + 1), domain=None
+    ),
     "no site with coordinates": lambda: fit(ONE.assign_coords(x=ONE.x * np.nan)),
-    "'x' lies along .*station.*, but the values have": lambda: fit(ONE.assign(z=("other", [1.0, 2.0]))),
-    "Latitude and longitude are swapped": lambda: fit(ONE.rename(x="lon", y="lat"), x="lat", y="lon"),
+    "'x' lies along .*station.*, but the values have": lambda: fit(
+        ONE.assign(z=("other", [1.0, 2.0]))
+    ),
+    "Latitude and longitude are swapped": lambda: fit(
+        ONE.rename(x="lon", y="lat"), x="lat", y="lon"
+    ),
     "complex128 values": lambda: fit(ONE.assign(z=ONE.z + 1j)),
-    "must hold numbers, but holds 'trace'": lambda: fit(labelled(["1.5", "trace"]).drop_vars("z").rename(g="z")),
+    "must hold numbers, but holds 'trace'": lambda: fit(
+        labelled(["1.5", "trace"]).drop_vars("z").rename(g="z")
+    ),
     "All values are missing": lambda: (GRID * np.nan).srpde.fit(),
 }
 
@@ -67,25 +92,34 @@ DOMAINS = {
     "domain must be a GeoDataFrame": lambda: fit(domain=[0, 0, 1, 1]),
     "there is no file at 'absent.gpkg'": lambda: fit(domain="absent.gpkg"),
     "is not a vector file": lambda: fit(domain=__file__),
-    "NaN or infinite coordinates": lambda: fit(domain=shapely.Polygon([(0, 0), (1, 0), (np.inf, 1)])),
+    "NaN or infinite coordinates": lambda: fit(
+        domain=shapely.Polygon([(0, 0), (1, 0), (np.inf, 1)])
+    ),
     "not overlap": lambda: fit(ONE.assign_coords(x=ONE.x + 50)),
     "min_angle=50 cannot be reached": lambda: Mesh.from_boundary(SQUARE, min_angle=50),
-    r"points must have the shape \(n, 2\)": lambda: Mesh.from_boundary(SQUARE, points=np.ones((2, 5))),
+    r"points must have the shape \(n, 2\)": lambda: Mesh.from_boundary(
+        SQUARE, points=np.ones((2, 5))
+    ),
     "None of the points is inside": lambda: Mesh.from_boundary(SQUARE, points=np.full((5, 2), 9.0)),
     "does not apply to the whole globe": lambda: Mesh.from_boundary(WORLD, points=np.ones((5, 2))),
-    "buffer= works on domains within": lambda: Mesh.from_boundary(WORLD.clip((-80, -50, 80, 50)), buffer=1e5),
+    "buffer= works on domains within": lambda: Mesh.from_boundary(
+        WORLD.clip((-80, -50, 80, 50)), buffer=1e5
+    ),
 }
 
 RASTERS = {
     "rasters must map": lambda: fit(covariates="c", rasters=[GRID]),
     "must be a DataArray or a path": lambda: fit(covariates="c", rasters={"c": GRID.values}),
     "not a grid of at least 2 x 2": lambda: fit(covariates="c", rasters={"c": ONE.a}),
-    "no variable of that name": lambda: fit(covariates="c", rasters={"c": xr.Dataset({"d": GRID, "e": GRID})}),
+    "no variable of that name": lambda: fit(
+        covariates="c", rasters={"c": xr.Dataset({"d": GRID, "e": GRID})}
+    ),
     "reaction varies along 'time'": lambda: fit(operator=PDE(reaction=GRID.expand_dims(time=3))),
     "components of diffusion have different shapes": lambda: fit(operator=PDE([[1, 0], 1])),
     "forcing must be a constant": lambda: fit(operator=PDE(forcing={"a": 1})),
     "dirichlet leaves nothing to fit": lambda: fit(
-        domain=Mesh([[0, 0], [1, 0], [1, 1], [0, 1]], [[0, 1, 2], [0, 2, 3]]), operator=PDE(dirichlet=0)
+        domain=Mesh([[0, 0], [1, 0], [1, 1], [0, 1]], [[0, 1, 2], [0, 2, 3]]),
+        operator=PDE(dirichlet=0),
     ),
 }
 
@@ -108,8 +142,12 @@ TESTS = {
     "varying= applies to a fit with model=Mixed": lambda: run_test(varying="a"),
     "alpha must be between 0 and 1": lambda: ONE.srpde.select("z", ["a"], domain=MESH, alpha=5),
     "Leave out joint= and null=": lambda: run_test(method="random-shift", null=1),
-    "has no direction": lambda: run_test(method=RandomShift("distance-covariance"), alternative="less"),
-    "cannot estimate the operator": lambda: run_test(method="random-shift", operator=PDE("estimate")),
+    "has no direction": lambda: run_test(
+        method=RandomShift("distance-covariance"), alternative="less"
+    ),
+    "cannot estimate the operator": lambda: run_test(
+        method="random-shift", operator=PDE("estimate")
+    ),
     "does not apply to family='poisson'": lambda: run_test(
         ONE.assign(z=ONE["count"]), method="random-shift", family="poisson"
     ),
@@ -119,11 +157,18 @@ TESTS = {
 UNITS = {
     "The unit 'tme' is not in the data.*'time'": lambda: fit(STACK, "a", model=Mixed("tme")),
     "must be a dimension, or label the rows": lambda: fit(grid_stack(), "t", model=Mixed("a")),
-    "Only 1 of the units": lambda: fit(STACK.assign(z=STACK.z.where(STACK.time == 0)), "a", model=Mixed("time")),
-    "has no row for '2', '3', '4'": lambda: fit(
-        STACK, "a", model=Mixed("time"), domain=gpd.GeoDataFrame({"time": [0, 1]}, geometry=[SQUARE] * 2)
+    "Only 1 of the units": lambda: fit(
+        STACK.assign(z=STACK.z.where(STACK.time == 0)), "a", model=Mixed("time")
     ),
-    "Leave out terms, null and alternative": lambda: result("mixed").srpde.test(varying="a", null=1),
+    "has no row for '2', '3', '4'": lambda: fit(
+        STACK,
+        "a",
+        model=Mixed("time"),
+        domain=gpd.GeoDataFrame({"time": [0, 1]}, geometry=[SQUARE] * 2),
+    ),
+    "Leave out terms, null and alternative": lambda: result("mixed").srpde.test(
+        varying="a", null=1
+    ),
 }
 
 TIMES = {
@@ -133,9 +178,15 @@ TIMES = {
     "has 1 missing times": lambda: curves(STACK.assign_coords(time=[0, 1, np.nan, 3, 4])),
     "must hold numbers or dates": lambda: curves(STACK.assign_coords(time=list("abcde"))),
     "knots are over the limit": lambda: fit(STACK, model=SpaceTime("time", knots=5000)),
-    "knots must lie within the data's times": lambda: fit(STACK, model=SpaceTime("time", knots=[1, 9])),
-    "A list for smoothing does not apply": lambda: fit(STACK, model=SpaceTime("time"), smoothing=[1, 2]),
-    "'estimate' does not apply": lambda: fit(STACK, model=SpaceTime("time"), operator=PDE("estimate")),
+    "knots must lie within the data's times": lambda: fit(
+        STACK, model=SpaceTime("time", knots=[1, 9])
+    ),
+    "A list for smoothing does not apply": lambda: fit(
+        STACK, model=SpaceTime("time"), smoothing=[1, 2]
+    ),
+    "'estimate' does not apply": lambda: fit(
+        STACK, model=SpaceTime("time"), operator=PDE("estimate")
+    ),
     "too few at two or more times": lambda: fit(
         STACK.assign(z=STACK.z.where(STACK.time == 0)), model=SpaceTime("time")
     ),
@@ -162,7 +213,9 @@ EVENTS = {
     "For counts on a grid": lambda: GRID.srpde.density(domain=MESH),
     "one label for each event": lambda: STACK.srpde.density(domain=MESH, by="time"),
     "has one group only": lambda: labelled(["oak"]).srpde.compare("g", domain=MESH),
-    "40 groups make too many pairs": lambda: labelled(np.arange(40)).srpde.compare("g", domain=MESH),
+    "40 groups make too many pairs": lambda: labelled(np.arange(40)).srpde.compare(
+        "g", domain=MESH
+    ),
     "two different groups": lambda: ONE.srpde.compare("soil", domain=MESH, pair=("sand", "sand")),
 }
 
@@ -179,11 +232,26 @@ FIGURES = {
     "keeps no replicates": lambda: run_test(method="wald").srpde.plot("null"),
     "p-values along time": lambda: result("test").srpde.plot("pointwise"),
     "no random slopes to draw": lambda: fit(STACK, "a", model=Mixed("time")).srpde.plot("slopes"),
-    "criterion does not apply": lambda: ONE.srpde.density(domain=MESH, smoothing=1.0).srpde.plot("criterion"),
+    "criterion does not apply": lambda: ONE.srpde.density(domain=MESH, smoothing=1.0).srpde.plot(
+        "criterion"
+    ),
     "panels are too many": lambda: fit(STACK.isel(time=[0] * 200).drop_vars("time")).srpde.plot(),
 }
 
-TOPICS = (ARGUMENTS, DATA, DOMAINS, RASTERS, PREDICTIONS, TESTS, UNITS, TIMES, CURVES, EVENTS, TABLES, FIGURES)
+TOPICS = (
+    ARGUMENTS,
+    DATA,
+    DOMAINS,
+    RASTERS,
+    PREDICTIONS,
+    TESTS,
+    UNITS,
+    TIMES,
+    CURVES,
+    EVENTS,
+    TABLES,
+    FIGURES,
+)
 MISTAKES = {message: call for topic in TOPICS for message, call in topic.items()}
 
 

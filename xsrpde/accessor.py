@@ -205,9 +205,20 @@ class SRPDEAccessor:
         0.0001
         """
         request = Request(
-            terms, null, joint, alternative, confidence_level, adjust, n_resamples, rng, progress, varying
+            terms,
+            null,
+            joint,
+            alternative,
+            confidence_level,
+            adjust,
+            n_resamples,
+            rng,
+            progress,
+            varying,
         )
-        return testing.test(self._obj, response, covariates, method, request, {**fit_options, "rasters": rasters})
+        return testing.test(
+            self._obj, response, covariates, method, request, {**fit_options, "rasters": rasters}
+        )
 
     def select(
         self,
@@ -489,7 +500,9 @@ class SRPDEAccessor:
         >>> ds.srpde.fit("z", ["w"], domain=shore).srpde.variogram(rng=0).semivariance.shape
         (12,)
         """
-        request = Request(confidence_level=confidence_level, n_resamples=n_resamples, rng=rng, progress=progress)
+        request = Request(
+            confidence_level=confidence_level, n_resamples=n_resamples, rng=rng, progress=progress
+        )
         return verbs.variogram(self._obj, n_bins, max_distance, request)
 
     def summary(self) -> Summary:

@@ -24,7 +24,9 @@ class Canvas:
         self._projection = getattr(self.ax, "projection", None)
         self._curved, self._bounds = crs is not None and crs.is_geographic, bounds
         if self._projection is not None and crs is None:
-            raise ValueError("This result has no CRS, so it cannot go on cartopy axes. Fit with crs=.")
+            raise ValueError(
+                "This result has no CRS, so it cannot go on cartopy axes. Fit with crs=."
+            )
         if self._projection is None:
             self._label(bounds)
 
@@ -44,7 +46,11 @@ class Canvas:
         if self._curved:
             middle = np.radians(np.clip((bounds[1] + bounds[3]) / 2, -75, 75))
             turned = "rotated " if self._crs is not None and self._crs.is_derived else ""
-            self.ax.set(xlabel=f"{turned}longitude [°]", ylabel=f"{turned}latitude [°]", aspect=1 / np.cos(middle))
+            self.ax.set(
+                xlabel=f"{turned}longitude [°]",
+                ylabel=f"{turned}latitude [°]",
+                aspect=1 / np.cos(middle),
+            )
         else:
             unit = "" if self._crs is None else f" [{self._crs.axis_info[0].unit_name}]"
             self.ax.set(xlabel=f"x{unit}", ylabel=f"y{unit}", aspect="equal")
@@ -54,7 +60,9 @@ class Canvas:
             transformer = pyproj.Transformer.from_crs(self._crs, self._projection, always_xy=True)
             projected = np.column_stack(transformer.transform(*xy.T))
             return np.where(np.isfinite(projected), projected, np.nan)
-        return np.column_stack([wrap(xy[:, 0], self._west), xy[:, 1]]) if self._curved and turn else xy
+        return (
+            np.column_stack([wrap(xy[:, 0], self._west), xy[:, 1]]) if self._curved and turn else xy
+        )
 
     def _widest(self) -> float:
         """A drawn edge that is wider than this has jumped the seam of the map."""
@@ -72,11 +80,15 @@ class Canvas:
         if self._curved and not self.projected and torn.any():
             corners, ids = xy[triangles[torn]], triangles[torn].ravel()
             copies = [
-                np.stack([wrap(corners[..., 0], self._west + turn), corners[..., 1]], axis=-1) for turn in (-180, 180)
+                np.stack([wrap(corners[..., 0], self._west + turn), corners[..., 1]], axis=-1)
+                for turn in (-180, 180)
             ]
             whole = np.ptp(copies[0][..., 0], axis=1) < 180
             added = len(xy) + np.arange(2 * len(ids)).reshape(-1, 3)
-            xy, source = np.vstack([xy, *(copy.reshape(-1, 2) for copy in copies)]), np.r_[source, ids, ids]
+            xy, source = (
+                np.vstack([xy, *(copy.reshape(-1, 2) for copy in copies)]),
+                np.r_[source, ids, ids],
+            )
             triangles, torn = np.vstack([triangles, added]), np.r_[torn, ~whole, ~whole]
         if not len(triangles):
             triangles, torn = mesh.triangles[:1], np.ones(1, bool)
@@ -87,11 +99,17 @@ class Canvas:
             import cartopy.crs
 
             plain = self._curved and self._crs is not None and not self._crs.is_derived
-            style["transform"] = cartopy.crs.PlateCarree() if plain else cartopy.crs.Projection(self._crs)
+            style["transform"] = (
+                cartopy.crs.PlateCarree() if plain else cartopy.crs.Projection(self._crs)
+            )
         return self.ax.pcolormesh(x, y, values, **{"rasterized": True, **style})
 
     def lines(self, paths: list[Array], **style: Any) -> Any:
-        xy = self.project(np.vstack([np.vstack([path, [np.nan] * 2]) for path in paths]), turn=False)
+        xy = self.project(
+            np.vstack([np.vstack([path, [np.nan] * 2]) for path in paths]), turn=False
+        )
         if self._projection is not None:
-            xy = np.insert(xy, np.flatnonzero(np.abs(np.diff(xy[:, 0])) > self._widest()) + 1, np.nan, axis=0)
+            xy = np.insert(
+                xy, np.flatnonzero(np.abs(np.diff(xy[:, 0])) > self._widest()) + 1, np.nan, axis=0
+            )
         return self.ax.plot(*xy.T, **style)

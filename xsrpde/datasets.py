@@ -26,8 +26,13 @@ def horseshoe_field(x: ArrayLike, y: ArrayLike) -> Any:
     >>> round(float(xsrpde.datasets.horseshoe_field(3.0, 0.5)), 3)
     3.785
     """
-    x, y = (values if isinstance(values, xr.DataArray) else np.asarray(values, float) for values in (x, y))
-    along = xr.where(x >= 0, np.sign(y) * (np.pi * _RADIUS / 2 + x), _RADIUS * np.arctan2(y, np.abs(x)))
+    x, y = (
+        values if isinstance(values, xr.DataArray) else np.asarray(values, float)
+        for values in (x, y)
+    )
+    along = xr.where(
+        x >= 0, np.sign(y) * (np.pi * _RADIUS / 2 + x), _RADIUS * np.arctan2(y, np.abs(x))
+    )
     across = xr.where(x >= 0, np.abs(y), np.hypot(x, y)) - _RADIUS
     return along + across**2
 
@@ -66,15 +71,23 @@ def horseshoe(
     check_count("n", n)
     rng, angle = np.random.default_rng(rng), np.linspace(np.pi / 2, 3 * np.pi / 2, 65)
     bend = _RADIUS * np.column_stack([np.cos(angle), np.sin(angle)])
-    shape = shapely.LineString([(_ARM, _RADIUS), *bend, (_ARM, -_RADIUS)]).buffer(_HALF_WIDTH, quad_segs=24)
+    shape = shapely.LineString([(_ARM, _RADIUS), *bend, (_ARM, -_RADIUS)]).buffer(
+        _HALF_WIDTH, quad_segs=24
+    )
     xy: Array = np.empty((0, 2))
     while len(xy) < n:
         trial = rng.uniform(shape.bounds[:2], shape.bounds[2:], (2 * n, 2))
         xy = np.vstack([xy, trial[covers(shape, trial)]])[:n]
     truth, covariate = horseshoe_field(*xy.T), rng.normal(size=n)
-    values = {"z": truth + effect * covariate + noise * rng.normal(size=n), "w": covariate, "truth": truth}
+    values = {
+        "z": truth + effect * covariate + noise * rng.normal(size=n),
+        "w": covariate,
+        "truth": truth,
+    }
     coords = {"x": ("station", xy[:, 0]), "y": ("station", xy[:, 1])}
-    return xr.Dataset({name: ("station", v) for name, v in values.items()}, coords), gpd.GeoDataFrame(geometry=[shape])
+    return xr.Dataset(
+        {name: ("station", v) for name, v in values.items()}, coords
+    ), gpd.GeoDataFrame(geometry=[shape])
 
 
 def sea_floor() -> tuple[xr.Dataset, gpd.GeoDataFrame]:
@@ -99,14 +112,29 @@ def sea_floor() -> tuple[xr.Dataset, gpd.GeoDataFrame]:
 
     sample: Any = get_sample_data("topobathy.npz")
     with sample:
-        lon, lat, height = (sample[name].astype(float) for name in ("longitude", "latitude", "topo"))
+        lon, lat, height = (
+            sample[name].astype(float) for name in ("longitude", "latitude", "topo")
+        )
     lon -= 360
     # Heights are whole metres, so a contour just below 0 passes through no cell's centre.
     filled: Any = contour_generator(lon, lat, height, fill_type="OuterOffset").filled(-np.inf, -0.5)
     rings = [np.split(points, offsets[1:-1]) for points, offsets in zip(*filled)]
-    waters = polygon_parts(shapely.make_valid([shapely.Polygon(shell, holes) for shell, *holes in rings]))
-    sea = shapely.MultiPolygon(list(waters[shapely.area(waters) > 0.02 * shapely.area(waters).max()]))
-    wet = covers(sea, np.column_stack([axis.ravel() for axis in np.meshgrid(lon, lat)])).reshape(height.shape)
-    depth = (("lat", "lon"), np.where(wet & (height < 0), -height, np.nan), {"units": "m", "long_name": "depth"})
-    coords = {"lon": ("lon", lon, {"units": "degrees_east"}), "lat": ("lat", lat, {"units": "degrees_north"})}
+    waters = polygon_parts(
+        shapely.make_valid([shapely.Polygon(shell, holes) for shell, *holes in rings])
+    )
+    sea = shapely.MultiPolygon(
+        list(waters[shapely.area(waters) > 0.02 * shapely.area(waters).max()])
+    )
+    wet = covers(sea, np.column_stack([axis.ravel() for axis in np.meshgrid(lon, lat)])).reshape(
+        height.shape
+    )
+    depth = (
+        ("lat", "lon"),
+        np.where(wet & (height < 0), -height, np.nan),
+        {"units": "m", "long_name": "depth"},
+    )
+    coords = {
+        "lon": ("lon", lon, {"units": "degrees_east"}),
+        "lat": ("lat", lat, {"units": "degrees_north"}),
+    }
     return xr.Dataset({"depth": depth}, coords), gpd.GeoDataFrame(geometry=[sea], crs="EPSG:4326")

@@ -32,7 +32,11 @@ def suggestion(name: Any, valid: Iterable[Any]) -> str:
     names = {str(item).lower(): str(item) for item in valid}
     near = difflib.get_close_matches(str(name).lower(), names, n=1, cutoff=0.5)
     guess = f"Did you mean {names[near[0]]!r}? " if near else ""
-    return f"{guess}Choose from {listing(names.values(), 20)}." if names else "There is none to choose."
+    return (
+        f"{guess}Choose from {listing(names.values(), 20)}."
+        if names
+        else "There is none to choose."
+    )
 
 
 def check_choice(argument: str, value: Any, valid: Iterable[str]) -> None:
@@ -42,7 +46,9 @@ def check_choice(argument: str, value: Any, valid: Iterable[str]) -> None:
 
 
 def check_positive(argument: str, value: Any, *, zero: bool = False) -> None:
-    number = isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
+    number = (
+        isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
+    )
     if not number or value < 0 or (value == 0 and not zero):
         wanted = "zero or a positive number" if zero else "a positive number"
         raise ValueError(f"{argument} must be {wanted}, not {value!r}.")

@@ -123,7 +123,9 @@ class Mixed:
         check_choice("solver", self.solver, ("direct", "iterative"))
         check_positive("tolerance", self.tolerance)
         check_count("max_iterations", self.max_iterations)
-        object.__setattr__(self, "random", (self.random,) if isinstance(self.random, str) else tuple(self.random))
+        object.__setattr__(
+            self, "random", (self.random,) if isinstance(self.random, str) else tuple(self.random)
+        )
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,16 @@ import rioxarray
 import shapely
 import xarray as xr
 
-from helpers import SQUARE, Dense, assert_close, dense_matrices, raster, square_mesh, stations, unrelated_raster
+from helpers import (
+    SQUARE,
+    Dense,
+    assert_close,
+    dense_matrices,
+    raster,
+    square_mesh,
+    stations,
+    unrelated_raster,
+)
 
 
 def plane(x, y):
@@ -39,12 +48,17 @@ def test_standard_errors_where_the_factor_has_exact_zeros():
     from xsrpde import Mesh
 
     index = np.arange(64).reshape(8, 8)
-    a, b, c, d = (part.ravel() for part in (index[:-1, :-1], index[1:, :-1], index[1:, 1:], index[:-1, 1:]))
-    mesh = Mesh(np.column_stack(np.divmod(np.arange(64), 8)) / 7, np.r_[np.c_[a, b, c], np.c_[a, c, d]])
+    a, b, c, d = (
+        part.ravel() for part in (index[:-1, :-1], index[1:, :-1], index[1:, 1:], index[:-1, 1:])
+    )
+    mesh = Mesh(
+        np.column_stack(np.divmod(np.arange(64), 8)) / 7, np.r_[np.c_[a, b, c], np.c_[a, c, d]]
+    )
     few, new = stations(6), stations(60, seed=1)
     dense = Dense(mesh, few, [], 0.01)
     assert_close(
-        few.srpde.fit("z", domain=mesh, smoothing=0.01).srpde.predict(new, se=True).se, dense.se(dense.rows(new))
+        few.srpde.fit("z", domain=mesh, smoothing=0.01).srpde.predict(new, se=True).se,
+        dense.se(dense.rows(new)),
     )
 
 
@@ -52,16 +66,21 @@ def test_leave_one_out_equals_refitting(ds, fit):
     result = fit.srpde.leave_one_out()
     for index in (0, 17, 89):
         refit = Dense(square_mesh(), ds.drop_isel(station=index), ["a", "b"], 0.003, "w")
-        assert_close(result.prediction[index], (refit.rows(ds.isel(station=[index])) @ refit.solution)[0])
+        assert_close(
+            result.prediction[index], (refit.rows(ds.isel(station=[index])) @ refit.solution)[0]
+        )
     assert_close(result.rmse, np.sqrt((result.residual**2).mean()))
 
 
 def test_aggregate_equals_the_dense_formula(fit, dense):
     rasters = {"a": raster(plane), "b": raster(lambda x, y: x * 0 + 3)}
     regions = gpd.GeoSeries(
-        [shapely.box(-1, -1, 2, 2), shapely.box(0, 0, 0.37, 1), shapely.box(0.37, 0, 1, 1)], index=list("pqr")
+        [shapely.box(-1, -1, 2, 2), shapely.box(0, 0, 0.37, 1), shapely.box(0.37, 0, 1, 1)],
+        index=list("pqr"),
     )
-    mean, total = (fit.srpde.aggregate(regions, how=how, rasters=rasters) for how in ("mean", "sum"))
+    mean, total = (
+        fit.srpde.aggregate(regions, how=how, rasters=rasters) for how in ("mean", "sum")
+    )
     row = np.r_[0.5, 3, dense_matrices(square_mesh())[0].sum(axis=0)][None]
     assert_close(mean.prediction.sel(region="p"), (row @ dense.solution)[0], 1e-7)
     assert_close(mean.se.sel(region="p"), dense.se(row)[0], 1e-7)
@@ -79,14 +98,18 @@ def test_a_region_outside_is_nan_and_named(ds):
 def test_nan_exactly_outside_the_boundary_even_with_a_buffer(ds):
     shore = shapely.Point(0.5, 0.5).buffer(0.75).difference(shapely.Point(0.4, 0.4).buffer(0.02))
     for buffer in (0, 0.2):
-        maps = ds.srpde.fit("z", domain=shore, resolution=0.2, buffer=buffer).srpde.predict(resolution=0.01)
+        maps = ds.srpde.fit("z", domain=shore, resolution=0.2, buffer=buffer).srpde.predict(
+            resolution=0.01
+        )
         np.testing.assert_array_equal(
             maps.prediction.notnull(), shapely.intersects_xy(shore, *np.meshgrid(maps.x, maps.y))
         )
 
 
 def test_where_a_covariate_comes_from(ds):
-    fit = ds.drop_vars("a").srpde.fit("z", "a", domain=square_mesh(), rasters={"a": raster(plane)}, smoothing=0.01)
+    fit = ds.drop_vars("a").srpde.fit(
+        "z", "a", domain=square_mesh(), rasters={"a": raster(plane)}, smoothing=0.01
+    )
     assert_close(fit.coef, Dense(square_mesh(), ds.assign(a=plane(ds.x, ds.y)), ["a"], 0.01).coef)
 
     def used(maps):
@@ -105,10 +128,14 @@ def test_a_covariate_with_no_source_is_named(fit):
 
 @unrelated_raster
 def test_a_raster_with_holes_is_reported(ds):
-    fit = ds.srpde.fit("z", "a", domain=square_mesh(), rasters={"a": raster(plane, bounds=(0, 0, 0.5, 1))})
+    fit = ds.srpde.fit(
+        "z", "a", domain=square_mesh(), rasters={"a": raster(plane, bounds=(0, 0, 0.5, 1))}
+    )
     with pytest.warns(UserWarning, match="raster 'a' has no value"):
         maps = fit.srpde.predict(resolution=0.1)
-    assert maps.prediction.sel(x=0.95, method="nearest").isnull().all() and maps.field.notnull().all()
+    assert (
+        maps.prediction.sel(x=0.95, method="nearest").isnull().all() and maps.field.notnull().all()
+    )
 
 
 @unrelated_raster
@@ -141,11 +168,17 @@ def test_longitude_and_latitude_agree_with_a_local_projection(ds):
     metres = ds.assign_coords(x=1e5 * ds.x, y=1e5 * ds.y)
     shore = gpd.GeoSeries([shapely.box(0, 0, 1e5, 1e5)], crs=crs)
     points = gpd.GeoSeries.from_xy(metres.x, metres.y, crs=crs).to_crs(4326)
-    degrees = ds.drop_vars(["x", "y"]).assign_coords(lon=("station", points.x), lat=("station", points.y))
-    first, second = (data.srpde.fit("z", ["a", "b"], domain=shore, resolution=2000) for data in (metres, degrees))
+    degrees = ds.drop_vars(["x", "y"]).assign_coords(
+        lon=("station", points.x), lat=("station", points.y)
+    )
+    first, second = (
+        data.srpde.fit("z", ["a", "b"], domain=shore, resolution=2000) for data in (metres, degrees)
+    )
     assert second.smoothing.item() == pytest.approx(first.smoothing.item(), rel=0.02)
     assert_close(second.fitted, first.fitted, 2e-3)
-    area = second.srpde.aggregate(shore, rasters={name: raster(plane, bounds=(9, 59, 13, 62)) for name in "ab"}).area
+    area = second.srpde.aggregate(
+        shore, rasters={name: raster(plane, bounds=(9, 59, 13, 62)) for name in "ab"}
+    ).area
     assert area.item() == pytest.approx(1e10, rel=1e-4)
 
 
@@ -165,10 +198,15 @@ def test_a_dimension_called_region_is_kept():
 
 
 def test_a_target_may_be_a_path_a_point_or_a_dict(tmp_path):
-    fit, template = stations().srpde.fit("z", domain=square_mesh(0.25), smoothing=0.01), raster(np.add, 4, 3)
+    fit, template = (
+        stations().srpde.fit("z", domain=square_mesh(0.25), smoothing=0.01),
+        raster(np.add, 4, 3),
+    )
     expected = fit.srpde.predict(template).prediction
     template.rio.to_raster(tmp_path / "template.tif")
-    assert_close(fit.srpde.predict(tmp_path / "template.tif").prediction[1:-1, 1:-1], expected[1:-1, 1:-1])
+    assert_close(
+        fit.srpde.predict(tmp_path / "template.tif").prediction[1:-1, 1:-1], expected[1:-1, 1:-1]
+    )
     (tmp_path / "points.csv").write_text("x,y\n1.0,0.5\n1.0,0.5\n")
     for target in (tmp_path / "points.csv", shapely.Point(1, 0.5), {"x": 1, "y": 0.5}):
         assert_close(fit.srpde.predict(target).prediction, expected[1, -1])

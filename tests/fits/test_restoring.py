@@ -12,7 +12,10 @@ FIXED = {"domain": square_mesh(0.25), "smoothing": 0.01}
 
 
 def assert_same_answers(fit, other, target):
-    for verb in (lambda one: one.srpde.predict(target, se=True), lambda one: one.srpde.leave_one_out()):
+    for verb in (
+        lambda one: one.srpde.predict(target, se=True),
+        lambda one: one.srpde.leave_one_out(),
+    ):
         expected, found = verb(fit), verb(other)
         for name in expected.data_vars:
             assert_close(found[name].squeeze(), expected[name].squeeze())
@@ -44,7 +47,9 @@ def test_a_lone_coefficient_may_be_squeezed(drop):
     fit = ds.srpde.fit("z", ["a"], model=Mixed("u", ["a"]), **FIXED)
     assert_same_answers(fit, fit.squeeze(drop=drop), ds)
     curves = stations(20, time=12, member=1).srpde.fit("z", model=Functional("time"))
-    assert_close(curves.squeeze(drop=drop).srpde.predict(se=True).se, curves.srpde.predict(se=True).se[0])
+    assert_close(
+        curves.squeeze(drop=drop).srpde.predict(se=True).se, curves.srpde.predict(se=True).se[0]
+    )
 
 
 def test_curves_that_were_cut_in_time_predict_but_do_not_test():
@@ -61,10 +66,17 @@ def test_a_mean_of_slices_has_a_map_but_no_uncertainty():
     mean = fit.mean("time", keep_attrs=True)
     assert_close(mean.srpde.predict().prediction, fit.fitted.mean("time"))
     verbs = mean.srpde
-    for verb in (lambda: verbs.predict(se=True), lambda: verbs.aggregate(SQUARE), verbs.test, verbs.leave_one_out):
+    for verb in (
+        lambda: verbs.predict(se=True),
+        lambda: verbs.aggregate(SQUARE),
+        verbs.test,
+        verbs.leave_one_out,
+    ):
         with pytest.raises(ValueError, match="a mean over its slices"):
             verb()
-    lazy = mean.assign({name: mean[name].chunk() for name in ("field", "coef", "status", "residual")})
+    lazy = mean.assign(
+        {name: mean[name].chunk() for name in ("field", "coef", "status", "residual")}
+    )
     with no_compute():
         maps = lazy.srpde.predict(se=True)
     with pytest.raises(ValueError, match="a mean over its slices"):
@@ -73,5 +85,7 @@ def test_a_mean_of_slices_has_a_map_but_no_uncertainty():
 
 def test_a_fit_in_single_precision_is_not_taken_for_a_changed_one():
     fit = grid_stack().srpde.fit("z", ["a"], **FIXED)
-    small = fit.assign({name: fit[name].astype("f4") for name in ("observed", "fitted", "residual", "field")})
+    small = fit.assign(
+        {name: fit[name].astype("f4") for name in ("observed", "fitted", "residual", "field")}
+    )
     assert_close(small.srpde.predict(se=True).se, fit.srpde.predict(se=True).se, 1e-5)

@@ -17,8 +17,14 @@ ZARR = {"consolidated": False}
 def example(covariates=("a", "soil")):
     ds = stations(60, time=2).assign(soil=("station", np.resize(["sand", "clay"], 60)))
     soil = raster(lambda x, y: np.where(x > y, "sand", "clay"))
-    rasters = {name: grid for name, grid in {"a": raster(np.hypot), "soil": soil}.items() if name in covariates}
-    return ds.srpde.fit("z", covariates, domain=square_mesh(0.2), rasters=rasters, weights="w", crs=32632)
+    rasters = {
+        name: grid
+        for name, grid in {"a": raster(np.hypot), "soil": soil}.items()
+        if name in covariates
+    }
+    return ds.srpde.fit(
+        "z", covariates, domain=square_mesh(0.2), rasters=rasters, weights="w", crs=32632
+    )
 
 
 def test_a_new_process_predicts_and_tests(tmp_path):
@@ -34,7 +40,8 @@ for name, fit in dict(nc=xr.open_dataset("fit.nc"), zarr=xr.open_zarr("fit.zarr"
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
     for name in ("nc", "zarr"):
         xr.testing.assert_allclose(
-            xr.load_dataset(tmp_path / f"maps_{name}.nc"), fit.srpde.predict(resolution=0.1, se=True)
+            xr.load_dataset(tmp_path / f"maps_{name}.nc"),
+            fit.srpde.predict(resolution=0.1, se=True),
         )
         np.testing.assert_array_equal(
             xr.load_dataset(tmp_path / f"test_{name}.nc").pvalue, fit.srpde.test(rng=1).pvalue[1]
@@ -65,9 +72,16 @@ def test_xugrid_opens_a_fit(tmp_path):
 def test_fits_on_one_mesh_concatenate():
     fit = example()
     joined = xr.concat(
-        [fit.isel(time=0), fit.isel(time=1)], "time", data_vars="all", coords="different", compat="equals"
+        [fit.isel(time=0), fit.isel(time=1)],
+        "time",
+        data_vars="all",
+        coords="different",
+        compat="equals",
     )
-    assert_close(joined.srpde.predict(resolution=0.2, se=True).se, fit.srpde.predict(resolution=0.2, se=True).se)
+    assert_close(
+        joined.srpde.predict(resolution=0.2, se=True).se,
+        fit.srpde.predict(resolution=0.2, se=True).se,
+    )
 
 
 def test_a_damaged_fit_is_refused():

@@ -28,14 +28,19 @@ def test_the_spectrum_of_the_unit_sphere():
 
 def turned(turn, data_west, form):
     ds = stations()
-    ds = ds.assign_coords(lon=(20 * ds.x + turn - data_west) % 360 + data_west, lat=40 + 10 * ds.y).drop_vars(
-        ["x", "y"]
-    )
+    ds = ds.assign_coords(
+        lon=(20 * ds.x + turn - data_west) % 360 + data_west, lat=40 + 10 * ds.y
+    ).drop_vars(["x", "y"])
     shore = shapely.Polygon(SHORE + [turn, 0])
     if form == "wrapped":
-        shore = shapely.transform(shore, lambda xy: np.column_stack([(xy[:, 0] + 180) % 360 - 180, xy[:, 1]]))
+        shore = shapely.transform(
+            shore, lambda xy: np.column_stack([(xy[:, 0] + 180) % 360 - 180, xy[:, 1]])
+        )
     elif form == "split":
-        halves = [shapely.transform(shore, lambda xy, k=k: xy - [360 * k, 0]).intersection(WORLD) for k in (0, 1)]
+        halves = [
+            shapely.transform(shore, lambda xy, k=k: xy - [360 * k, 0]).intersection(WORLD)
+            for k in (0, 1)
+        ]
         shore = [half for half in halves if half.area]
     domain = None if form is None else gpd.GeoSeries(shore, crs=4326)
     return ds.srpde.fit("z", "a", domain=domain, resolution=150_000)
@@ -49,7 +54,9 @@ def turned(turn, data_west, form):
 def test_a_turn_in_longitude_changes_nothing(turn, west, form):
     fit, expected = turned(turn, west, form), turned(0, -180, form and "whole")
     assert_same_fit(fit, expected, 1e-5, ("fitted", "coef", "edf"))
-    assert_close(fit.srpde.predict(fit.rename(covariate_values_0="a")[["a"]]).prediction, fit.fitted)
+    assert_close(
+        fit.srpde.predict(fit.rename(covariate_values_0="a")[["a"]]).prediction, fit.fitted
+    )
 
 
 def global_grid(lon):
@@ -61,7 +68,10 @@ def global_grid(lon):
 
 
 def test_the_seam_column_counts_once():
-    twice, once = (global_grid(np.arange(0.0, end, 10)).srpde.fit(domain=WORLD, resolution=1.2e6) for end in (361, 360))
+    twice, once = (
+        global_grid(np.arange(0.0, end, 10)).srpde.fit(domain=WORLD, resolution=1.2e6)
+        for end in (361, 360)
+    )
     assert_same_fit(twice, once)
     assert_close(twice.fitted.isel(lon=-1), twice.fitted.isel(lon=0))
 
@@ -93,9 +103,18 @@ def test_poles_and_belts_have_no_seam(name):
     holes = 1 - (len(core.nodes) - len(core.edges) + len(core.triangles))
     assert holes == {"belt": 1, "world": -1, "no domain": -1}.get(name, 0)
     maps = fit.srpde.predict(
-        xr.Dataset(coords={"lon": [-180.0, -90, 0, 0.3, 180], "lat": np.linspace(south + 0.5, north, 9)[:-1]})
+        xr.Dataset(
+            coords={
+                "lon": [-180.0, -90, 0, 0.3, 180],
+                "lat": np.linspace(south + 0.5, north, 9)[:-1],
+            }
+        )
     )
-    assert_close(maps.prediction, directions(np.stack(np.meshgrid(maps.lon, maps.lat), axis=-1)) @ [1, 2, 1], 0.08)
+    assert_close(
+        maps.prediction,
+        directions(np.stack(np.meshgrid(maps.lon, maps.lat), axis=-1)) @ [1, 2, 1],
+        0.08,
+    )
     assert_close(maps.prediction[:, 0], maps.prediction[:, -1])
     mean = fit.srpde.aggregate(shapely.box(-180, max(south, -89), 180, min(north, 89)))
     assert mean.prediction.item() == pytest.approx(sines.mean(), abs=0.06)
@@ -119,7 +138,9 @@ def test_real_files_as_xarray_opens_them(file, name):
     assert error.count() == ds[name].count() and error.std() < 0.25 * ds[name].std()
     if file == "orca2_votemper":
         core = fit.srpde.mesh._core
-        nodes = core.triangles[locate(core, np.array([[-81.0, 5], [-79, 12], [75, -30], [83, -30]])).triangle, 0]
+        nodes = core.triangles[
+            locate(core, np.array([[-81.0, 5], [-79, 12], [75, -30], [83, -30]])).triangle, 0
+        ]
         paths = dijkstra(core.graph, indices=nodes[[0, 2]])
         assert paths[0, nodes[1]] > 1.5e7  # round Cape Horn, and not through Panama
         assert paths[1, nodes[3]] < 1.2e6  # across the line where the grid's ends meet

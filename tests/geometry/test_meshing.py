@@ -11,13 +11,17 @@ from xsrpde.geometry.locate import basis_matrix, locate
 
 from helpers import SQUARE, assert_close, dense_basis, square_mesh
 
-ISLANDS = shapely.MultiPolygon([SQUARE.difference(shapely.box(0.3, 0.3, 0.6, 0.7)), shapely.box(1.5, 0, 2, 1)])
+ISLANDS = shapely.MultiPolygon(
+    [SQUARE.difference(shapely.box(0.3, 0.3, 0.6, 0.7)), shapely.box(1.5, 0, 2, 1)]
+)
 
 
 def angles(mesh):
     corners = mesh._core.shapes
     a, b = np.roll(corners, 1, axis=1) - corners, np.roll(corners, -1, axis=1) - corners
-    return np.degrees(np.arccos((a * b).sum(2) / np.linalg.norm(a, axis=2) / np.linalg.norm(b, axis=2)))
+    return np.degrees(
+        np.arccos((a * b).sum(2) / np.linalg.norm(a, axis=2) / np.linalg.norm(b, axis=2))
+    )
 
 
 @pytest.mark.parametrize("min_angle", [25, 30])
@@ -33,7 +37,13 @@ def test_every_kind_of_boundary_gives_one_mesh(tmp_path):
     frame = gpd.GeoDataFrame(geometry=[ISLANDS], crs=32632)
     frame.to_file(tmp_path / "b.gpkg")
     expected = Mesh.from_boundary(ISLANDS, 0.2)
-    for source in (frame, frame.geometry, frame.explode(), tmp_path / "b.gpkg", str(tmp_path / "b.gpkg")):
+    for source in (
+        frame,
+        frame.geometry,
+        frame.explode(),
+        tmp_path / "b.gpkg",
+        str(tmp_path / "b.gpkg"),
+    ):
         mesh = Mesh.from_boundary(source, 0.2)
         assert_close(mesh.nodes, expected.nodes)
         assert mesh.crs.to_epsg() == 32632
@@ -51,7 +61,9 @@ def test_lengths_in_degrees_are_true_ones():
     true = geod.inv(*ends[:, 0].T, *ends[:, 1].T)[2]
     assert_close(mesh._core.edge_lengths, true, 1e-5)
     assert np.median(true) == pytest.approx(20_000, rel=0.05)
-    assert mesh._core.areas.sum() == pytest.approx(geod.geometry_area_perimeter(box.segmentize(0.01))[0], rel=1e-3)
+    assert mesh._core.areas.sum() == pytest.approx(
+        geod.geometry_area_perimeter(box.segmentize(0.01))[0], rel=1e-3
+    )
 
 
 def test_too_fine_a_resolution_names_the_count_and_the_unit():
@@ -78,10 +90,15 @@ def test_a_faulty_mesh_is_refused(nodes, triangles, message):
 
 @given(st.integers(0, 1000))
 def test_location_matches_brute_force(seed):
-    mesh, xy = Mesh.from_boundary(ISLANDS, 0.15), np.random.default_rng(seed).uniform(-0.2, 2.2, (300, 2))
+    mesh, xy = (
+        Mesh.from_boundary(ISLANDS, 0.15),
+        np.random.default_rng(seed).uniform(-0.2, 2.2, (300, 2)),
+    )
     located, inside = locate(mesh._core, xy), shapely.intersects_xy(ISLANDS, *xy.T)
     np.testing.assert_array_equal(located.triangle >= 0, inside)
-    assert_close(basis_matrix(mesh._core, located).toarray()[inside], dense_basis(mesh, *xy[inside].T))
+    assert_close(
+        basis_matrix(mesh._core, located).toarray()[inside], dense_basis(mesh, *xy[inside].T)
+    )
 
 
 def test_a_near_point_moves_to_the_nearest_edge():

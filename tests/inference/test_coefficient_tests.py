@@ -56,7 +56,13 @@ def test_the_order_of_stations_and_the_baseline_do_not_matter(ds, fit, method):
     shuffled = ds.isel(station=np.random.default_rng(0).permutation(150))
     shuffled["soil"] = shuffled.soil.str.replace("clay", "zclay")
     other = shuffled.srpde.test(
-        "z", ["a", "b", "soil"], domain=square_mesh(), weights="w", method=method, rng=1, n_resamples=999
+        "z",
+        ["a", "b", "soil"],
+        domain=square_mesh(),
+        weights="w",
+        method=method,
+        rng=1,
+        n_resamples=999,
     )
     assert_close(other.pvalue, fit.srpde.test(method=method, rng=1, n_resamples=999).pvalue, 1e-6)
 
@@ -67,7 +73,13 @@ def test_joint_wald_equals_the_dense_formula():
     estimator, off = (dense.inverse @ dense.columns.T)[:2], dense.coef - [1, -0.45]
     expected = off @ np.linalg.solve(dense.residual_std**2 * estimator @ estimator.T, off)
     result = ds.srpde.test(
-        "z", ["a", "b"], domain=square_mesh(), smoothing=0.01, method="wald", joint=True, null=[1, -0.45]
+        "z",
+        ["a", "b"],
+        domain=square_mesh(),
+        smoothing=0.01,
+        method="wald",
+        joint=True,
+        null=[1, -0.45],
     )
     assert_close(result.pvalue, [stats.chi2.sf(expected, 2)])
 
@@ -76,20 +88,27 @@ def test_joint_wald_equals_the_dense_formula():
 def test_false_positives_with_correlated_covariates(n):
     ds = stations(n, replicate=400)
     ds["c"] = 0.8 * ds.a + 0.6 * np.random.default_rng(9).normal(size=n)
-    result = ds.srpde.test("z", ["a", "b", "c"], terms="c", domain=square_mesh(), n_resamples=199, rng=0)
+    result = ds.srpde.test(
+        "z", ["a", "b", "c"], terms="c", domain=square_mesh(), n_resamples=199, rng=0
+    )
     assert 0.02 < (result.pvalue <= 0.05).mean() < 0.08
 
 
 def test_adjustments(ds):
     fit = stations(60, noise=4, time=12).srpde.fit("z", ["a", "b"], domain=square_mesh())
     result = fit.srpde.test(method="wald", adjust="fdr")
-    assert_close(result.pvalue_adjusted.values.ravel(), stats.false_discovery_control(result.pvalue.values.ravel()))
+    assert_close(
+        result.pvalue_adjusted.values.ravel(),
+        stats.false_discovery_control(result.pvalue.values.ravel()),
+    )
     p = result.pvalue.values.ravel()
     holm = [min(1, max(q * (p >= q).sum() for q in p[p <= own])) for own in p]
     assert_close(fit.srpde.test(method="wald", adjust="holm").pvalue_adjusted.values.ravel(), holm)
     result = fit.srpde.test(adjust="max", n_resamples=1999, rng=0)
     largest = abs(result.null_distribution).max(["time", "term"])
-    assert_close(result.pvalue_adjusted, (1 + (abs(result.statistic) <= largest).sum("resample")) / 2000)
+    assert_close(
+        result.pvalue_adjusted, (1 + (abs(result.statistic) <= largest).sum("resample")) / 2000
+    )
 
 
 @pytest.mark.parametrize(
@@ -126,14 +145,19 @@ def test_rounding_does_not_choose_the_eigenbasis(n):
     ds = stations(n)
     ds = ds.assign_coords(x=ds.x**3, y=ds.y**2)
     options = {"domain": square_mesh(), "null": [1, -0.5], "rng": 0}
-    first, second = (ds.assign(w=ds.w * unit).srpde.test("z", ["a", "b"], weights="w", **options) for unit in (1, 0.37))
+    first, second = (
+        ds.assign(w=ds.w * unit).srpde.test("z", ["a", "b"], weights="w", **options)
+        for unit in (1, 0.37)
+    )
     np.testing.assert_array_equal(first.pvalue, second.pvalue)
 
 
 def test_sandwich_equals_the_dense_formula():
     ds = stations()
     dense = Dense(square_mesh(), ds, ["a"], 0.01)
-    spread = np.linalg.norm((dense.inverse @ dense.columns.T)[0] * dense.residual / (1 - np.diag(dense.hat)))
+    spread = np.linalg.norm(
+        (dense.inverse @ dense.columns.T)[0] * dense.residual / (1 - np.diag(dense.hat))
+    )
     result = ds.srpde.test("z", "a", domain=square_mesh(), smoothing=0.01, method="sandwich")
     assert_close(result.statistic, dense.coef / spread)
 
@@ -142,7 +166,10 @@ def test_sandwich_equals_the_dense_formula():
 def test_a_lazy_stack_gives_each_slice_its_own_test(method):
     fit = stations(60, time=4).srpde.fit("z", ["a", "b"], domain=square_mesh())
     options = {"method": method, "null": [1, -0.5], "rng": 0, "n_resamples": 1999}
-    stack, single = fit.chunk(time=3).srpde.test(**options).isel(time=3), fit.isel(time=3).srpde.test(**options)
+    stack, single = (
+        fit.chunk(time=3).srpde.test(**options).isel(time=3),
+        fit.isel(time=3).srpde.test(**options),
+    )
     for name in ("pvalue", "ci_low", "ci_high"):
         assert_close(stack[name], single[name], 1e-7)
 

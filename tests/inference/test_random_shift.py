@@ -46,13 +46,18 @@ def test_statistics_agree_with_dcor_and_scipy(statistic, seed, n, digits):
 def test_a_grid_shift_pairs_the_right_cells(statistic, torus):
     residual, covariate = np.random.default_rng(0).normal(size=(2, 10, 20))
     residual[2, 3] = covariate[5, 5] = np.nan
-    shifted = GridMap(statistic, Shifter(MESH._region, torus, None), np.array([0.05, -0.1]), residual, covariate)
-    moved = np.roll(covariate, (-2, 3), axis=(0, 1))  # three cells east and two north, where rows run south
+    shifted = GridMap(
+        statistic, Shifter(MESH._region, torus, None), np.array([0.05, -0.1]), residual, covariate
+    )
+    moved = np.roll(
+        covariate, (-2, 3), axis=(0, 1)
+    )  # three cells east and two north, where rows run south
     if not torus:
         moved[-2:], moved[:, :3] = np.nan, np.nan
     kept = ~np.isnan(moved + residual)
     assert_close(
-        shifted.statistics(np.array([[0.15, 0.2]]))[0], [oracle(statistic, residual[kept], moved[kept]), kept.sum()]
+        shifted.statistics(np.array([[0.15, 0.2]]))[0],
+        [oracle(statistic, residual[kept], moved[kept]), kept.sum()],
     )
 
 
@@ -71,7 +76,13 @@ def test_shifts_on_the_globe_keep_distances_and_the_mask_is_exact():
 def test_the_residual_keeps_the_field():
     ds = stations()
     result = ds.srpde.test(
-        "z", ["a", "b"], terms="a", domain=MESH, smoothing=0.01, method="random-shift", n_resamples=99
+        "z",
+        ["a", "b"],
+        terms="a",
+        domain=MESH,
+        smoothing=0.01,
+        method="random-shift",
+        n_resamples=99,
     )
     residual = ds.z - Dense(MESH, ds, ["b"], 0.01).coef * ds.b
     assert_close(result.statistic, [np.cov(residual, ds.a)[0, 1] * np.sqrt(80)])
@@ -112,9 +123,15 @@ def test_distance_covariance_finds_a_quadratic_effect():
 @pytest.mark.parametrize("statistic", STATISTICS)
 def test_false_positives_between_two_smooth_fields(statistic):
     ds, rng = stations(60), np.random.default_rng(0)
-    root = np.linalg.cholesky(np.exp(-np.hypot(*(np.subtract.outer(v.values, v.values) for v in (ds.x, ds.y))) / 0.2))
-    ds = ds.assign({name: (("replicate", "station"), rng.normal(size=(200, 60)) @ root.T) for name in "za"})
-    result = ds.srpde.test("z", "a", domain=MESH, method=RandomShift(statistic), n_resamples=99, rng=0)
+    root = np.linalg.cholesky(
+        np.exp(-np.hypot(*(np.subtract.outer(v.values, v.values) for v in (ds.x, ds.y))) / 0.2)
+    )
+    ds = ds.assign(
+        {name: (("replicate", "station"), rng.normal(size=(200, 60)) @ root.T) for name in "za"}
+    )
+    result = ds.srpde.test(
+        "z", "a", domain=MESH, method=RandomShift(statistic), n_resamples=99, rng=0
+    )
     assert (result.pvalue <= 0.1).mean() == pytest.approx(0.1, abs=0.06)
 
 
@@ -128,13 +145,17 @@ def test_one_seed_on_every_scheduler_and_on_a_fit(cluster):
     with Client(cluster):
         lazy = ds.chunk(time=2).srpde.test("z", ["a", "b"], domain=MESH, **options)
         assert lazy.pvalue.chunks
-        xr.testing.assert_equal(lazy[["pvalue", "pvalue_adjusted"]].compute(), expected[["pvalue", "pvalue_adjusted"]])
+        xr.testing.assert_equal(
+            lazy[["pvalue", "pvalue_adjusted"]].compute(), expected[["pvalue", "pvalue_adjusted"]]
+        )
 
 
 def test_a_grid_in_degrees_shifts_its_own_variable():
     rng = np.random.default_rng(0)
     a, b, noise = (
-        raster(lambda x, y: rng.normal(size=x.shape), 30, 25, (10, 50, 16, 53)).rename(x="lon", y="lat")
+        raster(lambda x, y: rng.normal(size=x.shape), 30, 25, (10, 50, 16, 53)).rename(
+            x="lon", y="lat"
+        )
         for _ in range(3)
     )
     ds = xr.Dataset({"z": (a + noise).where(noise < 2), "a": a, "b": b})
@@ -148,7 +169,11 @@ def test_bad_input():
 
     def test(covariates="a", method="random-shift", data=ds, **options):
         return data.srpde.test(
-            "z", covariates, method=method, n_resamples=99, **{"domain": SQUARE, "resolution": 0.1, **options}
+            "z",
+            covariates,
+            method=method,
+            n_resamples=99,
+            **{"domain": SQUARE, "resolution": 0.1, **options},
         )
 
     with pytest.raises(ValueError, match="needs a rectangle.*correction='variance'"):
@@ -161,7 +186,8 @@ def test_bad_input():
         test(["a", "c"], data=ds.assign(c=2 * ds.a))
     with pytest.warns(UserWarning, match="thin.*weak"):
         result = test(
-            data=ds.assign_coords(y=ds.x + 0.05 * ds.y), domain=shapely.LineString([(0, 0), (1, 1)]).buffer(0.05)
+            data=ds.assign_coords(y=ds.x + 0.05 * ds.y),
+            domain=shapely.LineString([(0, 0), (1, 1)]).buffer(0.05),
         )
     assert result.null_distribution.notnull().all()
 
@@ -172,7 +198,11 @@ def test_selection_goes_slice_by_slice(method):
     ds = ds.assign(c=ds.a.roll(station=1), z=ds.z + ds.b / 2 * (ds.time == 1))
     options = {"domain": MESH, "method": method, "rng": 0, "n_resamples": 999}
     result = ds.srpde.select("z", ["a", "b", "c", ("a", "c")], alpha=0.002, **options)
-    assert result.selected.sel(covariate=["a", "b"]).values.tolist() == [[True, True], [True, False], [True, True]]
+    assert result.selected.sel(covariate=["a", "b"]).values.tolist() == [
+        [True, True],
+        [True, False],
+        [True, True],
+    ]
     one, terms = result.isel(time=1), {"a": "a", "b": "b", "c": "c", "a:c": ("a", "c")}
     for step in one.pvalue.dropna("selection_step", how="all"):
         pvalues = ds.isel(time=1).srpde.test("z", list(terms.values()), **options).pvalue
@@ -186,7 +216,8 @@ def test_selection_goes_slice_by_slice(method):
 
 def test_a_square_grid_is_not_taken_for_a_thin_domain():
     z, a = (
-        raster(lambda x, y, seed=seed: np.random.default_rng(seed).normal(size=x.shape), 200, 200) for seed in (0, 1)
+        raster(lambda x, y, seed=seed: np.random.default_rng(seed).normal(size=x.shape), 200, 200)
+        for seed in (0, 1)
     )
     assert (
         xr.Dataset({"z": z + a, "a": a})

@@ -29,7 +29,9 @@ def test_an_array_whose_axes_were_rounded_loses_no_observation(role):
     ds = grid_stack().isel(time=0).isel(y=[0, 1, 2, 4, 5, 6])
     extra = np.exp(ds.a)
     rounded = extra.assign_coords(y=ds.y.astype("f4")).sortby("y")
-    assert_same_fit(ds.srpde.fit("z", **{role: rounded}, **FIXED), ds.srpde.fit("z", **{role: extra}, **FIXED))
+    assert_same_fit(
+        ds.srpde.fit("z", **{role: rounded}, **FIXED), ds.srpde.fit("z", **{role: extra}, **FIXED)
+    )
 
 
 def test_weights_that_lack_labels_say_so():
@@ -46,7 +48,9 @@ def test_weights_that_lack_labels_say_so():
 
 def test_a_raster_may_vary_along_a_dimension_that_the_data_has_not_labelled():
     ds, rasters = stations(time=3), {"t": grid_stack().t}
-    fits = [own.srpde.fit("z", ["t"], rasters=rasters, **FIXED) for own in (ds, ds.drop_vars("time"))]
+    fits = [
+        own.srpde.fit("z", ["t"], rasters=rasters, **FIXED) for own in (ds, ds.drop_vars("time"))
+    ]
     assert_same_fit(*fits)
 
 
@@ -76,11 +80,17 @@ def test_a_space_time_fit_that_was_selected_knows_its_covariate_at_that_time_onl
 
 def test_dates_reach_a_fit_in_a_models_calendar():
     times = xr.date_range("2001-01-01", periods=5, freq="MS", calendar="360_day", use_cftime=True)
-    fit = grid_stack(5).assign_coords(time=times).srpde.fit("z", model=SpaceTime("time", 1.0), **FIXED)
+    fit = (
+        grid_stack(5)
+        .assign_coords(time=times)
+        .srpde.fit("z", model=SpaceTime("time", 1.0), **FIXED)
+    )
     place, expected = {"x": fit.x[2].item(), "y": fit.y[3].item()}, fit.fitted[2, 3, 2]
     for date in ("2001-03-01", pd.Timestamp("2001-03-01"), np.datetime64("2001-03-01")):
         assert_close(fit.srpde.predict(place, time=date).prediction, expected)
-        assert_close(fit.srpde.predict(pd.DataFrame([{**place, "time": date}])).prediction, expected)
+        assert_close(
+            fit.srpde.predict(pd.DataFrame([{**place, "time": date}])).prediction, expected
+        )
     with pytest.raises(ValueError, match="360_day calendar"):
         fit.srpde.predict(place, time="2001-01-31")
     with pytest.warns(UserWarning, match="target's 'date' is not used"):
@@ -101,7 +111,15 @@ def test_curves_take_each_slices_own_covariate():
 def test_a_long_tables_coordinate_covariate_keeps_its_unit():
     ds = long_table()
     km = {"units": "km"}
-    ds = ds.assign_coords(x=(500 + 100 * ds.x).assign_attrs(km), y=(5000 + 100 * ds.y).assign_attrs(km))
+    ds = ds.assign_coords(
+        x=(500 + 100 * ds.x).assign_attrs(km), y=(5000 + 100 * ds.y).assign_attrs(km)
+    )
     box = shapely.box(5e5, 5e6, 6e5, 5.1e6)
-    fit = ds.srpde.fit("z", ["y"], model=Mixed("u"), crs=32632, domain=box, resolution=3e4, smoothing=1e9)
-    assert_close(fit.srpde.predict(ds.drop_vars("u").rio.write_crs(32632)).prediction.sel(u=ds.u), fit.fitted, 1e-6)
+    fit = ds.srpde.fit(
+        "z", ["y"], model=Mixed("u"), crs=32632, domain=box, resolution=3e4, smoothing=1e9
+    )
+    assert_close(
+        fit.srpde.predict(ds.drop_vars("u").rio.write_crs(32632)).prediction.sel(u=ds.u),
+        fit.fitted,
+        1e-6,
+    )

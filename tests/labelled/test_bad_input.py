@@ -10,7 +10,11 @@ from helpers import SQUARE, assert_same_fit, raster, square_mesh, stations
 
 @pytest.fixture
 def ds():
-    return stations().rename(z="rainfall", a="elevation").assign_coords(station=[f"s{i}" for i in range(80)])
+    return (
+        stations()
+        .rename(z="rainfall", a="elevation")
+        .assign_coords(station=[f"s{i}" for i in range(80)])
+    )
 
 
 def fit(ds, covariates=("elevation",), response="rainfall", **options):
@@ -33,7 +37,10 @@ def fit(ds, covariates=("elevation",), response="rainfall", **options):
         ({"resolution": 0.1}, "do not apply to a Mesh"),
         ({"domain": SQUARE, "resolution": 1e-5}, "nodes, and the limit"),
         ({"domain": shapely.box(5, 5, 6, 6)}, r"does not overlap.*x 0\.\d+ to 0\.\d+.*x 5 to 6"),
-        ({"rasters": {"elevation": raster(np.add, bounds=(5, 5, 6, 6))}}, "'elevation' does not overlap"),
+        (
+            {"rasters": {"elevation": raster(np.add, bounds=(5, 5, 6, 6))}},
+            "'elevation' does not overlap",
+        ),
         ({"x": "x"}, "both x= and y="),
         ({"crs": "nonsense"}, "not understood"),
     ],

@@ -36,7 +36,11 @@ def test_the_same_mesh_as_the_clean_ring(boundary):
 @pytest.mark.parametrize("gap", [0, 1e-4, -1e-4])
 def test_provinces_are_dissolved(gap):
     core = Mesh.from_boundary(gpd.GeoSeries([SQUARE, shapely.box(1 + gap, 0, 2, 1)]), 0.1)._core
-    assert core.pieces.max() == 0 and core.areas.sum() == pytest.approx(2, rel=1e-5) and len(core.nodes) < 320
+    assert (
+        core.pieces.max() == 0
+        and core.areas.sum() == pytest.approx(2, rel=1e-5)
+        and len(core.nodes) < 320
+    )
 
 
 def test_parts_that_touch_at_a_point_are_meshed_and_nothing_flows_there():
@@ -64,20 +68,28 @@ def test_what_encloses_nothing_is_refused(boundary, message):
 
 
 def rough_circle(count, rng):
-    spectrum = (rng.normal(size=count // 2) + 1j * rng.normal(size=count // 2)) / (10 + np.arange(count // 2)) ** 1.3
-    radius, angle = 1 + 0.3 * count * np.fft.irfft(spectrum, count), np.linspace(0, 2 * np.pi, count, endpoint=False)
+    spectrum = (rng.normal(size=count // 2) + 1j * rng.normal(size=count // 2)) / (
+        10 + np.arange(count // 2)
+    ) ** 1.3
+    radius, angle = (
+        1 + 0.3 * count * np.fft.irfft(spectrum, count),
+        np.linspace(0, 2 * np.pi, count, endpoint=False),
+    )
     return shapely.Polygon(np.column_stack([radius * np.cos(angle), radius * np.sin(angle)]))
 
 
 def test_a_real_sized_coast_with_islets_loses_no_station():
     rng = np.random.default_rng(0)
-    islets = shapely.buffer(shapely.points(rng.uniform(-1, 1, (400, 2))), rng.uniform(0.001, 0.02, 400))
+    islets = shapely.buffer(
+        shapely.points(rng.uniform(-1, 1, (400, 2))), rng.uniform(0.001, 0.02, 400)
+    )
     coast = rough_circle(100_000, rng).difference(shapely.union_all(islets))
     shore = shapely.get_coordinates(coast)[::50]
     xy = shore + rng.normal(0, 1e-3, shore.shape)
     xy = xy[shapely.contains_xy(coast, *xy.T)]
     ds = xr.Dataset(
-        {"z": ("station", rng.normal(size=len(xy)))}, {"x": ("station", xy[:, 0]), "y": ("station", xy[:, 1])}
+        {"z": ("station", rng.normal(size=len(xy)))},
+        {"x": ("station", xy[:, 0]), "y": ("station", xy[:, 1])},
     )
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*islands")
@@ -96,7 +108,8 @@ def test_a_thin_winding_isthmus_or_strait_keeps_its_sides(is_wall):
     for side in (-1, 1) * is_wall:
         located = locate(core, np.column_stack([x + 0.003 * side, y])[60:-60], np.inf)
         assert (
-            core.pieces[core.triangles[located.triangle, 0]] == core.pieces[np.argmax(side * core.nodes[:, 0])]
+            core.pieces[core.triangles[located.triangle, 0]]
+            == core.pieces[np.argmax(side * core.nodes[:, 0])]
         ).all()
     assert is_wall or np.isfinite(dijkstra(core.graph, indices=0)).all()
 
@@ -109,19 +122,25 @@ def test_a_coarse_mesh_is_pointed_out():
 @settings(max_examples=150)
 @given(
     rings=st.lists(
-        st.lists(st.tuples(st.integers(0, 6), st.integers(0, 6)), min_size=3, max_size=10), min_size=1, max_size=3
+        st.lists(st.tuples(st.integers(0, 6), st.integers(0, 6)), min_size=3, max_size=10),
+        min_size=1,
+        max_size=3,
     ),
     jitter=st.sampled_from([0, 1e-12, 1e-6, 0.3]),
     resolution=st.sampled_from([0.3, 2, 50]),
     crs=st.sampled_from([None, 4326]),
 )
 def test_any_polygon_gives_a_valid_mesh_or_a_clear_error(rings, jitter, resolution, crs):
-    shell, *holes = (np.add(ring, np.random.default_rng(len(ring)).normal(0, jitter, (len(ring), 2))) for ring in rings)
+    shell, *holes = (
+        np.add(ring, np.random.default_rng(len(ring)).normal(0, jitter, (len(ring), 2)))
+        for ring in rings
+    )
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The boundary is not a valid")
         try:
             mesh = Mesh.from_boundary(
-                gpd.GeoSeries([shapely.Polygon(shell, holes)], crs=crs), resolution * (1e5 if crs else 1)
+                gpd.GeoSeries([shapely.Polygon(shell, holes)], crs=crs),
+                resolution * (1e5 if crs else 1),
             )
         except ValueError as error:
             assert "encloses no area" in str(error) or "too thin" in str(error)

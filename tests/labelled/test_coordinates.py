@@ -25,7 +25,9 @@ def in_degrees(ds, names=("lon", "lat"), **options):
     return fit(ds.rename(dict(zip("xy", names))), **{"resolution": 15_000, **options})
 
 
-@pytest.mark.parametrize("names", [("longitude", "latitude"), ("LON", "Lat"), ("Longitude (°E)", "lat_deg")])
+@pytest.mark.parametrize(
+    "names", [("longitude", "latitude"), ("LON", "Lat"), ("Longitude (°E)", "lat_deg")]
+)
 def test_names_of_degrees(names):
     assert_same_fit(in_degrees(stations(), names), in_degrees(stations()))
 
@@ -35,7 +37,14 @@ def test_names_of_degrees(names):
     [
         (("Easting", "NORTHING"), ({}, {}), False),
         ("uv", ({"axis": "X"}, {"axis": "Y"}), False),
-        ("uv", ({"standard_name": "projection_x_coordinate"}, {"standard_name": "projection_y_coordinate"}), False),
+        (
+            "uv",
+            (
+                {"standard_name": "projection_x_coordinate"},
+                {"standard_name": "projection_y_coordinate"},
+            ),
+            False,
+        ),
         ("uv", ({"standard_name": "longitude"}, {"standard_name": "latitude"}), True),
         ("xy", ({"units": "degrees_east"}, {"units": "degree_N"}), True),
     ],
@@ -45,7 +54,9 @@ def test_cf_attributes(names, attrs, curved):
     marked = ds.assign_coords(x=ds.x.assign_attrs(attrs[0]), y=ds.y.assign_attrs(attrs[1])).rename(
         dict(zip("xy", names))
     )
-    assert_same_fit(fit(marked, resolution=15_000 if curved else 0.15), in_degrees(ds) if curved else fit(ds))
+    assert_same_fit(
+        fit(marked, resolution=15_000 if curved else 0.15), in_degrees(ds) if curved else fit(ds)
+    )
 
 
 def test_projected_axes_win_and_two_of_a_kind_are_listed():
@@ -63,14 +74,30 @@ def grid(nx=14, ny=14):
     return ds.assign(z=(ds.z + surface(ds.x, ds.y)).where(ds.x + ds.y < 1.6))
 
 
-@given(flip_x=st.booleans(), flip_y=st.booleans(), swap=st.sampled_from(["", "z", "a", "za"]), seed=st.integers(0, 99))
+@given(
+    flip_x=st.booleans(),
+    flip_y=st.booleans(),
+    swap=st.sampled_from(["", "z", "a", "za"]),
+    seed=st.integers(0, 99),
+)
 def test_the_order_of_axes_and_stations_does_not_matter(flip_x, flip_y, swap, seed):
     ds = grid().assign_coords(y=lambda ds: ds.y**1.3)
-    other = ds.isel(x=slice(None, None, -1 if flip_x else 1), y=slice(None, None, -1 if flip_y else 1))
-    first, second = fit(ds, domain=None), fit(other.assign({name: other[name].T for name in swap}), domain=None)
+    other = ds.isel(
+        x=slice(None, None, -1 if flip_x else 1), y=slice(None, None, -1 if flip_y else 1)
+    )
+    first, second = (
+        fit(ds, domain=None),
+        fit(other.assign({name: other[name].T for name in swap}), domain=None),
+    )
     assert_same_fit(second, first, 1e-6)
-    xr.testing.assert_allclose(second.srpde.predict(ds).prediction, first.srpde.predict().prediction, atol=1e-6)
-    assert_same_fit(fit(stations().isel(station=np.random.default_rng(seed).permutation(80))), fit(stations()), 1e-6)
+    xr.testing.assert_allclose(
+        second.srpde.predict(ds).prediction, first.srpde.predict().prediction, atol=1e-6
+    )
+    assert_same_fit(
+        fit(stations().isel(station=np.random.default_rng(seed).permutation(80))),
+        fit(stations()),
+        1e-6,
+    )
 
 
 @given(
@@ -85,7 +112,10 @@ def test_units_and_origin_do_not_matter(scale, origin, unit):
     )
     first = ds.srpde.fit("z", ["a", "b"], domain=SHORE, resolution=0.15)
     second = moved.srpde.fit(
-        "z", ["a", "b"], domain=shapely.transform(SHORE, lambda xy: xy * scale + origin), resolution=0.15 * scale
+        "z",
+        ["a", "b"],
+        domain=shapely.transform(SHORE, lambda xy: xy * scale + origin),
+        resolution=0.15 * scale,
     )
     assert_close(second.fitted * unit, first.fitted, 1e-5)
     assert_close(second.coef_se * [unit**2, 1], first.coef_se, 1e-4)
@@ -98,7 +128,10 @@ def test_two_dimensional_coordinates(fill, names):
     land = ds.z.isnull().variable
     curved = xr.Dataset({name: (("j", "i"), ds[name].values) for name in "za"})
     for name in names:
-        curved.coords[name] = (("j", "i"), xr.where(land, fill, ds[name].variable).transpose(*ds.z.dims).values)
+        curved.coords[name] = (
+            ("j", "i"),
+            xr.where(land, fill, ds[name].variable).transpose(*ds.z.dims).values,
+        )
     first, second = (data.srpde.fit("z", "a") for data in (ds, curved))
     assert second.n_obs == first.n_obs
     assert_close(second.fitted, first.fitted, 5e-3)
@@ -111,9 +144,15 @@ def test_four_crss():
     shore = gpd.GeoSeries([shapely.box(4.99e5, 4.999e6, 5.11e5, 5.011e6)], crs=32632)
     points = gpd.GeoSeries.from_xy(utm.x, utm.y, crs=32632)
     mercator = points.to_crs(3857)
-    dem = raster(lambda x, y: x - 2 * y, bounds=shore.buffer(500).to_crs(3857).total_bounds).rio.write_crs(3857)
-    mixed = utm.drop_vars("a").srpde.fit("z", "a", domain=shore.to_crs(4326), rasters={"a": dem}, resolution=800)
-    plain = fit(utm.assign(a=("station", mercator.x - 2 * mercator.y)), domain=shore, resolution=800)
+    dem = raster(
+        lambda x, y: x - 2 * y, bounds=shore.buffer(500).to_crs(3857).total_bounds
+    ).rio.write_crs(3857)
+    mixed = utm.drop_vars("a").srpde.fit(
+        "z", "a", domain=shore.to_crs(4326), rasters={"a": dem}, resolution=800
+    )
+    plain = fit(
+        utm.assign(a=("station", mercator.x - 2 * mercator.y)), domain=shore, resolution=800
+    )
     assert_close(mixed.fitted, plain.fitted, 0.02)
     assert_close(mixed.srpde.predict(points.to_crs(3035)).prediction, mixed.fitted, 1e-6)
 
@@ -150,13 +189,18 @@ def test_projection_coordinates_in_km(tmp_path):
     ).rio.write_crs(32632)
     metres, options = (
         ds.assign_coords(x=1e3 * (500 + ds.x), y=1e3 * (5000 + ds.y)),
-        {"domain": gpd.GeoSeries([shapely.box(4.999e5, 4.9999e6, 5.011e5, 5.0011e6)], crs=32632), "resolution": 150},
+        {
+            "domain": gpd.GeoSeries([shapely.box(4.999e5, 4.9999e6, 5.011e5, 5.0011e6)], crs=32632),
+            "resolution": 150,
+        },
     )
     result = fit(km, **options)
     assert_same_fit(result, fit(metres, **options), 1e-6)
     result.srpde.predict().prediction.rio.to_raster(tmp_path / "map.tif")
     with rioxarray.open_rasterio(tmp_path / "map.tif") as written:
-        place = pyproj.Transformer.from_crs(written.rio.crs, 32632).transform(written.x[0].item(), written.y[0].item())
+        place = pyproj.Transformer.from_crs(written.rio.crs, 32632).transform(
+            written.x[0].item(), written.y[0].item()
+        )
     assert place == pytest.approx((5e5, 5.001e6))
 
 
@@ -178,7 +222,11 @@ def test_sites_that_move_in_time_are_refused():
 def test_xvec_and_geodataframes():
     ds = stations(time=2)
     points = shapely.points(ds.x, ds.y)
-    cube = ds.drop_vars(["x", "y"]).assign_coords(station=points).xvec.set_geom_indexes("station", crs=4326)
+    cube = (
+        ds.drop_vars(["x", "y"])
+        .assign_coords(station=points)
+        .xvec.set_geom_indexes("station", crs=4326)
+    )
     result, expected = fit(cube, resolution=15_000), in_degrees(ds)
     assert_same_fit(result, expected)
     for output in (result, result.srpde.predict(cube), result.srpde.leave_one_out()):
@@ -199,14 +247,21 @@ def test_cf_discrete_sampling(layout):
         .assign_attrs(featureType="timeSeries")
     )
     if layout == "contiguous":
-        file["row_size"] = ("station", np.bincount(station, minlength=30), {"sample_dimension": "obs"})
+        file["row_size"] = (
+            "station",
+            np.bincount(station, minlength=30),
+            {"sample_dimension": "obs"},
+        )
     elif layout == "indexed":
         file["index"] = ("obs", station, {"instance_dimension": "station"})
     else:
         slots = pd.DataFrame(
-            {"z": file.z, "time": file.time}, [station, pd.Series(station).groupby(station).cumcount()]
+            {"z": file.z, "time": file.time},
+            [station, pd.Series(station).groupby(station).cumcount()],
         ).rename_axis(["station", "obs"])
-        file = file.drop_dims("obs").merge(slots.to_xarray().reindex(station=range(30)).drop_vars(["station", "obs"]))
+        file = file.drop_dims("obs").merge(
+            slots.to_xarray().reindex(station=range(30)).drop_vars(["station", "obs"])
+        )
     assert_same_fit(fit(file), fit(ds), 1e-6)
 
 

@@ -9,7 +9,10 @@ from xsrpde import open_stations
 
 CLEAN = "station,name,lon,lat,rain\n00433,Zürich,8.54,47.38,12.5\n01048,Genève,6.14,46.2,\n10384,Bern,7.45,46.95,1203\n"
 EXPECTED = xr.Dataset(
-    {"name": ("station", np.array(["Zürich", "Genève", "Bern"], object)), "rain": ("station", [12.5, np.nan, 1203])},
+    {
+        "name": ("station", np.array(["Zürich", "Genève", "Bern"], object)),
+        "rain": ("station", [12.5, np.nan, 1203]),
+    },
     {
         "station": np.array(["00433", "01048", "10384"], object),
         "lon": ("station", [8.54, 6.14, 7.45]),
@@ -42,7 +45,9 @@ def read(tmp_path):
         CLEAN.replace("\n", "\r"),
         CLEAN.replace("Bern", "Be\0rn"),
         CLEAN + "\0" * 400,
-        "Rain by lon and lat, 1986\n# exported\n\n" + CLEAN.replace("\n0", "\n\n,,,,\n0") + "Total,,,,1215.5\n",
+        "Rain by lon and lat, 1986\n# exported\n\n"
+        + CLEAN.replace("\n0", "\n\n,,,,\n0")
+        + "Total,,,,1215.5\n",
         CLEAN.replace("station,name,lon,lat,rain", " STATION , NAME,LON ,LAT, RAIN "),
         CLEAN.replace("rain\n", "rain\n,,deg,deg,mm\n"),
         *(CLEAN.replace(",\n", f",{word}\n") for word in ("NA", "n/a", "-")),
@@ -67,7 +72,10 @@ def test_another_code_page_is_not_guessed(read):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (CLEAN.replace("12.5", "trace").replace(",\n", ",4\n"), "Line 2 has 'trace' in the column 'rain'"),
+        (
+            CLEAN.replace("12.5", "trace").replace(",\n", ",4\n"),
+            "Line 2 has 'trace' in the column 'rain'",
+        ),
         (CLEAN.replace("12.5", "12,5"), "Line 2 has 6 cells"),
         (CLEAN.replace(",", ";").replace("12.5", "1,250"), "Line 2.*decimal="),
         (CLEAN.replace("01048", "00433"), "'00433' appears again on line 3"),
@@ -107,9 +115,17 @@ def test_a_long_table(read, first, second, options):
 
 def test_dates_as_columns_and_names_of_ones_own(read):
     ds = read(
-        "Messort;Ost;Nord;2024-01-02;2024-01-01\na;0;0;1;2\nb;1;0;3;4", x="ost", y="nord", station="Messort", crs=2056
+        "Messort;Ost;Nord;2024-01-02;2024-01-01\na;0;0;1;2\nb;1;0;3;4",
+        x="ost",
+        y="nord",
+        station="Messort",
+        crs=2056,
     )
-    assert ds.value.values.tolist() == [[2, 1], [4, 3]] and ds.Ost.axis == "X" and ds.rio.crs.to_epsg() == 2056
+    assert (
+        ds.value.values.tolist() == [[2, 1], [4, 3]]
+        and ds.Ost.axis == "X"
+        and ds.rio.crs.to_epsg() == 2056
+    )
 
 
 def test_a_workbook(tmp_path):
@@ -137,7 +153,9 @@ def test_a_workbook(tmp_path):
 def test_vector_files_and_frames(tmp_path, suffix):
     table = EXPECTED.to_dataframe()
     xr.testing.assert_equal(open_stations(table.convert_dtypes()), EXPECTED)
-    source = gpd.GeoDataFrame(table[["name", "rain"]], geometry=gpd.points_from_xy(table.lon, table.lat), crs=4326)
+    source = gpd.GeoDataFrame(
+        table[["name", "rain"]], geometry=gpd.points_from_xy(table.lon, table.lat), crs=4326
+    )
     if suffix:
         source.to_file(source := tmp_path / f"gauges.{suffix}")
     ds = open_stations(source)

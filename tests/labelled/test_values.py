@@ -18,7 +18,9 @@ MODELS = {
 
 @pytest.fixture(params=MODELS)
 def fit(request):
-    return lambda ds, covariates=("a", "b"), response="z": ds.srpde.fit(response, covariates, **MODELS[request.param])
+    return lambda ds, covariates=("a", "b"), response="z": ds.srpde.fit(
+        response, covariates, **MODELS[request.param]
+    )
 
 
 @pytest.fixture
@@ -32,7 +34,9 @@ def test_gaps_in_anything_leave_that_slice_only(ds):
     result = ds.srpde.fit("z", "a", domain=MESH, weights="w")
     assert result.n_obs.values.tolist() == [39, 38, 37, 40, 40]
     assert_same_fit(
-        result.isel(time=2), ds.isel(time=2).dropna("station").srpde.fit("z", "a", domain=MESH, weights="w"), 1e-5
+        result.isel(time=2),
+        ds.isel(time=2).dropna("station").srpde.fit("z", "a", domain=MESH, weights="w"),
+        1e-5,
     )
 
 
@@ -64,7 +68,9 @@ def test_packing_is_decoded_and_not_inherited(ds, fit, attribute):
 @pytest.mark.parametrize("value", [-9999, -999, 1e20, 9.96921e36])
 def test_undeclared_fill_values_are_pointed_out(ds, value):
     ds.z[0, 0] = value
-    with pytest.warns(UserWarning, match=r"'z' has 1 values of .* mask it: ds\['z'\] = ds\['z'\].where"):
+    with pytest.warns(
+        UserWarning, match=r"'z' has 1 values of .* mask it: ds\['z'\] = ds\['z'\].where"
+    ):
         ds.srpde.fit("z", domain=MESH, smoothing=1)
 
 
@@ -76,11 +82,17 @@ def test_impossible_values_are_counted(ds, fit):
         ds.assign(w=-ds.w).srpde.fit("a", domain=MESH, weights="w")
 
 
-@pytest.mark.parametrize("dtype", ["int16", "float32", "bool", "Int64", "Float64", "boolean", "string", "category"])
+@pytest.mark.parametrize(
+    "dtype", ["int16", "float32", "bool", "Int64", "Float64", "boolean", "string", "category"]
+)
 def test_types_are_converted(ds, fit, dtype):
     flag = ds.b > 0
     typed = pd.Series(flag.values.astype(int)).astype(dtype)
-    assert_close(fit(ds.assign(b=("station", typed.array))).coef, fit(ds.assign(b=flag.astype(float))).coef, 1e-6)
+    assert_close(
+        fit(ds.assign(b=("station", typed.array))).coef,
+        fit(ds.assign(b=flag.astype(float))).coef,
+        1e-6,
+    )
 
 
 def test_covariates_of_very_different_sizes(ds, fit):
@@ -96,23 +108,32 @@ def test_odd_names_work_and_stay_text(ds, fit, tmp_path):
     )
     result = fit(ds, ["a", odd], "Niederschlag in mm")
     summary = result.srpde.summary()
-    assert odd in summary and "&lt;b&gt;" in summary._repr_html_() and "<b>" not in summary._repr_html_()
+    assert (
+        odd in summary
+        and "&lt;b&gt;" in summary._repr_html_()
+        and "<b>" not in summary._repr_html_()
+    )
     result.to_netcdf(tmp_path / "fit.nc")
     fresh, reopened = (
-        own.srpde.test(terms=odd, n_resamples=99, rng=0) for own in (result, xr.load_dataset(tmp_path / "fit.nc"))
+        own.srpde.test(terms=odd, n_resamples=99, rng=0)
+        for own in (result, xr.load_dataset(tmp_path / "fit.nc"))
     )
     assert reopened.term.item() == odd and np.array_equal(reopened.pvalue, fresh.pvalue)
 
 
 def test_names_of_results_get_a_suffix(ds, fit):
     with pytest.warns(UserWarning, match="kept as .*'field_input'"):
-        result = fit(ds.rename(station="field").assign_coords(status=("field", ds.b.values)), ["a", "status"])
+        result = fit(
+            ds.rename(station="field").assign_coords(status=("field", ds.b.values)), ["a", "status"]
+        )
     assert_close(result.status_input, ds.b)
     assert_close(result.coef, fit(ds).coef)
 
 
 def test_calendars_and_unsorted_times_are_carried(ds, fit):
-    days = xr.date_range("2000-02-28", periods=8, calendar="360_day", use_cftime=True)[[3, 0, 7, 1, 2]]
+    days = xr.date_range("2000-02-28", periods=8, calendar="360_day", use_cftime=True)[
+        [3, 0, 7, 1, 2]
+    ]
     result = fit(ds.assign_coords(time=days))
     assert (result.time == days).all()
     assert_close(result.fitted, fit(ds.assign_coords(time=[3, 0, 7, 1, 2])).fitted)
@@ -120,7 +141,11 @@ def test_calendars_and_unsorted_times_are_carried(ds, fit):
 
 
 def test_any_chunks_will_do(ds, fit):
-    assert_close(fit(ds.assign(z=ds.z.chunk(station=7, time=2), a=ds.a.chunk(station=11))).fitted, fit(ds).fitted, 1e-5)
+    assert_close(
+        fit(ds.assign(z=ds.z.chunk(station=7, time=2), a=ds.a.chunk(station=11))).fitted,
+        fit(ds).fitted,
+        1e-5,
+    )
 
 
 def test_a_categorical_raster_by_cf_flags(ds):

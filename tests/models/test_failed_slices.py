@@ -29,7 +29,9 @@ FAULTS = {
 @pytest.mark.parametrize("name", MODELS)
 def test_a_failed_slice_is_flagged_alone(name):
     ds = observations().isel(time=0) if name == "estimate" else observations()
-    members = xr.concat([ds.z, *(spoil(ds.z) for spoil in FAULTS.values())], "member").chunk(member=2)
+    members = xr.concat([ds.z, *(spoil(ds.z) for spoil in FAULTS.values())], "member").chunk(
+        member=2
+    )
     fit = ds.assign(z=members).srpde.fit("z", ["a"], **MODELS[name]).compute()
     statuses = [set(np.ravel(own)) for own in fit.status.transpose("member", ...).values]
     assert statuses == [{Status.OK}, *({status} for status in FAULTS)]

@@ -15,14 +15,23 @@ DAYS = np.linspace(0, 1, 41) ** 1.2 * 10
 
 def curves(n=30, effect=1.0, seed=0, **dims):
     """`a` acts in the second half only. A quarter of the stations are three times as noisy."""
-    ds, rng, day = stations(n, seed), np.random.default_rng([seed, 1]), xr.DataArray(DAYS, {"day": DAYS})
+    ds, rng, day = (
+        stations(n, seed),
+        np.random.default_rng([seed, 1]),
+        xr.DataArray(DAYS, {"day": DAYS}),
+    )
     ds["soil"] = ("station", np.resize(["clay", "clay", "clay", "sand"], n))
     shapes = np.array([np.cos(k * DAYS / 3) / (1 + k) for k in range(4)])
     noise = xr.DataArray(
-        rng.normal(size=(*dims.values(), n, 4)) @ shapes + 0.05 * rng.normal(size=(*dims.values(), n, 41)),
+        rng.normal(size=(*dims.values(), n, 4)) @ shapes
+        + 0.05 * rng.normal(size=(*dims.values(), n, 41)),
         dims=(*dims, "station", "day"),
     )
-    return ds.assign(z=noise * xr.where(ds.soil == "sand", 3, 1) + np.sin(day) + effect * ds.a * (day - 5).clip(0))
+    return ds.assign(
+        z=noise * xr.where(ds.soil == "sand", 3, 1)
+        + np.sin(day)
+        + effect * ds.a * (day - 5).clip(0)
+    )
 
 
 def test_curves_are_smoothing_splines_and_coefficients_their_regression():
@@ -35,15 +44,20 @@ def test_curves_are_smoothing_splines_and_coefficients_their_regression():
     )
     seen = ds.z[3].dropna("day")
     assert_close(fit.curves[2], make_smoothing_spline(DAYS, ds.z[2].values, lam=0.1)(DAYS), 1e-7)
-    assert_close(fit.curves[3], make_smoothing_spline(seen.day.values, seen.values, lam=0.1)(DAYS), 1e-7)
+    assert_close(
+        fit.curves[3], make_smoothing_spline(seen.day.values, seen.values, lam=0.1)(DAYS), 1e-7
+    )
     design = np.column_stack([np.ones(30), ds.a, ds.soil == "sand", ds.a * (ds.soil == "sand")])
     coef, errors = np.linalg.lstsq(design, fit.curves.values)[:2]
     assert list(fit.covariate) == ["intercept", "a", "soil[sand]", "a:soil[sand]"]
     assert_close(fit.coef, coef)
-    assert_close(fit.coef_se, np.sqrt(np.outer(np.diag(np.linalg.inv(design.T @ design)), errors / 26)))
+    assert_close(
+        fit.coef_se, np.sqrt(np.outer(np.diag(np.linalg.inv(design.T @ design)), errors / 26))
+    )
     assert fit.rmse.item() == pytest.approx(np.sqrt(np.trapezoid(errors, DAYS) / 300), rel=0.01)
     assert fit.r_squared.item() == pytest.approx(
-        1 - np.trapezoid(errors, DAYS) / np.trapezoid(30 * fit.curves.var("station"), DAYS), rel=0.01
+        1 - np.trapezoid(errors, DAYS) / np.trapezoid(30 * fit.curves.var("station"), DAYS),
+        rel=0.01,
     )
 
 
@@ -53,13 +67,20 @@ def test_groups_are_weighted_and_a_reopened_fit_predicts(tmp_path):
     fit = xr.load_dataset(tmp_path / "fit.nc")
     assert (fit.group_variance[3] / fit.group_variance[0]).item() == pytest.approx(9, rel=0.4)
     root = fit.group_variance.values[:, None] ** -0.5
-    assert_close(fit.coef, np.linalg.lstsq(np.column_stack([np.ones(200), ds.a]) * root, fit.curves.values * root)[0])
+    assert_close(
+        fit.coef,
+        np.linalg.lstsq(np.column_stack([np.ones(200), ds.a]) * root, fit.curves.values * root)[0],
+    )
     assert_close(fit.srpde.predict().prediction, fit.fitted)
     new = fit.srpde.predict({"a": [0, 2]}, se=True)
     assert_close(new.prediction[1], fit.coef[0] + 2 * fit.coef[1])
     assert_close(new.se[0], fit.coef_se[0])
     assert fit.srpde.test(method="equal-variance", n_resamples=999, rng=0).pvalue == 0.001
-    assert "R²" in fit.srpde.summary() and len(fit.srpde.plot()) == 2 and len(fit.srpde.plot("curves")) == 200
+    assert (
+        "R²" in fit.srpde.summary()
+        and len(fit.srpde.plot()) == 2
+        and len(fit.srpde.plot("curves")) == 200
+    )
     with pytest.raises(ValueError, match="outside the range"):
         fit.srpde.predict(time=11)
 
@@ -68,21 +89,28 @@ def test_periodic_curves_join():
     ds = curves().assign_coords(day=np.arange(41))
     for periodic in (True, 41):
         fit = ds.srpde.fit("z", model=Functional("day", periodic=periodic, knots=12))
-        assert_close(fit.srpde.predict(time=41.3).prediction, fit.srpde.predict(time=0.3).prediction)
+        assert_close(
+            fit.srpde.predict(time=41.3).prediction, fit.srpde.predict(time=0.3).prediction
+        )
 
 
 def test_when_an_effect_is_present():
-    result = curves(60).srpde.test("z", ["a", "b"], model=Functional("day", "soil"), n_resamples=999, rng=0)
+    result = curves(60).srpde.test(
+        "z", ["a", "b"], model=Functional("day", "soil"), n_resamples=999, rng=0
+    )
     assert result.pvalue[0] == 0.001 and result.pvalue[1] > 0.05
     during = result.pointwise_pvalue.sel(term="a")
-    assert (during.sel(day=slice(4.5)) > 0.05).all() and (during.sel(day=slice(6.5, None)) < 0.01).all()
+    assert (during.sel(day=slice(4.5)) > 0.05).all() and (
+        during.sel(day=slice(6.5, None)) < 0.01
+    ).all()
     assert len(result.srpde.plot("pointwise")) == 2
 
 
 def test_weights_restore_the_level_and_every_scheduler_agrees(cluster):
     ds, options = curves(20, effect=0, replicate=300), {"n_resamples": 199, "rng": 0}
     plain, weighted = (
-        ds.srpde.test("z", "soil", model=Functional("day", groups, knots=8), **options) for groups in (None, "soil")
+        ds.srpde.test("z", "soil", model=Functional("day", groups, knots=8), **options)
+        for groups in (None, "soil")
     )
     assert (plain.pvalue <= 0.05).mean() > 0.15 and 0.02 < (weighted.pvalue <= 0.05).mean() < 0.08
     with no_compute():
@@ -103,20 +131,33 @@ def test_permutations_are_uniform(count):
 def test_variograms():
     ds = curves(60, effect=0)
     fit = ds.assign(z=ds.z + 10 * ds.x).srpde.fit("z", model=Functional("day"))
-    result, near = fit.srpde.variogram(n_bins=2, max_distance=0.6, rng=0), pdist(np.column_stack([ds.x, ds.y])) < 0.3
-    expected = np.trapezoid(
-        [pdist(fit.curves.values[:, [day]], "sqeuclidean")[near].mean() / 2 for day in range(41)], DAYS
+    result, near = (
+        fit.srpde.variogram(n_bins=2, max_distance=0.6, rng=0),
+        pdist(np.column_stack([ds.x, ds.y])) < 0.3,
     )
-    assert result.semivariance[0].item() == pytest.approx(expected, rel=0.01) and result.n_pairs[0] == near.sum()
+    expected = np.trapezoid(
+        [pdist(fit.curves.values[:, [day]], "sqeuclidean")[near].mean() / 2 for day in range(41)],
+        DAYS,
+    )
+    assert (
+        result.semivariance[0].item() == pytest.approx(expected, rel=0.01)
+        and result.n_pairs[0] == near.sum()
+    )
     assert result.pvalue < 0.01 and result.semivariance[0] < result.envelope_low[0]
     ordinary = stations(60, time=2).srpde.fit("z", ["a", "b"], domain=square_mesh())
     result = ordinary.srpde.variogram(n_bins=2, max_distance=0.6, rng=0)
-    assert_close(result.semivariance[1, 0], pdist(ordinary.residual.values[1, :, None], "sqeuclidean")[near].mean() / 2)
+    assert_close(
+        result.semivariance[1, 0],
+        pdist(ordinary.residual.values[1, :, None], "sqeuclidean")[near].mean() / 2,
+    )
     assert len(result.srpde.plot()) == 2 and "Lags" in result.srpde.summary()
 
 
 def test_bad_input():
-    ds, model = curves().assign_coords(station=[f"s{i}" for i in range(30)]), Functional("day", "soil")
+    ds, model = (
+        curves().assign_coords(station=[f"s{i}" for i in range(30)]),
+        Functional("day", "soil"),
+    )
     with pytest.raises(ValueError, match="group 'peat' has one curve"):
         ds.assign(soil=ds.soil.where(ds.station != "s1", "peat")).srpde.fit("z", model=model)
     with pytest.raises(ValueError, match="'a' varies along 'day'"):
@@ -134,10 +175,16 @@ def test_bad_input():
     ds.z[4, 3:] = np.nan
     with pytest.warns(UserWarning, match="too few points.*'s4'"):
         assert_close(
-            ds.srpde.fit("z", "a", model=model).coef, ds.drop_sel(station="s4").srpde.fit("z", "a", model=model).coef
+            ds.srpde.fit("z", "a", model=model).coef,
+            ds.drop_sel(station="s4").srpde.fit("z", "a", model=model).coef,
         )
 
 
 def test_canadian_weather(shared):
     ds = xr.load_dataset(shared / "data" / "canadian_weather" / "daily.nc")
-    assert ds.srpde.test("temperature", "region", model=Functional("day", "region", periodic=True), rng=0).pvalue < 0.01
+    assert (
+        ds.srpde.test(
+            "temperature", "region", model=Functional("day", "region", periodic=True), rng=0
+        ).pvalue
+        < 0.01
+    )

@@ -32,7 +32,11 @@ NAMES = ("field", "coef", "coef_se", "unit_coef", "unit_coef_se", "edf", "residu
 def test_reference(notch, solver):
     data, expected = pd.read_csv(notch.folder / "units.csv").to_xarray(), notch.expected["mixed"]
     fit = data.srpde.fit(
-        "z", ["w1", "w2"], domain=notch.mesh, model=Mixed("unit", ["w1"], solver), smoothing=expected["smoothing"]
+        "z",
+        ["w1", "w2"],
+        domain=notch.mesh,
+        model=Mixed("unit", ["w1"], solver),
+        smoothing=expected["smoothing"],
     )
     for name in ("field", "coef", "unit_coef"):
         assert_close(fit[name].squeeze(), expected[name], SOLVERS[solver])
@@ -50,7 +54,9 @@ def table(sizes=(40, 25, 70), spread=0.3):
                 year=("station", [2000 + index] * size),
             )
         )
-    return xr.concat(units, "station").isel(station=np.random.default_rng(0).permutation(sum(sizes)))
+    return xr.concat(units, "station").isel(
+        station=np.random.default_rng(0).permutation(sum(sizes))
+    )
 
 
 class Monolithic:
@@ -61,7 +67,11 @@ class Monolithic:
         m, self.member, root = len(years), ds.year.values[:, None] == years, np.sqrt(ds.w.values)
         basis = dense_basis(MESH, ds.x, ds.y)
         self.rows = np.hstack(
-            [self.member * ds.a.values[:, None], ds.b.values[:, None], *(basis * own[:, None] for own in self.member.T)]
+            [
+                self.member * ds.a.values[:, None],
+                ds.b.values[:, None],
+                *(basis * own[:, None] for own in self.member.T),
+            ]
         )
         columns, z = self.rows * root[:, None], ds.z.values * root
         system = columns.T @ columns + scipy.linalg.block_diag(
@@ -78,10 +88,18 @@ class Monolithic:
             scipy.linalg.block_diag(np.full((1, m), 1 / m), 1),
             np.c_[np.eye(m) - 1 / m, np.zeros(m)],
         )
-        self.slopes, covariance = self.solution[: m + 1], self.residual_std**2 * self.inverse[: m + 1, : m + 1]
-        self.coef, self.coef_se = self.mean @ self.slopes, np.sqrt(np.diag(self.mean @ covariance @ self.mean.T))
+        self.slopes, covariance = (
+            self.solution[: m + 1],
+            self.residual_std**2 * self.inverse[: m + 1, : m + 1],
+        )
+        self.coef, self.coef_se = (
+            self.mean @ self.slopes,
+            np.sqrt(np.diag(self.mean @ covariance @ self.mean.T)),
+        )
         self.unit_coef = (self.deviations @ self.slopes)[:, None]
-        self.unit_coef_se = np.sqrt(np.diag(self.deviations @ covariance @ self.deviations.T))[:, None]
+        self.unit_coef_se = np.sqrt(np.diag(self.deviations @ covariance @ self.deviations.T))[
+            :, None
+        ]
         determinant = np.linalg.slogdet(system)[1] - m * (len(MESH.nodes) - 1) * np.log(smoothing)
         self.reml = (len(z) - 2 * m - 1) * np.log(z @ (z - self.hat @ z)) + determinant
 
@@ -91,7 +109,9 @@ class Monolithic:
 
 def fit_table(ds=None, model=None, **options):
     options = {"domain": MESH, "weights": "w", "smoothing": 0.01, **options}
-    return (table() if ds is None else ds).srpde.fit("z", ["a", "b"], model=model or Mixed("year", "a"), **options)
+    return (table() if ds is None else ds).srpde.fit(
+        "z", ["a", "b"], model=model or Mixed("year", "a"), **options
+    )
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
@@ -103,9 +123,14 @@ def test_unequal_units_equal_the_monolithic_solve(solver):
 
 def test_the_record_of_the_iteration():
     fit, dense = fit_table(model=Mixed("year", "a", "iterative")), Monolithic(table(), 0.01)
-    minimum = table().w.values @ dense.residual**2 + 0.01 * np.trace(dense.field @ dense_penalty(MESH) @ dense.field.T)
+    minimum = table().w.values @ dense.residual**2 + 0.01 * np.trace(
+        dense.field @ dense_penalty(MESH) @ dense.field.T
+    )
     assert fit.converged and fit.n_iterations > 3 and fit.relative_residual[-1] < 1e-8
-    assert fit.functional[-1].item() == pytest.approx(minimum) and (fit.functional.diff("iteration") < 1e-12).all()
+    assert (
+        fit.functional[-1].item() == pytest.approx(minimum)
+        and (fit.functional.diff("iteration") < 1e-12).all()
+    )
     with pytest.warns(UserWarning, match="did not converge in 2 sweeps"):
         assert not fit_table(model=Mixed("year", "a", "iterative", max_iterations=2)).converged
 
@@ -123,14 +148,21 @@ def test_verbs_on_a_reopened_fit(tmp_path):
     fit = xr.load_dataset(tmp_path / "fit.nc")
     maps = fit.srpde.predict(ds.drop_vars("year"), se=True).sel(year=ds.year)
     assert_close(maps.prediction, dense.rows @ dense.solution)
-    assert_close(maps.se, dense.residual_std * np.sqrt((dense.rows @ dense.inverse * dense.rows).sum(axis=1)))
+    assert_close(
+        maps.se, dense.residual_std * np.sqrt((dense.rows @ dense.inverse * dense.rows).sum(axis=1))
+    )
     assert_close(fit.srpde.leave_one_out().residual, dense.residual / (1 - np.diag(dense.hat)))
     covariance = dense.residual_std**2 * dense.estimator[:4] @ dense.estimator[:4].T
     assert_close(
-        fit.srpde.test(method="wald").statistic, dense.coef / np.sqrt(np.diag(dense.mean @ covariance @ dense.mean.T))
+        fit.srpde.test(method="wald").statistic,
+        dense.coef / np.sqrt(np.diag(dense.mean @ covariance @ dense.mean.T)),
     )
     contrast = dense.deviations[:2]
-    chi2 = contrast @ dense.slopes @ np.linalg.solve(contrast @ covariance @ contrast.T, contrast @ dense.slopes)
+    chi2 = (
+        contrast
+        @ dense.slopes
+        @ np.linalg.solve(contrast @ covariance @ contrast.T, contrast @ dense.slopes)
+    )
     assert_close(fit.srpde.test(varying="a", method="wald").pvalue, [stats.chi2.sf(chi2, 2)], 1e-7)
     assert "Deviations of each year" in fit.srpde.summary()
     assert_close(fit.srpde.plot()[0].get_ydata(), dense.slopes[:3])
@@ -140,7 +172,9 @@ def test_sign_flips_are_close_to_wald_and_find_a_varying_slope():
     fit = fit_table(table((200, 150, 300), spread=0), smoothing="auto")
     flips, wald = (fit.srpde.test(method=method, rng=0) for method in (None, "wald"))
     assert_close(flips.estimate, fit.coef)
-    assert (flips.ci_high - flips.ci_low).values == pytest.approx((wald.ci_high - wald.ci_low).values, rel=0.15)
+    assert (flips.ci_high - flips.ci_low).values == pytest.approx(
+        (wald.ci_high - wald.ci_low).values, rel=0.15
+    )
     flips, wald = (fit.srpde.test(varying="a", method=method, rng=0) for method in (None, "wald"))
     assert flips.pvalue.item() == pytest.approx(wald.pvalue.item(), abs=0.05)
     assert fit_table().srpde.test(varying="a", rng=0, adjust="max").pvalue_adjusted < 0.01
@@ -153,7 +187,8 @@ def test_a_dimension_equals_a_long_table_and_other_dimensions_are_independent():
     long = wide.isel(depth=1).stack(row=["year", "station"]).reset_index("row")
     assert_same_fit(fit.isel(depth=1), fit_table(long), names=NAMES)
     assert_close(
-        fit.srpde.test(rng=0, null=[1, -0.5]).pvalue[1], fit_table(long).srpde.test(rng=0, null=[1, -0.5]).pvalue
+        fit.srpde.test(rng=0, null=[1, -0.5]).pvalue[1],
+        fit_table(long).srpde.test(rng=0, null=[1, -0.5]).pvalue,
     )
 
 
@@ -168,12 +203,13 @@ def test_a_domain_for_each_unit(tmp_path):
     ds = table()
     shift = xr.DataArray([0, 0.5, 5], {"year": [2000, 2001, 2002]}).sel(year=ds.year).values
     domains = gpd.GeoDataFrame(
-        geometry=[shapely.box(x, 0, x + 1, 1) for x in (5, 0, 0.5)], index=pd.Index([2002, 2000, 2001], name="year")
+        geometry=[shapely.box(x, 0, x + 1, 1) for x in (5, 0, 0.5)],
+        index=pd.Index([2002, 2000, 2001], name="year"),
     )
     rasters = {name: raster(np.add, bounds=(0, 0, 6, 1)) for name in "ab"}
-    fit_table(ds.assign_coords(x=ds.x + shift), domain=domains, resolution=0.2, rasters=rasters).to_netcdf(
-        tmp_path / "fit.nc"
-    )
+    fit_table(
+        ds.assign_coords(x=ds.x + shift), domain=domains, resolution=0.2, rasters=rasters
+    ).to_netcdf(tmp_path / "fit.nc")
     fit, common = xr.load_dataset(tmp_path / "fit.nc"), fit_table(rasters=rasters)
     assert_same_fit(fit, common, 1e-7, NAMES[1:])
     assert_close(fit.field[fit.node_unit == 2001], common.field.sel(year=2001), 1e-7)
@@ -205,16 +241,22 @@ def test_bad_input():
     with pytest.warns(UserWarning, match="year '2001' is empty"):
         fit = fit_table(ds.assign(z=ds.z.where(ds.year != 2001)))
     assert fit.status.values.tolist() == [0, 1, 0] and fit.field.sel(year=2001).isnull().all()
-    assert_same_fit(fit.sel(year=[2000, 2002]), fit_table(ds.sel(station=ds.year != 2001)), names=NAMES)
+    assert_same_fit(
+        fit.sel(year=[2000, 2002]), fit_table(ds.sel(station=ds.year != 2001)), names=NAMES
+    )
     assert fit.srpde.test(varying="a", rng=0).pvalue < 0.01
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
-def test_a_cluster_gives_the_serial_result_and_survives_the_loss_of_a_worker(cluster, solver, monkeypatch):
+def test_a_cluster_gives_the_serial_result_and_survives_the_loss_of_a_worker(
+    cluster, solver, monkeypatch
+):
     ds, options = table([30] * 12), {"model": Mixed("year", "a", solver), "smoothing": "auto"}
     expected = fit_table(ds, **options)
     monkeypatch.setattr("xsrpde.parallel.slices._TASK_SECONDS", 0.006)
-    assert_same_fit(stop_a_worker_during(cluster, lambda: fit_table(ds, **options)), expected, 1e-6, NAMES)
+    assert_same_fit(
+        stop_a_worker_during(cluster, lambda: fit_table(ds, **options)), expected, 1e-6, NAMES
+    )
     with Client(cluster):
         spread = expected.srpde.test(varying="a", rng=0)
     assert_close(spread.statistic, expected.srpde.test(varying="a", rng=0).statistic)

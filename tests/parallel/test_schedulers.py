@@ -38,7 +38,9 @@ def check(result, expected):
         np.testing.assert_array_equal(result[name], expected[name])
 
 
-@pytest.mark.parametrize(("scheduler", "chunk"), [("synchronous", 1), ("threads", 5), ("processes", 6)])
+@pytest.mark.parametrize(
+    ("scheduler", "chunk"), [("synchronous", 1), ("threads", 5), ("processes", 6)]
+)
 def test_local_schedulers_agree(ds, expected, scheduler, chunk):
     with dask.config.set(scheduler=scheduler):
         check(job(ds.chunk(time=chunk)).compute(), expected)

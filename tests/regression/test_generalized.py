@@ -19,7 +19,11 @@ from helpers import (
 )
 
 MESH = square_mesh(0.15)
-OPTIONS = {"poisson": {"offset": "exposure"}, "binomial": {"trials": "trials"}, "gamma": {"weights": "w"}}
+OPTIONS = {
+    "poisson": {"offset": "exposure"},
+    "binomial": {"trials": "trials"},
+    "gamma": {"weights": "w"},
+}
 
 
 def counts(family, n=200, **dims):
@@ -35,17 +39,26 @@ def counts(family, n=200, **dims):
 
 
 def fit_counts(ds, family, covariates=("a", "b"), **options):
-    return ds.srpde.fit("z", covariates, family=family, **{"domain": MESH, **OPTIONS[family], **options})
+    return ds.srpde.fit(
+        "z", covariates, family=family, **{"domain": MESH, **OPTIONS[family], **options}
+    )
 
 
 @pytest.mark.parametrize("family", OPTIONS)
 @pytest.mark.filterwarnings("ignore:The counts vary")  # as they must, round a flat field
 def test_heavy_smoothing_gives_the_glm(family):
     ds = counts(family)
-    design, fit = np.column_stack([ds.a, ds.b, np.ones(200)]), fit_counts(ds, family, smoothing=1e10)
+    design, fit = (
+        np.column_stack([ds.a, ds.b, np.ones(200)]),
+        fit_counts(ds, family, smoothing=1e10),
+    )
     glm = {
-        "poisson": lambda: sm.GLM(ds.z.values, design, sm.families.Poisson(), offset=ds.exposure.values),
-        "binomial": lambda: sm.GLM(np.column_stack([ds.z, ds.trials - ds.z]), design, sm.families.Binomial()),
+        "poisson": lambda: sm.GLM(
+            ds.z.values, design, sm.families.Poisson(), offset=ds.exposure.values
+        ),
+        "binomial": lambda: sm.GLM(
+            np.column_stack([ds.z, ds.trials - ds.z]), design, sm.families.Binomial()
+        ),
         "gamma": lambda: sm.GLM(
             ds.z.values, design, sm.families.Gamma(sm.families.links.Log()), var_weights=ds.w.values
         ),
@@ -56,7 +69,9 @@ def test_heavy_smoothing_gives_the_glm(family):
     assert_close(fit.srpde.test(method="wald").pvalue, glm.pvalues[:2], 1e-5)
     maps, expected = (
         fit.srpde.predict(ds, se=True),
-        glm.get_prediction(design, **({"offset": ds.exposure.values} if family == "poisson" else {})),
+        glm.get_prediction(
+            design, **({"offset": ds.exposure.values} if family == "poisson" else {})
+        ),
     )
     assert_close(maps.prediction, expected.predicted_mean, 1e-6)
     assert_close(maps.se, expected.se_mean, 1e-5)
@@ -98,7 +113,9 @@ def test_stacks_tests_and_reopening(family, tmp_path):
     wald = fit.srpde.test(method="wald")
     for method in ("eigen-sign-flip", "sign-flip", "block-sign-flip"):
         result = fit.srpde.test(method=method, n_resamples=999, rng=0)
-        assert (result.pvalue[:, 0] < 0.005).all() and (result.pvalue[:, 1] > wald.pvalue[:, 1] - 0.1).all()
+        assert (result.pvalue[:, 0] < 0.005).all() and (
+            result.pvalue[:, 1] > wald.pvalue[:, 1] - 0.1
+        ).all()
         assert_close(result.estimate, fit.coef, 1e-6)
     assert family in fit.srpde.summary() and fit.srpde.variogram(rng=0).semivariance.notnull().all()
 
@@ -109,13 +126,18 @@ def test_pooled_and_cross_validated_smoothing():
     assert own.min() < fit_counts(ds, "poisson", pool_smoothing=True).smoothing[0] < own.max()
     values = [3e-4, 1e-2, 10]
     scores = [fit_counts(ds.isel(time=0), "poisson", smoothing=value).gcv for value in values]
-    assert fit_counts(ds.isel(time=0), "poisson", smoothing=values).smoothing == values[np.argmin(scores)]
+    assert (
+        fit_counts(ds.isel(time=0), "poisson", smoothing=values).smoothing
+        == values[np.argmin(scores)]
+    )
 
 
 def test_a_gaussian_offset_is_taken_from_the_response():
     ds = stations()
     fit = ds.srpde.fit("z", "b", domain=MESH, offset="a")
-    assert_same_fit(fit, ds.assign(z=ds.z - ds.a).srpde.fit("z", "b", domain=MESH), names=("field", "residual"))
+    assert_same_fit(
+        fit, ds.assign(z=ds.z - ds.a).srpde.fit("z", "b", domain=MESH), names=("field", "residual")
+    )
     assert_close(fit.srpde.predict(ds).prediction, fit.fitted)
 
 
@@ -124,9 +146,18 @@ def test_counts_that_are_all_zero():
     ds.z[1] = 0
     ds.x[:5], ds.z[:, :5] = 2.5, 0
     with pytest.warns(UserWarning, match="1 are constant"):
-        fit = fit_counts(ds, "poisson", domain=shapely.MultiPolygon([SQUARE, shapely.box(2, 0, 3, 1)]), resolution=0.2)
+        fit = fit_counts(
+            ds,
+            "poisson",
+            domain=shapely.MultiPolygon([SQUARE, shapely.box(2, 0, 3, 1)]),
+            resolution=0.2,
+        )
     maps = fit.srpde.predict(ds, se=True)
-    assert (maps.prediction[1] == 0).all() and (maps.prediction[0, :5] == 0).all() and (maps.se[0, 5:] > 0).all()
+    assert (
+        (maps.prediction[1] == 0).all()
+        and (maps.prediction[0, :5] == 0).all()
+        and (maps.se[0, 5:] > 0).all()
+    )
     assert fit.srpde.test(rng=0, terms="a").pvalue.fillna(2).values.ravel().tolist() == [1e-4, 2]
 
 

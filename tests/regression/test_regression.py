@@ -12,7 +12,10 @@ from helpers import SQUARE, Dense, assert_close, assert_same_fit, square_mesh, s
 
 
 @given(
-    seed=st.integers(0, 10_000), n=st.integers(10, 300), power=st.floats(-5, 1), weights=st.sampled_from([None, "w"])
+    seed=st.integers(0, 10_000),
+    n=st.integers(10, 300),
+    power=st.floats(-5, 1),
+    weights=st.sampled_from([None, "w"]),
 )
 def test_a_fit_equals_the_dense_formula(seed, n, power, weights):
     ds = stations(n, seed)
@@ -28,7 +31,9 @@ def test_the_chosen_smoothing_minimises_the_dense_criterion(criterion, n):
     ds, mesh = stations(n), square_mesh()
     fit = ds.srpde.fit("z", ["a", "b"], domain=mesh, smoothing=criterion, weights="w")
     best = minimize_scalar(
-        lambda at: Dense(mesh, ds, ["a", "b"], np.exp(at), "w")[criterion], bounds=(-12, 0), options={"xatol": 1e-6}
+        lambda at: Dense(mesh, ds, ["a", "b"], np.exp(at), "w")[criterion],
+        bounds=(-12, 0),
+        options={"xatol": 1e-6},
     )
     assert fit.smoothing.item() == pytest.approx(np.exp(best.x), rel=1e-4)
 
@@ -36,7 +41,10 @@ def test_the_chosen_smoothing_minimises_the_dense_criterion(criterion, n):
 def test_a_list_is_chosen_from_by_gcv():
     ds, values = stations(), [1e-6, 1e-4, 1e-3, 1e-1, 10]
     scores = [Dense(square_mesh(), ds, ["a"], value).gcv for value in values]
-    assert ds.srpde.fit("z", "a", domain=square_mesh(), smoothing=values).smoothing == values[np.argmin(scores)]
+    assert (
+        ds.srpde.fit("z", "a", domain=square_mesh(), smoothing=values).smoothing
+        == values[np.argmin(scores)]
+    )
 
 
 def test_the_walk_finds_a_deeper_valley_at_small_smoothing():
@@ -49,7 +57,10 @@ def test_the_walk_finds_a_deeper_valley_at_small_smoothing():
 def test_status_says_when_smoothing_is_at_a_bound():
     ds = stations(40)
     flags = lambda fit: fit.status.flag_meanings.split()[fit.status.item()]  # noqa: E731
-    assert flags(ds.assign(z=np.cos(np.pi * ds.x)).srpde.fit("z", domain=square_mesh())) == "smoothing_at_lower_bound"
+    assert (
+        flags(ds.assign(z=np.cos(np.pi * ds.x)).srpde.fit("z", domain=square_mesh()))
+        == "smoothing_at_lower_bound"
+    )
     pairs = xr.concat([ds.assign(z=ds.a), ds.assign(z=-ds.a)], "station")
     assert flags(pairs.srpde.fit("z", domain=square_mesh())) == "smoothing_at_upper_bound"
 
@@ -60,7 +71,10 @@ def test_categories_and_interactions_are_their_indicator_columns():
     fit = ds.srpde.fit("z", ["a", "soil", ("a", "soil")], domain=square_mesh(), smoothing=0.01)
     assert list(fit.covariate) == ["a", "soil[loam]", "soil[sand]", "a:soil[loam]", "a:soil[sand]"]
     by_hand = ds.assign(
-        c=ds.soil == "loam", d=ds.soil == "sand", e=ds.a * (ds.soil == "loam"), f=ds.a * (ds.soil == "sand")
+        c=ds.soil == "loam",
+        d=ds.soil == "sand",
+        e=ds.a * (ds.soil == "loam"),
+        f=ds.a * (ds.soil == "sand"),
     )
     assert_same_fit(fit, Dense(square_mesh(), by_hand, list("acdef"), 0.01))
     assert_close(fit.srpde.predict(ds.isel(station=[2])).prediction, fit.fitted[2:3])
@@ -71,7 +85,9 @@ def test_categories_and_interactions_are_their_indicator_columns():
 def test_an_interaction_without_its_main_effect_has_a_slope_for_each_level():
     ds = stations().assign(soil=("station", np.resize(["sand", "clay"], 80)))
     fit = ds.srpde.fit("z", ["b", ("a", "soil")], domain=square_mesh())
-    assert fit.coef.sel(covariate=["a:soil[clay]", "a:soil[sand]"]).values == pytest.approx([1, 1], abs=0.15)
+    assert fit.coef.sel(covariate=["a:soil[clay]", "a:soil[sand]"]).values == pytest.approx(
+        [1, 1], abs=0.15
+    )
 
 
 def test_pieces_are_independent_and_one_without_data_is_nan():
@@ -82,13 +98,17 @@ def test_pieces_are_independent_and_one_without_data_is_nan():
     np.testing.assert_array_equal(fit.field.isnull(), fit.mesh_node_x > 1.5)
     mesh = fit.srpde.mesh
     near = mesh.nodes[:, 0] < 1.5
-    alone = type(mesh)(mesh.nodes[near], (np.cumsum(near) - 1)[mesh.triangles[near[mesh.triangles[:, 0]]]])
+    alone = type(mesh)(
+        mesh.nodes[near], (np.cumsum(near) - 1)[mesh.triangles[near[mesh.triangles[:, 0]]]]
+    )
     assert_same_fit(fit.isel(mesh_node=near), ds.srpde.fit("z", ["a", "b"], domain=alone), 1e-5)
 
 
 def test_a_grid_equals_its_cells_as_stations():
     rng = np.random.default_rng(0)
-    grid = xr.DataArray(rng.normal(size=(9, 7)), {"x": np.linspace(0, 1, 9), "y": np.linspace(1, 0, 7)}, name="z")
+    grid = xr.DataArray(
+        rng.normal(size=(9, 7)), {"x": np.linspace(0, 1, 9), "y": np.linspace(1, 0, 7)}, name="z"
+    )
     grid[2, 3] = np.nan
     fit = grid.srpde.fit(domain=square_mesh(), smoothing=0.01)
     cells = grid.stack(cell=["x", "y"]).dropna("cell").reset_index("cell").to_dataset()

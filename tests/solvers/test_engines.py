@@ -70,7 +70,10 @@ def test_a_large_mesh_is_ordered_with_or_without_metis(has_metis, monkeypatch):
     order = elimination_order(core.graph)
     np.testing.assert_array_equal(np.sort(order), np.arange(len(core.nodes)))
     fill = [
-        FieldSpace(core, order=o).system(sp.eye_array(len(order))).factor(1.0)._factorisation._lu.nnz
+        FieldSpace(core, order=o)
+        .system(sp.eye_array(len(order)))
+        .factor(1.0)
+        ._factorisation._lu.nnz
         for o in (order, np.argsort(core.nodes[:, 0]))
     ]
     assert fill[0] < 0.8 * fill[1]

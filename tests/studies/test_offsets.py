@@ -24,8 +24,13 @@ def test_the_fitted_grid_has_its_offset_and_other_places_say_that_they_lack_it(f
 
 def test_an_offset_that_is_the_same_everywhere_is_always_added():
     ds = grid_stack()
-    plain, shifted = (ds.srpde.fit("z", offset=offset, **FIXED) for offset in (None, 10.0 * ds.time))
-    for verb in (lambda fit: fit.srpde.predict(resolution=0.2), lambda fit: fit.srpde.aggregate(SQUARE)):
+    plain, shifted = (
+        ds.srpde.fit("z", offset=offset, **FIXED) for offset in (None, 10.0 * ds.time)
+    )
+    for verb in (
+        lambda fit: fit.srpde.predict(resolution=0.2),
+        lambda fit: fit.srpde.aggregate(SQUARE),
+    ):
         assert_close(verb(shifted).prediction, verb(plain).prediction)
 
 
@@ -40,7 +45,10 @@ def test_an_offset_is_not_known_between_times():
 
 def test_a_targets_offset_may_have_scenarios():
     ds = stations()
-    fit, effort = ds.srpde.fit("z", ["a"], offset="w", **FIXED), xr.DataArray([1, 2], {"year": [2030, 2040]})
+    fit, effort = (
+        ds.srpde.fit("z", ["a"], offset="w", **FIXED),
+        xr.DataArray([1, 2], {"year": [2030, 2040]}),
+    )
     maps = fit.srpde.predict(ds.assign(w=ds.w * effort))
     assert_close(maps.prediction.sel(year=2040), fit.fitted + ds.w)
 
@@ -52,7 +60,12 @@ def test_an_exposure_that_was_not_logged_is_named():
     options = {"family": "poisson", **FIXED}
     with pytest.raises(ValueError, match="Pass the log of an exposure"):
         ds.srpde.fit("count", offset="area", **options)
-    assert ds.chunk().srpde.fit("count", offset="area", domain=FIXED["domain"], family="poisson").status == 7
+    assert (
+        ds.chunk()
+        .srpde.fit("count", offset="area", domain=FIXED["domain"], family="poisson")
+        .status
+        == 7
+    )
     with pytest.warns(UserWarning) as caught:
         ds.srpde.fit("count", offset=100, **options)
     assert "Pass the log of an exposure" in str(caught[0].message)

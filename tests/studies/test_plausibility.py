@@ -17,7 +17,9 @@ def height(x, y):
     return 2 + np.sin(5 * x) * y
 
 
-@pytest.mark.parametrize("convert", [lambda h: h * 1000, lambda h: h / 1000, lambda h: h + 273.15, lambda h: h * 3.28])
+@pytest.mark.parametrize(
+    "convert", [lambda h: h * 1000, lambda h: h / 1000, lambda h: h + 273.15, lambda h: h * 3.28]
+)
 def test_a_raster_in_other_units_than_the_data(convert):
     ds = stations().assign(h=lambda ds: height(ds.x, ds.y))
     with pytest.warns(UserWarning, match="raster 'h' disagrees.*units"):
@@ -26,7 +28,10 @@ def test_a_raster_in_other_units_than_the_data(convert):
 
 def test_a_covariate_far_beyond_what_was_fitted():
     ds = stations().assign(h=lambda ds: height(ds.x, ds.y))
-    fit, wrong = ds.srpde.fit("z", ["h"], rasters={"h": raster(height)}, **FIXED), {"h": raster(height) * 1000}
+    fit, wrong = (
+        ds.srpde.fit("z", ["h"], rasters={"h": raster(height)}, **FIXED),
+        {"h": raster(height) * 1000},
+    )
     for verb in (
         lambda: fit.srpde.predict(rasters=wrong),
         lambda: fit.srpde.aggregate(SQUARE, rasters=wrong),
@@ -57,7 +62,9 @@ def test_overdispersed_counts_are_named_and_the_cure_works():
 
 def test_a_buffer_in_degrees():
     with pytest.warns(UserWarning, match="buffer=2 is in metres"):
-        xsrpde.Mesh.from_boundary(gpd.GeoSeries([shapely.box(0, 0, 10, 10)], crs=4326), 200e3, buffer=2)
+        xsrpde.Mesh.from_boundary(
+            gpd.GeoSeries([shapely.box(0, 0, 10, 10)], crs=4326), 200e3, buffer=2
+        )
 
 
 def test_an_observation_that_is_alone_in_its_category():
@@ -77,6 +84,8 @@ def test_an_empty_unit_does_not_make_the_mesh_look_coarse():
 def test_few_events_get_cells_that_hold_several():
     rng = np.random.default_rng(0)
     x = np.r_[rng.beta(2, 4, 60), rng.beta(4, 2, 60)]
-    events = xr.Dataset({"x": ("e", x), "y": ("e", rng.uniform(size=120)), "kind": ("e", np.repeat(["a", "b"], 60))})
+    events = xr.Dataset(
+        {"x": ("e", x), "y": ("e", rng.uniform(size=120)), "kind": ("e", np.repeat(["a", "b"], 60))}
+    )
     result = events.srpde.compare("kind", domain=SQUARE, rng=0, n_resamples=999)
     assert result.sizes["mesh_node"] < 60 and result.pvalue < 0.01

@@ -72,7 +72,9 @@ class Assembler:
 
 def load_vector(mesh: Triangulation, forcing: Array) -> Array:
     """∫ u ψ for each basis function ψ, with u constant on each triangle."""
-    return np.bincount(mesh.triangles.ravel(), np.repeat(forcing * mesh.areas / 3, 3), len(mesh.nodes))
+    return np.bincount(
+        mesh.triangles.ravel(), np.repeat(forcing * mesh.areas / 3, 3), len(mesh.nodes)
+    )
 
 
 def _along_flow(mesh: Triangulation, pde: Coefficients) -> tuple[Array, Array, Array]:
@@ -83,7 +85,9 @@ def _along_flow(mesh: Triangulation, pde: Coefficients) -> tuple[Array, Array, A
     length = np.ptp((mesh.shapes @ direction[..., None])[..., 0], axis=1)
     present = np.ones(len(speed))
     if pde.diffusion is not None:
-        present = np.where(speed > 0, np.einsum("ti,tij,tj->t", direction, pde.diffusion, direction), 1.0)
+        present = np.where(
+            speed > 0, np.einsum("ti,tij,tj->t", direction, pde.diffusion, direction), 1.0
+        )
     return direction, speed * length / 2, present
 
 
@@ -98,5 +102,9 @@ def stabilised(mesh: Triangulation, pde: Coefficients) -> Coefficients:
     if pde.advection is None:
         return pde
     direction, needed, present = _along_flow(mesh, pde)
-    added = np.maximum(needed - present, 0)[:, None, None] * direction[:, :, None] * direction[:, None, :]
+    added = (
+        np.maximum(needed - present, 0)[:, None, None]
+        * direction[:, :, None]
+        * direction[:, None, :]
+    )
     return replace(pde, diffusion=added + (np.eye(2) if pde.diffusion is None else pde.diffusion))

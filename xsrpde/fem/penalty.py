@@ -35,7 +35,9 @@ class Penalty:
         return last[:-1]
 
 
-def assemble_penalty(assembler: Assembler, mesh: Triangulation, pde: Coefficients, order: Array) -> Penalty:
+def assemble_penalty(
+    assembler: Assembler, mesh: Triangulation, pde: Coefficients, order: Array
+) -> Penalty:
     values = np.full(len(mesh.nodes), np.nan) if pde.dirichlet is None else pde.dirichlet
     pinned = np.isfinite(values)
     free = order[~pinned[order]]
@@ -48,4 +50,6 @@ def assemble_penalty(assembler: Assembler, mesh: Triangulation, pde: Coefficient
     if pde.reaction is not None:
         held[mesh.pieces[mesh.triangles[pde.reaction != 0, 0]]] = True
     floating = np.where(held, -1, np.cumsum(~held) - 1)[mesh.pieces[free]]
-    return Penalty(free, assembler.mass()[free][:, free], operator[free][:, free], load[free], floating)
+    return Penalty(
+        free, assembler.mass()[free][:, free], operator[free][:, free], load[free], floating
+    )

@@ -19,7 +19,10 @@ class Splines:
     periodic: bool = False
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Splines, (self.breaks, self.periodic)  # SciPy's splines refuse arrays that were pickled
+        return Splines, (
+            self.breaks,
+            self.periodic,
+        )  # SciPy's splines refuse arrays that were pickled
 
     @property
     def size(self) -> int:
@@ -30,7 +33,12 @@ class Splines:
         breaks, period = self.breaks.astype(float), self.breaks[-1] - self.breaks[0]
         if self.periodic:
             knots = np.r_[breaks[-4:-1] - period, breaks, breaks[1:4] + period]
-            return BSpline(knots, np.eye(self.size)[np.arange(self.size + 3) % self.size], 3, extrapolate="periodic")
+            return BSpline(
+                knots,
+                np.eye(self.size)[np.arange(self.size + 3) % self.size],
+                3,
+                extrapolate="periodic",
+            )
         return BSpline(np.r_[[breaks[0]] * 3, breaks, [breaks[-1]] * 3], np.eye(self.size), 3)
 
     @property
@@ -49,7 +57,10 @@ class Splines:
         spread = np.linalg.solve(gram, at_knots.T)
         silent = scipy.linalg.null_space(at_knots)
         return np.hstack(
-            [spread @ np.linalg.inv(at_knots @ spread), silent @ np.linalg.eigh(silent.T @ gram @ silent)[1]]
+            [
+                spread @ np.linalg.inv(at_knots @ spread),
+                silent @ np.linalg.eigh(silent.T @ gram @ silent)[1],
+            ]
         )
 
     def gram(self, derivative: int = 0) -> Array:

@@ -67,15 +67,24 @@ class Request:
         check_choice("alternative", self.alternative, ("two-sided", "greater", "less"))
         if self.adjust is not None:
             check_choice("adjust", self.adjust, ("holm", "fdr", "max"))
-        if not isinstance(self.confidence_level, float | np.floating) or not 0 < self.confidence_level < 1:
-            raise ValueError(f"confidence_level must be between 0 and 1, like 0.95, not {self.confidence_level!r}.")
+        if (
+            not isinstance(self.confidence_level, float | np.floating)
+            or not 0 < self.confidence_level < 1
+        ):
+            raise ValueError(
+                f"confidence_level must be between 0 and 1, like 0.95, not {self.confidence_level!r}."
+            )
         check_count("n_resamples", self.n_resamples)
         if self.n_resamples > MAX_RESAMPLES:
-            raise ValueError(f"n_resamples={self.n_resamples:,} is over the limit of {MAX_RESAMPLES:,}.")
+            raise ValueError(
+                f"n_resamples={self.n_resamples:,} is over the limit of {MAX_RESAMPLES:,}."
+            )
 
     def check_method(self, name: str, resamples: bool) -> None:
         if self.adjust == "max" and not resamples:
-            raise ValueError(f"adjust='max' needs a method that resamples, and {name!r} does not. Use 'holm' or 'fdr'.")
+            raise ValueError(
+                f"adjust='max' needs a method that resamples, and {name!r} does not. Use 'holm' or 'fdr'."
+            )
         needed = int(np.ceil(1 / (1 - self.confidence_level) - 1e-9)) - 1
         if resamples and self.n_resamples < needed:
             raise ValueError(
@@ -85,7 +94,9 @@ class Request:
 
     def refuse_varying(self) -> None:
         if self.varying is not None:
-            raise ValueError("varying= applies to a fit with model=Mixed(unit, random=...). Here, use terms=.")
+            raise ValueError(
+                "varying= applies to a fit with model=Mixed(unit, random=...). Here, use terms=."
+            )
 
     def replicates(self, block: int = 1000) -> Replicates:
         return Replicates(self.n_resamples, seed_from(self.rng), block)
@@ -94,35 +105,57 @@ class Request:
         """The name and the columns of each test."""
         known = coding.term_columns
         if not coding.terms:
-            raise ValueError("The model has no covariates to test. Fit with some, as in fit('rain', ['elevation']).")
-        names = [":".join(term) for term in (coding.terms if self.terms is None else parse_terms(self.terms, "terms"))]
+            raise ValueError(
+                "The model has no covariates to test. Fit with some, as in fit('rain', ['elevation'])."
+            )
+        names = [
+            ":".join(term)
+            for term in (coding.terms if self.terms is None else parse_terms(self.terms, "terms"))
+        ]
         known = {**{name: (column,) for column, name in enumerate(coding.columns)}, **known}
         spellings = {tuple(sorted(name.split(":"))): name for name in known}
-        names = [name if name in known else spellings.get(tuple(sorted(name.split(":"))), name) for name in names]
+        names = [
+            name if name in known else spellings.get(tuple(sorted(name.split(":"))), name)
+            for name in names
+        ]
         for name in names or [""]:
             if name not in known:
-                raise ValueError(f"The term {name!r} is not in the model. {suggestion(name, coding.term_columns)}")
+                raise ValueError(
+                    f"The term {name!r} is not in the model. {suggestion(name, coding.term_columns)}"
+                )
         if self.joint:
-            return {" + ".join(names): tuple(dict.fromkeys(column for name in names for column in known[name]))}
+            return {
+                " + ".join(names): tuple(
+                    dict.fromkeys(column for name in names for column in known[name])
+                )
+            }
         return {name: known[name] for name in names}
 
     def hypothesis(self, coding: Coding) -> Hypothesis:
         tested = self.tested(coding)
-        if self.alternative != "two-sided" and (wide := [name for name, term in tested.items() if len(term) > 1]):
+        if self.alternative != "two-sided" and (
+            wide := [name for name, term in tested.items() if len(term) > 1]
+        ):
             raise ValueError(
                 f"{listing(wide)} has several coefficients, so it has no one side. Use alternative='two-sided', "
                 f"or test one of {listing(coding.columns)}."
             )
         null = np.zeros(len(coding.columns))
-        hypothesis = Hypothesis(tuple(tested.values()), null, self.alternative, self.confidence_level)
-        null[hypothesis.columns] = self._null_values([coding.columns[column] for column in hypothesis.columns])
+        hypothesis = Hypothesis(
+            tuple(tested.values()), null, self.alternative, self.confidence_level
+        )
+        null[hypothesis.columns] = self._null_values(
+            [coding.columns[column] for column in hypothesis.columns]
+        )
         return hypothesis
 
     def _null_values(self, names: list[str]) -> Any:
         values = self.null
         if isinstance(values, Mapping):
             if unknown := [name for name in values if name not in names]:
-                raise ValueError(f"null names {unknown[0]!r}, which is not tested. {suggestion(unknown[0], names)}")
+                raise ValueError(
+                    f"null names {unknown[0]!r}, which is not tested. {suggestion(unknown[0], names)}"
+                )
             values = [values.get(name, 0.0) for name in names]
         values = np.asarray(values)
         if (
@@ -130,18 +163,28 @@ class Request:
             or values.shape not in ((), (1,), (len(names),))
             or not np.isfinite(values).all()
         ):
-            raise ValueError(f"null must be a number, or one for each of {listing(names)}; got {self.null!r}.")
+            raise ValueError(
+                f"null must be a number, or one for each of {listing(names)}; got {self.null!r}."
+            )
         return values
 
-    def outputs(self, slices: Sizes, n_terms: int, n_columns: int, resamples: bool) -> dict[str, Output]:
+    def outputs(
+        self, slices: Sizes, n_terms: int, n_columns: int, resamples: bool
+    ) -> dict[str, Output]:
         outputs = dict.fromkeys(("pvalue", "statistic"), Output({TERM: n_terms}))
         if n_columns:
-            outputs.update(dict.fromkeys(("estimate", "ci_low", "ci_high"), Output({COVARIATE: n_columns})))
-        kept = min(self.n_resamples, _KEPT_REPLICATES // (n_terms * int(np.prod(list(slices.values())))))
+            outputs.update(
+                dict.fromkeys(("estimate", "ci_low", "ci_high"), Output({COVARIATE: n_columns}))
+            )
+        kept = min(
+            self.n_resamples, _KEPT_REPLICATES // (n_terms * int(np.prod(list(slices.values()))))
+        )
         if resamples and kept >= min(_FEWEST_KEPT, self.n_resamples):
             outputs["null_distribution"] = Output({TERM: n_terms, RESAMPLE: kept})
         if self.adjust == "max":
-            outputs.update(extremity=Output({TERM: n_terms}), null_maximum=Output({RESAMPLE: self.n_resamples}))
+            outputs.update(
+                extremity=Output({TERM: n_terms}), null_maximum=Output({RESAMPLE: self.n_resamples})
+            )
         return outputs
 
 
@@ -156,7 +199,9 @@ def adjusted_pvalues(results: Variables, adjust: str) -> xr.Variable:
 
 
 def _whole(function: Any, arguments: list[xr.Variable], dims: Any, **options: Any) -> xr.Variable:
-    arguments = [argument.chunk(-1) if argument.chunks is not None else argument for argument in arguments]
+    arguments = [
+        argument.chunk(-1) if argument.chunks is not None else argument for argument in arguments
+    ]
     core = [argument.dims for argument in arguments]
     return xr.apply_ufunc(
         function,
@@ -170,21 +215,37 @@ def _whole(function: Any, arguments: list[xr.Variable], dims: Any, **options: An
 
 
 def labelled_test(
-    results: Variables, coords: xr.Dataset, request: Request, method: str, terms: Any, columns: Any = ()
+    results: Variables,
+    coords: xr.Dataset,
+    request: Request,
+    method: str,
+    terms: Any,
+    columns: Any = (),
 ) -> xr.Dataset:
     if request.adjust is not None:
         results["pvalue_adjusted"] = adjusted_pvalues(results, request.adjust)
     results = {name: xr.Variable(values.dims, values.data) for name, values in results.items()}
-    named = {TERM: labels(TERM, terms), **({COVARIATE: labels(COVARIATE, columns)} if columns else {})}
-    settings = {"method": method, "alternative": request.alternative, "confidence_level": request.confidence_level}
+    named = {
+        TERM: labels(TERM, terms),
+        **({COVARIATE: labels(COVARIATE, columns)} if columns else {}),
+    }
+    settings = {
+        "method": method,
+        "alternative": request.alternative,
+        "confidence_level": request.confidence_level,
+    }
     settings.update({"adjust": request.adjust} if request.adjust else {})
-    return stamped(coords.assign(results).assign_coords(named).assign_attrs(settings), {"kind": "test"})
+    return stamped(
+        coords.assign(results).assign_coords(named).assign_attrs(settings), {"kind": "test"}
+    )
 
 
 def check_eigen_size(study: Study, others: str = f"{BLOCK!r} or 'wald'") -> None:
     n_obs = study.n_sites
     if min(n_obs, study.n_nodes) > MAX_EIGEN_SIZE and study.response.chunks is None:
-        n_obs = int((study.response.notnull() & study.site_x.notnull()).sum(list(study.points)).max())
+        n_obs = int(
+            (study.response.notnull() & study.site_x.notnull()).sum(list(study.points)).max()
+        )
     if min(n_obs, study.n_nodes) > MAX_EIGEN_SIZE:
         coarser = 1.25 * study.triangulation.resolution * np.sqrt(study.n_nodes / MAX_EIGEN_SIZE)
         raise ValueError(

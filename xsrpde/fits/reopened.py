@@ -64,12 +64,18 @@ class Fit:
         study = self.study
         if not study.generalized:
             return {}
-        offset, trials = study.exposure["offset"], study.exposure["trials"].where(study.exposure["trials"] != 0)
+        offset, trials = (
+            study.exposure["offset"],
+            study.exposure["trials"].where(study.exposure["trials"] != 0),
+        )
         mean = self["fitted"] / trials
         response, weights = study.family.working(study.response / trials, mean)
         # Pieces whose counts are all at one end were left out.
         ended = (abs(self["field"]) >= NEVER).isel({NODE: self._first_corner})
-        return {"response": (response - offset).where(~ended), "weights": weights * trials * study.inputs["weights"]}
+        return {
+            "response": (response - offset).where(~ended),
+            "weights": weights * trials * study.inputs["weights"],
+        }
 
     @property
     def _first_corner(self) -> xr.Variable:
@@ -96,8 +102,13 @@ class Fit:
         if not study.lazy:
             present = study.response.notnull() & study.site_x.notnull()
             ever = present.any(list(study.slices))
-            weights, count = weights.where(ever), int((present == ever).all(list(study.points)).sum())
-        if count < 2 or not (needed or prefers_spectral(study.n_sites, study.n_nodes, count // 2, False)):
+            weights, count = (
+                weights.where(ever),
+                int((present == ever).all(list(study.points)).sum()),
+            )
+        if count < 2 or not (
+            needed or prefers_spectral(study.n_sites, study.n_nodes, count // 2, False)
+        ):
             return None
         places = (study.places[name] for name in ("triangle", "barycentric"))
         return Shared(shared_modes, self.space, *places, weights.transpose(..., *study.points))
@@ -109,7 +120,9 @@ class Fit:
 class Refitted:
     """Inside a task: the slices of a fit that have estimates."""
 
-    def __init__(self, space: FieldSpace, arrays: dict[str, Array], modes: Modes | None = None) -> None:
+    def __init__(
+        self, space: FieldSpace, arrays: dict[str, Array], modes: Modes | None = None
+    ) -> None:
         self.space, self.arrays, self.modes = space, arrays, modes
         self.batch = Batch(**{item.name: arrays[item.name] for item in fields(Batch)})
         self.constant = arrays["status"] == Status.CONSTANT
@@ -128,7 +141,9 @@ class Refitted:
     ) -> Array:
         """Of `ψᵀf + wᵀβ`, for each row ψ of `functionals` and w of `means`."""
         left = means - functionals @ fitted.covariate_fields().T
-        return self.variance(index) * fitted.functional_variance(functionals) + (left @ covariance * left).sum(axis=1)
+        return self.variance(index) * fitted.functional_variance(functionals) + (
+            left @ covariance * left
+        ).sum(axis=1)
 
     def _slices(self, chosen: Array) -> Iterator[tuple[int, FittedSlice]]:
         smoothing, names = (
@@ -141,12 +156,17 @@ class Refitted:
         shapes = Shapes(self.space)
         for at in chosen[:, None]:
             yield from fitted_slices(
-                shapes({name: self.arrays[name][at[0]] for name in names}), self.batch, smoothing, at
+                shapes({name: self.arrays[name][at[0]] for name in names}),
+                self.batch,
+                smoothing,
+                at,
             )
 
     def __iter__(self) -> Iterator[tuple[int, FittedSlice]]:
         chosen = np.flatnonzero(np.isin(self.arrays["status"], FITTED))
         for index, fitted in self._slices(chosen):
             if fitted.problem.n_obs != row(self.arrays["n_obs"], index):
-                raise ValueError("This fit's observations were changed after fitting. Change the data, and fit again.")
+                raise ValueError(
+                    "This fit's observations were changed after fitting. Change the data, and fit again."
+                )
             yield index, fitted

@@ -26,12 +26,16 @@ _STATES = {
 }
 
 
-def slice_problem(study: Study, space: Shared, index: int = 0, response: xr.Variable | None = None) -> Problem:
+def slice_problem(
+    study: Study, space: Shared, index: int = 0, response: xr.Variable | None = None
+) -> Problem:
     """One slice, by its flat index, as the tasks see it."""
     at = dict(zip(study.slices, np.unravel_index(index, tuple(study.slices.values()) or (1,))))
     inputs = {**study.inputs, "response": study.response if response is None else response}
     inputs = {name: variable.isel(at, missing_dims="ignore") for name, variable in inputs.items()}
-    batch = make_call(Batch, inputs, Plan({}, study.points), {})(*(item.values for item in inputs.values()))[0]
+    batch = make_call(Batch, inputs, Plan({}, study.points), {})(
+        *(item.values for item in inputs.values())
+    )[0]
     return next(batch.problems(space.value, np.array([0])))[1]
 
 
@@ -51,7 +55,10 @@ def collinearity_error(study: Study, problem: Problem) -> ValueError:
 
 def check_design(study: Study, space: Shared) -> None:
     """A design that no slice could use is a mistake in the call, even if the response is lazy."""
-    fixed = all(study.inputs[name].chunks is None and not study.varies(name) for name in ("design", "weights"))
+    fixed = all(
+        study.inputs[name].chunks is None and not study.varies(name)
+        for name in ("design", "weights")
+    )
     if fixed and study.coding.columns:
         problem = slice_problem(study, space, response=study.site_x)
         if problem.status()[0] == Status.COLLINEAR_COVARIATES:
@@ -78,7 +85,9 @@ def _refuse(fit: xr.Dataset, study: Study, space: Shared, status: np.ndarray) ->
             "certainty, so the estimate is infinite. Leave that covariate out, or merge its categories."
         )
     if status[0] == Status.INVALID_VALUES:
-        raise ValueError(f"{study.name!r}, a covariate or a weight has infinite or impossible values. Mask them.")
+        raise ValueError(
+            f"{study.name!r}, a covariate or a weight has infinite or impossible values. Mask them."
+        )
     raise ValueError(
         f"There are too few observations of {study.name!r}: {fit['n_obs'].item()} remain inside the domain once "
         f"missing values are left out. A fit needs one for each covariate and each piece of the domain, "
@@ -89,10 +98,20 @@ def _refuse(fit: xr.Dataset, study: Study, space: Shared, status: np.ndarray) ->
 def status_notes(status: np.ndarray) -> list[str]:
     if len(status) == 1:
         stuck = status[0] == Status.NOT_CONVERGED
-        return ["The fit did not converge. Use a larger `smoothing`, or fewer covariates."] if stuck else []
-    counts = [f"{count:,} {state}" for flag, state in _STATES.items() if (count := np.count_nonzero(status == flag))]
+        return (
+            ["The fit did not converge. Use a larger `smoothing`, or fewer covariates."]
+            if stuck
+            else []
+        )
+    counts = [
+        f"{count:,} {state}"
+        for flag, state in _STATES.items()
+        if (count := np.count_nonzero(status == flag))
+    ]
     return (
-        [f"Of {len(status):,} slices, {', '.join(counts)}. See `status`; the others are not affected."]
+        [
+            f"Of {len(status):,} slices, {', '.join(counts)}. See `status`; the others are not affected."
+        ]
         if counts
         else []
     )
@@ -103,7 +122,11 @@ def _dispersion_notes(fit: xr.Dataset, study: Study) -> list[str]:
     if study.family.has_dispersion:
         return []
     spare = fit["n_obs"] - fit["edf"]
-    over = (fit["dispersion"] > _OVERDISPERSED) & (fit["deviance"] > _OVERDISPERSED * spare) & (spare >= 1)
+    over = (
+        (fit["dispersion"] > _OVERDISPERSED)
+        & (fit["deviance"] > _OVERDISPERSED * spare)
+        & (spare >= 1)
+    )
     over = over & (special.chdtrc(spare, fit["deviance"]) < _CHANCE / spare.size)
     if not over.any():
         return []

@@ -25,18 +25,27 @@ def leave_one_out(fit: Fit, progress: bool | None) -> xr.Dataset:
         raise ValueError(
             f"`leave_one_out` does not apply to family={fit.study.family.name!r}, where it would not be exact."
         )
-    return labelled(fit, residuals(fit, progress)["residual"].variable, list(fit.study.slices), progress)
+    return labelled(
+        fit, residuals(fit, progress)["residual"].variable, list(fit.study.slices), progress
+    )
 
 
 def residuals(fit: Fit, progress: bool | None) -> xr.Dataset:
     inputs = {**fit.inputs, **{name: fit[name] for name in ("coef", "coef_covariance")}}
     outputs, plan = {"residual": Output(per_point=True)}, fit.plan(4, 0, progress)
-    return xr.Dataset(map_slices(_leave_out, inputs, outputs, plan, space=fit.space, modes=fit.modes()))
+    return xr.Dataset(
+        map_slices(_leave_out, inputs, outputs, plan, space=fit.space, modes=fit.modes())
+    )
 
 
-def labelled(fit: Fit, residual: xr.Variable, slices: list[Any], progress: bool | None) -> xr.Dataset:
+def labelled(
+    fit: Fit, residual: xr.Variable, slices: list[Any], progress: bool | None
+) -> xr.Dataset:
     study = fit.study
-    residual, within = residual.transpose(*study.response.dims), [dim for dim in residual.dims if dim not in slices]
+    residual, within = (
+        residual.transpose(*study.response.dims),
+        [dim for dim in residual.dims if dim not in slices],
+    )
     count = residual.count(within)
     rmse = ((residual**2).sum(within) / count.where(count > 0)) ** 0.5
     results = {"prediction": study.response - residual, "residual": residual, "rmse": rmse}
@@ -44,7 +53,10 @@ def labelled(fit: Fit, residual: xr.Variable, slices: list[Any], progress: bool 
         values.attrs = quantity_attrs(study, name)
     results["rmse"].attrs["long_name"] = "root mean square of the leave-one-out residuals"
     result = with_grid_mapping(
-        study.coords.assign(results), study.sites.crs, ("prediction", "residual"), study.sites.factor
+        study.coords.assign(results),
+        study.sites.crs,
+        ("prediction", "residual"),
+        study.sites.factor,
     )
     result = fit.settled(result, progress)
     if not fit.lazy:
@@ -96,5 +108,10 @@ def of_field(study: Study, residual: xr.Variable) -> Residuals:
         weighted = weighted / (trials * study.family.variance(mean)) ** 0.5
     values = weighted.set_dims({**weighted.sizes, SPLINE: 1})
     return Residuals(
-        values, study.site_x, study.site_y, study.mesh.crs, Plan(study.slices, study.points, 0.2), study.slice_coords()
+        values,
+        study.site_x,
+        study.site_y,
+        study.mesh.crs,
+        Plan(study.slices, study.points, 0.2),
+        study.slice_coords(),
     )

@@ -26,20 +26,36 @@ def as_fitted(fit: Any, verb: str) -> xr.Dataset:
     fit = _laid_out(fit, COVARIATE, coding.columns, (*_VECTORS, *_MATRICES, *curves))
     fit = _laid_out(fit, _TWIN, coding.columns, _MATRICES)
     if description["kind"] == "mixed":
-        random = [coding.columns[k] for term in description["random"] for k in coding.term_columns[term]]
-        fit = _units_in_order(_laid_out(fit, RANDOM, random, ("unit_coef", "unit_coef_se")), description)
+        random = [
+            coding.columns[k] for term in description["random"] for k in coding.term_columns[term]
+        ]
+        fit = _units_in_order(
+            _laid_out(fit, RANDOM, random, ("unit_coef", "unit_coef_se")), description
+        )
     return fit
 
 
 def _laid_out(fit: xr.Dataset, dim: str, wanted: list[str], names: tuple[str, ...]) -> xr.Dataset:
     if dim in fit.dims:
         own = list(fit[dim].values)
-        return fit.sel({dim: wanted}) if own != wanted and sorted(map(str, own)) == sorted(wanted) else fit
+        return (
+            fit.sel({dim: wanted})
+            if own != wanted and sorted(map(str, own)) == sorted(wanted)
+            else fit
+        )
     if len(wanted) != 1:
         return fit
     # `squeeze` takes a lone coefficient's dimension along with those of the slices.
-    restored = {name: fit.variables[name].set_dims({**fit[name].sizes, dim: 1}) for name in names if name in fit}
-    return fit.drop_vars(dim, errors="ignore").assign(restored).assign_coords({dim: labels(dim, wanted)})
+    restored = {
+        name: fit.variables[name].set_dims({**fit[name].sizes, dim: 1})
+        for name in names
+        if name in fit
+    }
+    return (
+        fit.drop_vars(dim, errors="ignore")
+        .assign(restored)
+        .assign_coords({dim: labels(dim, wanted)})
+    )
 
 
 def _units_in_order(fit: xr.Dataset, description: Mapping[str, Any]) -> xr.Dataset:
@@ -57,7 +73,9 @@ def guarded(fit: xr.Dataset) -> xr.Dataset:
     found = (residual**2).sum([dim for dim in residual.dims if dim not in stored.dims])
     changed = abs(found - stored) > 0.01 * stored
     changed = changed.any([dim for dim in changed.dims if dim not in status.dims])
-    checked = xr.apply_ufunc(_unless, status, changed, dask="parallelized", output_dtypes=[status.dtype])
+    checked = xr.apply_ufunc(
+        _unless, status, changed, dask="parallelized", output_dtypes=[status.dtype]
+    )
     return fit.assign(status=checked)
 
 

@@ -63,5 +63,9 @@ def quantity_attrs(study: Study, role: str) -> dict[str, str]:
     name = study.response.attrs.get("long_name", study.name)
     if study.generalized and role in ("field", "residual_std"):
         return {"long_name": f"spatial field of {study.family.link_name} {name}"}
-    pattern = {"field": "spatial field of {}", "residual": "residual of {}", "se": "standard error of {}"}
+    pattern = {
+        "field": "spatial field of {}",
+        "residual": "residual of {}",
+        "se": "standard error of {}",
+    }
     return {**study.response.attrs, "long_name": pattern.get(role, "{}").format(name)}

@@ -87,12 +87,16 @@ def kind_of(result: Any, verb: str, kinds: Collection[str]) -> str:
 
 def part(result: xr.Dataset, name: str) -> xr.Variable:
     if name not in result.variables:
-        raise ValueError(f"This fit has lost its variable {name!r}. Keep all of a fit's variables together.")
+        raise ValueError(
+            f"This fit has lost its variable {name!r}. Keep all of a fit's variables together."
+        )
     return result.variables[name].to_base_variable()
 
 
 def with_coefficient_labels(fit: xr.Dataset, coding: Coding) -> xr.Dataset:
-    return fit.assign_coords({dim: labels(dim, coding.columns) for dim in (COVARIATE, f"{COVARIATE}_2")})
+    return fit.assign_coords(
+        {dim: labels(dim, coding.columns) for dim in (COVARIATE, f"{COVARIATE}_2")}
+    )
 
 
 def misfit(residual: xr.Variable, points: Collection[Hashable]) -> xr.Variable:
@@ -103,16 +107,26 @@ def misfit(residual: xr.Variable, points: Collection[Hashable]) -> xr.Variable:
 def with_mesh(result: xr.Dataset, mesh: Mesh) -> xr.Dataset:
     """Add the mesh, as UGRID, and the boundary."""
     curved = triangulation_of(mesh).surface.curved
-    standard = ("longitude", "latitude") if curved else ("projection_x_coordinate", "projection_y_coordinate")
+    standard = (
+        ("longitude", "latitude")
+        if curved
+        else ("projection_x_coordinate", "projection_y_coordinate")
+    )
     units = [{"units": f"degrees_{way}"} if curved else {} for way in ("east", "north")]
     coords = {
-        f"{NODE}_{axis}": xr.Variable(NODE, mesh.nodes[:, k].copy(), {"standard_name": standard[k], **units[k]})
+        f"{NODE}_{axis}": xr.Variable(
+            NODE, mesh.nodes[:, k].copy(), {"standard_name": standard[k], **units[k]}
+        )
         for k, axis in enumerate("xy")
     }
     connectivity = {"cf_role": "face_node_connectivity", "start_index": 0}
-    coords["mesh_face_nodes"] = xr.Variable((FACE, "mesh_corner"), mesh.triangles.copy(), connectivity)
+    coords["mesh_face_nodes"] = xr.Variable(
+        (FACE, "mesh_corner"), mesh.triangles.copy(), connectivity
+    )
     shore = np.frombuffer(region_of(mesh).polygon.wkb, np.uint8).copy()
-    coords["boundary_wkb"] = xr.Variable("boundary_byte", shore, {"long_name": "boundary, as well-known binary"})
+    coords["boundary_wkb"] = xr.Variable(
+        "boundary_byte", shore, {"long_name": "boundary, as well-known binary"}
+    )
     topology = {
         "cf_role": "mesh_topology",
         "topology_dimension": 2,
@@ -132,9 +146,13 @@ def with_mesh(result: xr.Dataset, mesh: Mesh) -> xr.Dataset:
 def read_mesh(result: xr.Dataset) -> Mesh:
     crs = crs_from_attrs(result[GRID_MAPPING].attrs) if GRID_MAPPING in result.variables else None
     nodes = np.column_stack([part(result, f"{NODE}_{axis}").values.ravel() for axis in "xy"])
-    triangles = part(result, "mesh_face_nodes").transpose(..., "mesh_corner").values.astype(np.int32)
+    triangles = (
+        part(result, "mesh_face_nodes").transpose(..., "mesh_corner").values.astype(np.int32)
+    )
     if triangles.max() + 1 != len(nodes):
-        raise ValueError(f"This fit was cut along {NODE!r} or {FACE!r}, but its mesh must stay whole.")
+        raise ValueError(
+            f"This fit was cut along {NODE!r} or {FACE!r}, but its mesh must stay whole."
+        )
     polygon = shapely.from_wkb(part(result, "boundary_wkb").values.astype(np.uint8).tobytes())
     surface = surface_of(crs)
     return assemble_mesh(Triangulation(nodes, triangles, surface), crs, Region(polygon, surface))
@@ -142,7 +160,12 @@ def read_mesh(result: xr.Dataset) -> Mesh:
 
 def write_study(study: Study, results: Mapping[str, xr.Variable]) -> xr.Dataset:
     """The results, with all that later verbs need beside them."""
-    variables = {**results, "observed": study.response, "site_x": study.site_x, "site_y": study.site_y}
+    variables = {
+        **results,
+        "observed": study.response,
+        "site_x": study.site_x,
+        "site_y": study.site_y,
+    }
     variables[MISFIT] = misfit(results["residual"], study.points)
     variables.update({f"observation_{role}": values for role, values in study.extras.items()})
     for index, name in enumerate(study.coding.names):
@@ -164,9 +187,14 @@ def write_study(study: Study, results: Mapping[str, xr.Variable]) -> xr.Dataset:
     sites = study.sites
     apart = differ(sites.crs, study.mesh.crs) or sites.factor != 1
     on_sites = [name for name in ("fitted", "residual", "observed") if name in fit]
-    fit = with_grid_mapping(fit, sites.crs, on_sites, sites.factor, _SITE_MAPPING if apart else GRID_MAPPING)
+    fit = with_grid_mapping(
+        fit, sites.crs, on_sites, sites.factor, _SITE_MAPPING if apart else GRID_MAPPING
+    )
     coding = coding_description(study.coding)
-    layout = {"names": [str(name) for name in sites.names], "sizes": [[str(d), n] for d, n in sites.sizes.items()]}
+    layout = {
+        "names": [str(name) for name in sites.names],
+        "sizes": [[str(d), n] for d, n in sites.sizes.items()],
+    }
     facts = {"response": study.name, "coding": coding, "sites": layout, "varies": _varying(study)}
     return stamped(fit, {**study.settings, **facts})
 
@@ -174,7 +202,13 @@ def write_study(study: Study, results: Mapping[str, xr.Variable]) -> xr.Dataset:
 def _varying(study: Study) -> dict[str, list[str]]:
     """The slices along which each covariate and the offset vary. Selecting a slice would hide them."""
     dims = {name: set(values.dims) for name, values in study.covariates.items()}
-    dims.update({name: dims[name] | set(raster.slices) for name, raster in study.rasters.items() if name in dims})
+    dims.update(
+        {
+            name: dims[name] | set(raster.slices)
+            for name, raster in study.rasters.items()
+            if name in dims
+        }
+    )
     if "offset" in study.extras:
         dims[study.settings.get("offset") or "offset"] = set(study.extras["offset"].dims)
     return {name: [str(dim) for dim in study.slices if dim in own] for name, own in dims.items()}
@@ -198,7 +232,9 @@ def _read_raster(fit: xr.Dataset, key: str) -> Raster:
     x, y = (_fixed(part(fit, f"{key}_{axis}"), own).values for axis in "xy")
     levels = json.loads(stored.attrs["levels"])
     return Raster(
-        Column(values, levels and tuple(levels)), Grid(x, y, parse_crs(stored.attrs["source_crs"] or None)), {}
+        Column(values, levels and tuple(levels)),
+        Grid(x, y, parse_crs(stored.attrs["source_crs"] or None)),
+        {},
     )
 
 
@@ -221,9 +257,15 @@ def read_study(fit: xr.Dataset, verb: str) -> Study:
     description = description_of(fit, verb)
     coding, mesh, response = read_coding(description), read_mesh(fit), part(fit, "observed")
     points = dict(description["sites"]["sizes"])
-    cut = [dim for dim, size in {**points, COVARIATE: len(coding.columns)}.items() if fit.sizes.get(dim, 0) != size]
+    cut = [
+        dim
+        for dim, size in {**points, COVARIATE: len(coding.columns)}.items()
+        if fit.sizes.get(dim, 0) != size
+    ]
     if cut:
-        raise ValueError(f"This fit was cut along {cut[0]!r}, which it needs whole. Select there before fitting.")
+        raise ValueError(
+            f"This fit was cut along {cut[0]!r}, which it needs whole. Select there before fitting."
+        )
     slices = {dim: size for dim, size in response.sizes.items() if dim not in points}
     site_x, site_y = (part(fit, f"site_{axis}").transpose(..., *points).compute() for axis in "xy")
     ours = [name for name in fit.coords if is_reserved(name, description.get("own_names", ()))]
@@ -232,7 +274,9 @@ def read_study(fit: xr.Dataset, verb: str) -> Study:
     names = list(enumerate(coding.names))
     return Study(
         mesh=mesh,
-        sites=_read_sites(fit, description["sites"]["names"], points, Sites(site_x, site_y, mesh.crs)),
+        sites=_read_sites(
+            fit, description["sites"]["names"], points, Sites(site_x, site_y, mesh.crs)
+        ),
         site_x=site_x,
         site_y=site_y,
         coords=carried_coords(fit.drop_vars(ours), [*response.dims, description.get("unit")]),
@@ -241,14 +285,22 @@ def read_study(fit: xr.Dataset, verb: str) -> Study:
         slices=slices,
         coding=coding,
         covariates={name: part(fit, f"covariate_values_{index}") for index, name in names},
-        rasters={name: _read_raster(fit, f"raster_{index}") for index, name in names if f"raster_{index}" in fit},
+        rasters={
+            name: _read_raster(fit, f"raster_{index}")
+            for index, name in names
+            if f"raster_{index}" in fit
+        },
         extras={role: part(fit, f"observation_{role}") for role in description["extras"]},
-        pde=Coefficients(**{name: _fixed(part(fit, key), _PDE_DIMS[name]).values for name, key in pde.items()}),
+        pde=Coefficients(
+            **{name: _fixed(part(fit, key), _PDE_DIMS[name]).values for name, key in pde.items()}
+        ),
         settings=description,
     )
 
 
-def _read_sites(fit: xr.Dataset, names: list[str], points: Mapping[Hashable, int], fallback: Sites) -> Sites:
+def _read_sites(
+    fit: xr.Dataset, names: list[str], points: Mapping[Hashable, int], fallback: Sites
+) -> Sites:
     claimed = tuple(dim for dim in fallback.all_sizes if dim not in points)
     if len(names) != 2 or not all(name in fit.variables for name in names):
         return Sites(fallback.raw_x, fallback.raw_y, fallback.crs, (), claimed)

@@ -16,7 +16,9 @@ _SLIVER = 0.1  # of a cell; a grid that folds onto itself leaves gaps up to this
 
 def cell_edges(centres: Array) -> Array:
     """Along the first axis: midpoints, with half a cell added at each end."""
-    padded = np.concatenate([2 * centres[:1] - centres[1:2], centres, 2 * centres[-1:] - centres[-2:-1]])
+    padded = np.concatenate(
+        [2 * centres[:1] - centres[1:2], centres, 2 * centres[-1:] - centres[-2:-1]]
+    )
     return (padded[1:] + padded[:-1]) / 2
 
 
@@ -81,9 +83,9 @@ def _without_slivers(polygon: Geometry, width: float) -> Geometry:
     # Rounding leaves hairs along every shore too, but a sliver has water on both sides.
     grown = shapely.buffer(gaps, width * 1e-3, join_style="mitre")
     long = shapely.minimum_bounding_radius(gaps) > 2 * width
-    flanked = shapely.length(shapely.intersection(shapely.boundary(grown[long]), polygon)) > 0.7 * shapely.length(
-        grown[long]
-    )
+    flanked = shapely.length(
+        shapely.intersection(shapely.boundary(grown[long]), polygon)
+    ) > 0.7 * shapely.length(grown[long])
     return globe.contiguous(polygonal(shapely.union_all([polygon, *grown[long][flanked]])))
 
 

@@ -14,7 +14,9 @@ _SEAM_GRID = 2.0**-30  # degrees; absorbs the rounding of adding 360
 
 def jumps_seam(geometry: Geometry) -> bool:
     """Whether an edge spans over half a turn, and so may be meant to go the short way round."""
-    xy, ring = shapely.get_coordinates(shapely.get_rings(polygon_parts(geometry)), return_index=True)
+    xy, ring = shapely.get_coordinates(
+        shapely.get_rings(polygon_parts(geometry)), return_index=True
+    )
     step = np.abs(np.diff(xy[:, 0]))[ring[1:] == ring[:-1]]
     return bool(((step > 180) & (step < 360 - 1e-6)).any())
 
@@ -23,7 +25,9 @@ def unwrapped(geometry: Geometry) -> Geometry:
     """The polygons with every edge going the short way round. A ring round a pole encloses it."""
     parts = []
     for part in shapely.get_parts(geometry):
-        shell, *holes = (_enclosed(shapely.get_coordinates(ring)) for ring in shapely.get_rings(part))
+        shell, *holes = (
+            _enclosed(shapely.get_coordinates(ring)) for ring in shapely.get_rings(part)
+        )
         if holes:
             shell = shell.difference(shapely.union_all(_turns(shapely.union_all(holes), shell)))
         parts.append(shell)

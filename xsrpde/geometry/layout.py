@@ -25,7 +25,9 @@ from xsrpde.geometry.surface import Chart, directions, to_lonlat, wrap
 # gives the triangulator the very same numbers, and so the same mesh.
 GRID = 2.0**-20
 _HAIR = 4 * GRID  # spikes narrower than twice this are cut off
-_REGIONAL = 35.0  # degrees from the centre, within which the chart's scale varies by a tenth at most
+_REGIONAL = (
+    35.0  # degrees from the centre, within which the chart's scale varies by a tenth at most
+)
 _PINCH = 0.05  # of the resolution
 _MAX_LATTICE = 5_000_000
 
@@ -78,7 +80,9 @@ def _flat(
     outline = without_pinches(without_islets(outline, edge), _PINCH * edge)
     outline = simplified(shapely.normalize(outline), edge)
     if shapely.minimum_clearance(outline) < _HAIR:
-        outline = polygonal(outline.buffer(-_HAIR, join_style="mitre").buffer(_HAIR, join_style="mitre"))
+        outline = polygonal(
+            outline.buffer(-_HAIR, join_style="mitre").buffer(_HAIR, join_style="mitre")
+        )
         outline = _wide_enough(repaired(shapely.simplify(outline, _HAIR)))
     return Layout(
         outline=shapely.segmentize(outline, 1.1 * edge),
@@ -91,7 +95,9 @@ def _flat(
 
 def _wide_enough(outline: Geometry) -> Geometry:
     if outline.area <= 2 * _HAIR * outline.length:
-        raise ValueError("The boundary is too thin to mesh: it is a line, but for rounding. Pass a wider one.")
+        raise ValueError(
+            "The boundary is too thin to mesh: it is a line, but for rounding. Pass a wider one."
+        )
     return outline
 
 
@@ -135,7 +141,9 @@ def _chart_for(region: Region) -> tuple[Chart, bool]:
     candidates = np.vstack([[[0, 90], [0, -90]], turned])
     candidates = candidates[~region.covers(candidates)]
     if len(candidates) < 20:
-        candidates = np.vstack([candidates, shapely.get_coordinates(shapely.point_on_surface(outside))])
+        candidates = np.vstack(
+            [candidates, shapely.get_coordinates(shapely.point_on_surface(outside))]
+        )
     shore = shapely.get_coordinates(shapely.segmentize(globe.shores(polygon), 1.0))
     furthest = candidates[cKDTree(directions(shore)).query(directions(candidates))[0].argmax()]
     return Chart(tuple(to_lonlat(-directions(furthest))), radius), False
@@ -160,9 +168,13 @@ def _wide(region: Region, chart: Chart, resolution: float, buffer: float) -> Lay
     shores = simplified(globe.shores(polygon), degrees)
     eye = -directions(np.array(chart.centre))
     clearance = np.linalg.norm(directions(shapely.get_coordinates(shores)) - eye, axis=1).min()
-    lines = [_evenly(line, degrees, np.degrees(clearance) / 2) for line in shapely.get_parts(shores)]
+    lines = [
+        _evenly(line, degrees, np.degrees(clearance) / 2) for line in shapely.get_parts(shores)
+    ]
     scale = chart.radius
-    outline = shapely.transform(_enclosed_by(shapely.MultiLineString(lines), chart), lambda xy: xy / scale)
+    outline = shapely.transform(
+        _enclosed_by(shapely.MultiLineString(lines), chart), lambda xy: xy / scale
+    )
     seeds = spiral(spiral_count(resolution, chart.radius)) + [chart.centre[0], 0]
     west, _, east, _ = region.polygon.bounds
 
@@ -183,7 +195,9 @@ def _evenly(line: Geometry, degrees: float, cap: float) -> Array:
     """A line's vertices, with more between them so that no edge is much over `degrees` of arc."""
     xy = shapely.get_coordinates(line)
     step = np.diff(xy, axis=0)
-    lowest = np.where(xy[1:, 1] * xy[:-1, 1] < 0, 0, np.minimum(np.abs(xy[1:, 1]), np.abs(xy[:-1, 1])))
+    lowest = np.where(
+        xy[1:, 1] * xy[:-1, 1] < 0, 0, np.minimum(np.abs(xy[1:, 1]), np.abs(xy[:-1, 1]))
+    )
     arc = np.hypot(step[:, 0] * np.cos(np.radians(lowest)), step[:, 1])
     # Near a pole a short arc may still turn through many degrees of longitude.
     splits = np.maximum(arc / min(1.1 * degrees, max(cap, degrees / 8)), np.abs(step[:, 0]) / 30)

@@ -30,7 +30,9 @@ def locate(mesh: Triangulation, xy: Array, reach: float | Array = 0.0) -> Locate
     finite = np.flatnonzero(np.isfinite(xy).all(axis=1))
     for block in blocks(len(finite), _BLOCK):
         rows = finite[block]
-        triangle[rows], barycentric[rows] = _locate_block(mesh, mesh.surface.embed(xy[rows]), reach[rows])
+        triangle[rows], barycentric[rows] = _locate_block(
+            mesh, mesh.surface.embed(xy[rows]), reach[rows]
+        )
     return Located(triangle, barycentric)
 
 
@@ -39,7 +41,9 @@ def basis_matrix(mesh: Triangulation, located: Located) -> Sparse:
     count = len(located.triangle)
     columns = mesh.triangles[located.triangle].ravel().astype(np.int32)
     starts = np.arange(0, 3 * count + 1, 3, dtype=np.int32)
-    return sp.csr_array((located.barycentric.flatten(), columns, starts), shape=(count, len(mesh.nodes)))
+    return sp.csr_array(
+        (located.barycentric.flatten(), columns, starts), shape=(count, len(mesh.nodes))
+    )
 
 
 def interpolate(mesh: Triangulation, located: Located, nodal: Array) -> Array:
@@ -81,7 +85,10 @@ def _walk(mesh: Triangulation, points: Array) -> Located:
         weights = _weights(mesh, guess, points[rows])
         inside = (weights >= -_SLACK).all(axis=1)
         triangle[rows[inside]], barycentric[rows[inside]] = guess[inside], weights[inside]
-        rows, guess = rows[~inside], mesh.neighbours[guess[~inside], weights[~inside].argmin(axis=1)]
+        rows, guess = (
+            rows[~inside],
+            mesh.neighbours[guess[~inside], weights[~inside].argmin(axis=1)],
+        )
         rows, guess = rows[guess >= 0], guess[guess >= 0]
     return Located(triangle, barycentric)
 
@@ -95,7 +102,9 @@ def _search(mesh: Triangulation, points: Array) -> Located:
     for size in np.unique(classes):
         members = np.flatnonzero(classes == size)
         radius = 1.1 * radii[members].max()
-        near = tree.sparse_distance_matrix(cKDTree(mesh.centroids[members]), radius, output_type="ndarray")
+        near = tree.sparse_distance_matrix(
+            cKDTree(mesh.centroids[members]), radius, output_type="ndarray"
+        )
         rows, candidates = near["i"], members[near["j"]]
         weights = _weights(mesh, candidates, points[rows])
         inside = (weights >= -_SLACK).all(axis=1)

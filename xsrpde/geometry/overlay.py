@@ -48,13 +48,19 @@ class Overlay:
     def gauss_nodes(self, clipped: Geometry) -> tuple[Located, Array]:
         """Points and their areas, for a function that is smooth inside each triangle."""
         pieces = polygon_parts(shapely.constrained_delaunay_triangles(self._pieces(clipped)))
-        corners, (points, weights) = shapely.get_coordinates(pieces).reshape(-1, 4, 2)[:, :3], triangle_rule(8)
+        corners, (points, weights) = (
+            shapely.get_coordinates(pieces).reshape(-1, 4, 2)[:, :3],
+            triangle_rule(8),
+        )
         return locate(self._mesh, (points @ corners).reshape(-1, 2), np.inf), np.outer(
             self._centroids(pieces)[1], weights
         ).ravel()
 
     def _pieces(self, clipped: Geometry) -> Array:
-        pieces = [*cut(clipped, self._tree.geometries[self._tree.query(clipped)]), clipped.difference(self._meshed)]
+        pieces = [
+            *cut(clipped, self._tree.geometries[self._tree.query(clipped)]),
+            clipped.difference(self._meshed),
+        ]
         return polygon_parts(np.array(pieces, object))
 
     def fine_nodes(self, clipped: Geometry, spacing: float) -> tuple[Array, Array]:
@@ -63,10 +69,15 @@ class Overlay:
         for part in polygon_parts(clipped):
             west, south, east, north = part.bounds
             x, y = (
-                axis.ravel() for axis in np.meshgrid(np.arange(west, east, spacing), np.arange(south, north, spacing))
+                axis.ravel()
+                for axis in np.meshgrid(
+                    np.arange(west, east, spacing), np.arange(south, north, spacing)
+                )
             )
             near = covers(part.buffer(1.5 * spacing, quad_segs=2), np.column_stack([x, y]))
-            cells += list(cut(part, shapely.box(x[near], y[near], x[near] + spacing, y[near] + spacing)))
+            cells += list(
+                cut(part, shapely.box(x[near], y[near], x[near] + spacing, y[near] + spacing))
+            )
         return self._centroids(polygon_parts(np.array(cells, object)))
 
     def _centroids(self, pieces: Array) -> tuple[Array, Array]:

@@ -57,7 +57,9 @@ def dissolve(parts: Array, gap: float) -> Geometry:
     slivers = slivers[np.bincount(touching, minlength=len(slivers)) > 1]
     if not len(slivers):
         return union
-    return polygonal(shapely.union_all([union, *shapely.buffer(slivers, gap * 1e-3, join_style="mitre")]))
+    return polygonal(
+        shapely.union_all([union, *shapely.buffer(slivers, gap * 1e-3, join_style="mitre")])
+    )
 
 
 def without_islets(geometry: Geometry, resolution: float) -> Geometry:
@@ -67,7 +69,9 @@ def without_islets(geometry: Geometry, resolution: float) -> Geometry:
         rings = shapely.get_rings(part)
         small = 2 * shapely.minimum_bounding_radius(rings) < _ISLET * resolution
         if small[1:].any():
-            touches = np.bincount(shapely.STRtree(rings).query(rings, predicate="intersects")[0]) > 1
+            touches = (
+                np.bincount(shapely.STRtree(rings).query(rings, predicate="intersects")[0]) > 1
+            )
             part = shapely.Polygon(rings[0], list(rings[1:][(~small | touches)[1:]]))
         parts.append(part)
     return repaired(shapely.MultiPolygon(parts))
@@ -83,7 +87,9 @@ def without_pinches(geometry: Geometry, width: float) -> Geometry:
         return geometry
     pinches = shapely.points(points[counts > 1])
     width = min(width, float(np.sqrt(shapely.area(polygon_parts(geometry)).min())) / 8)
-    return polygonal(geometry.difference(shapely.union_all(shapely.buffer(pinches, width, quad_segs=1))))
+    return polygonal(
+        geometry.difference(shapely.union_all(shapely.buffer(pinches, width, quad_segs=1)))
+    )
 
 
 def simplified(geometry: Geometry, resolution: float) -> Geometry:
@@ -119,22 +125,33 @@ def with_narrows(original: Geometry, coarse: Geometry, resolution: float) -> Geo
         kept[added] = True
     if (kept == first).all():
         return coarse
-    return shapely.from_ragged_array(kind, xy[kept], (np.r_[0, np.cumsum(kept)][offsets[0]], *offsets[1:]))[0]
+    return shapely.from_ragged_array(
+        kind, xy[kept], (np.r_[0, np.cumsum(kept)][offsets[0]], *offsets[1:])
+    )[0]
 
 
-def _offenders(xy: Array, line: Array, kept: Array, suspects: Array, resolution: float) -> tuple[Array, Array]:
+def _offenders(
+    xy: Array, line: Array, kept: Array, suspects: Array, resolution: float
+) -> tuple[Array, Array]:
     """For each chord that strays too far, its furthest vertex; and all the vertices under those chords."""
     ends = np.flatnonzero(kept)
     real = line[ends[:-1]] == line[ends[1:]]
     along = np.r_[0, np.cumsum(np.linalg.norm(np.diff(xy[ends], axis=0), axis=1) * real)]
-    chords = np.where(real, shapely.linestrings(np.stack([xy[ends[:-1]], xy[ends[1:]]], axis=1)), None)  # type: ignore[call-overload]
+    chords = np.where(
+        real, shapely.linestrings(np.stack([xy[ends[:-1]], xy[ends[1:]]], axis=1)), None
+    )  # type: ignore[call-overload]
     own, points = np.searchsorted(ends, suspects) - 1, shapely.points(xy[suspects])
     stray = shapely.distance(points, chords[own])
     at, other = shapely.STRtree(chords).query(points, predicate="dwithin", distance=2 * stray)
     here = along[own[at]] + np.linalg.norm(xy[suspects[at]] - xy[ends[own[at]]], axis=1)
     there = along[other] + shapely.line_locate_point(chords[other], points[at])
-    between, whole = np.abs(here - there), np.bincount(line[ends[:-1]], np.diff(along))[line[suspects[at]]]
-    foreign = (line[ends[other]] != line[suspects[at]]) | (np.minimum(between, whole - between) > _NEARBY * resolution)
+    between, whole = (
+        np.abs(here - there),
+        np.bincount(line[ends[:-1]], np.diff(along))[line[suspects[at]]],
+    )
+    foreign = (line[ends[other]] != line[suspects[at]]) | (
+        np.minimum(between, whole - between) > _NEARBY * resolution
+    )
     under = np.isin(own, own[at[foreign]])
     order = np.flatnonzero(under)[np.lexsort([-stray[under], own[under]])]
     return suspects[order[np.unique(own[order], return_index=True)[1]]], suspects[under]

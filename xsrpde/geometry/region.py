@@ -33,7 +33,11 @@ class Region:
         return float(self.polygon.area)
 
     def covers(self, xy: Array) -> Array:
-        return globe.covers_on_globe(self.polygon, xy) if self.surface.curved else covers(self.polygon, xy)
+        return (
+            globe.covers_on_globe(self.polygon, xy)
+            if self.surface.curved
+            else covers(self.polygon, xy)
+        )
 
 
 def padded_hull(xy: Array, surface: Surface) -> Region:
@@ -54,7 +58,9 @@ def _padded(xy: Array) -> Geometry:
     origin = xy.min(axis=0)
     hull = shapely.convex_hull(shapely.linestrings(np.vstack([xy, xy[:1]]) - origin))
     if size_of(hull) <= 1e-12 * np.abs(origin).max():
-        raise ValueError("All observations are at one place, so there is no map to fit. Check x and y.")
+        raise ValueError(
+            "All observations are at one place, so there is no map to fit. Check x and y."
+        )
     hull = hull.buffer(_HULL_PADDING * size_of(hull), quad_segs=3)
     return polygonal(shapely.transform(hull, lambda points: points + origin))
 
@@ -74,8 +80,12 @@ def outline(mesh: Triangulation) -> Region:
     if not len(mesh.boundary_edges):
         return Region(globe.WORLD, mesh.surface)
     if mesh.surface.curved and np.ptp(mesh.nodes[mesh.triangles, 0], axis=1).max() >= 180:
-        return Region.of(polygonal(shapely.union_all(shapely.make_valid(faces(mesh)))), mesh.surface)
+        return Region.of(
+            polygonal(shapely.union_all(shapely.make_valid(faces(mesh)))), mesh.surface
+        )
     lines = shapely.multilinestrings(shapely.linestrings(mesh.nodes[mesh.boundary_edges]))
     areas = shapely.get_parts(shapely.polygonize([shapely.node(lines)]))
     inner = shapely.get_coordinates(shapely.point_on_surface(areas))
-    return Region.of(polygonal(shapely.union_all(areas[locate(mesh, inner).triangle >= 0])), mesh.surface)
+    return Region.of(
+        polygonal(shapely.union_all(areas[locate(mesh, inner).triangle >= 0])), mesh.surface
+    )

@@ -14,7 +14,9 @@ def regular_step(centres: Array) -> float | None:
     """The spacing of an axis, if it is even but for single-precision rounding."""
     step = (centres[-1] - centres[0]) / (len(centres) - 1)
     return (
-        float(step) if np.abs(centres - centres[0] - step * np.arange(len(centres))).max() < 0.01 * abs(step) else None
+        float(step)
+        if np.abs(centres - centres[0] - step * np.arange(len(centres))).max() < 0.01 * abs(step)
+        else None
     )
 
 
@@ -28,7 +30,10 @@ class Axis:
         self.centres, self.cells = np.unique(centres, return_index=True)
         steps = np.diff(self.centres)
         if longitude and 1e-6 < self.centres[0] + 360 - self.centres[-1] < 1.5 * np.median(steps):
-            self.centres, self.cells = np.r_[self.centres, self.centres[0] + 360], np.r_[self.cells, self.cells[0]]
+            self.centres, self.cells = (
+                np.r_[self.centres, self.centres[0] + 360],
+                np.r_[self.cells, self.cells[0]],
+            )
 
     def neighbours(self, at: Array) -> tuple[Array, Array]:
         """The two cells round each position, and their weights. Beyond the outer edges these are NaN."""
@@ -36,10 +41,14 @@ class Axis:
         if self._longitude:
             at = wrap(at, (edges[0] + edges[-1]) / 2 - 180)
         position = np.interp(at, self.centres, np.arange(len(self.centres)))
-        position = np.where(np.abs(position - np.rint(position)) < _ON_CENTRE, np.rint(position), position)
+        position = np.where(
+            np.abs(position - np.rint(position)) < _ON_CENTRE, np.rint(position), position
+        )
         lower = np.minimum(np.nan_to_num(position).astype(int), len(self.centres) - 2)
         slack = _ON_CENTRE * (edges[1] - edges[0])
-        share = np.where((at >= edges[0] - slack) & (at <= edges[-1] + slack), position - lower, np.nan)
+        share = np.where(
+            (at >= edges[0] - slack) & (at <= edges[-1] + slack), position - lower, np.nan
+        )
         return self.cells[np.column_stack([lower, lower + 1])], np.column_stack([1 - share, share])
 
 
@@ -51,7 +60,10 @@ def nearest_cell(values: Array, x: Array, y: Array, surface: Surface, xy: Array)
     along = (wrap(xy[:, 0], (x[0] + x[-1]) / 2 - 180) if surface.curved else xy[:, 0], xy[:, 1])
     column, row = ((at - axis[0]) / step + 0.5 for at, axis, step in zip(along, (x, y), steps))
     inside = (column >= 0) & (column <= len(x)) & (row >= 0) & (row <= len(y))
-    column, row = (np.fmin(np.fmax(at, 0), len(axis) - 1).astype(np.intp) for at, axis in ((column, x), (row, y)))
+    column, row = (
+        np.fmin(np.fmax(at, 0), len(axis) - 1).astype(np.intp)
+        for at, axis in ((column, x), (row, y))
+    )
     return np.where(inside, values.take(row * len(x) + column), np.nan)
 
 
@@ -70,11 +82,17 @@ def _scattered_stencil(centres: Array, points: Array) -> tuple[Array, Array]:
     flat = centres.reshape(-1, centres.shape[-1])
     known, finite = np.flatnonzero(finite_rows(flat)), finite_rows(points)
     distance, near = cKDTree(flat[known]).query(np.where(finite[:, None], points, 0.0), k=4)
-    steps = [np.linalg.norm(np.gradient(centres, axis=axis), axis=-1).ravel()[known] for axis in (0, 1)]
+    steps = [
+        np.linalg.norm(np.gradient(centres, axis=axis), axis=-1).ravel()[known] for axis in (0, 1)
+    ]
     diagonal = np.hypot(*steps)
     diagonal = np.where(np.isnan(diagonal), np.nanmedian(diagonal), diagonal)[near[:, :1]]
-    weights = np.where(distance[:, :1] < _ON_CENTRE * diagonal, np.arange(4) == 0, 1 / (distance**2 + 1e-200))
-    return known[near], np.where(finite[:, None] & (distance[:, :1] <= 0.6 * diagonal), weights, np.nan)
+    weights = np.where(
+        distance[:, :1] < _ON_CENTRE * diagonal, np.arange(4) == 0, 1 / (distance**2 + 1e-200)
+    )
+    return known[near], np.where(
+        finite[:, None] & (distance[:, :1] <= 0.6 * diagonal), weights, np.nan
+    )
 
 
 def sample(values: Array, cells: Array, weights: Array, nearest: bool = False) -> Array:
@@ -82,7 +100,9 @@ def sample(values: Array, cells: Array, weights: Array, nearest: bool = False) -
     found = values[..., cells]
     weights = np.where(np.isnan(found) | np.isnan(weights), 0.0, weights)
     if nearest:
-        weights = (weights > 0) & (np.arange(weights.shape[-1]) == weights.argmax(axis=-1)[..., None])
+        weights = (weights > 0) & (
+            np.arange(weights.shape[-1]) == weights.argmax(axis=-1)[..., None]
+        )
     total = weights.sum(axis=-1)
     summed = (np.where(weights > 0, found, 0.0) * weights).sum(axis=-1)
     return np.divide(summed, total, out=np.full(total.shape, np.nan), where=total > 0)

@@ -16,12 +16,16 @@ _MASK_FROM = 500_000  # points to test, above which a mask repays its making
 class Shifter:
     """`lengths` turns steps in the coordinates into true lengths at the region's centre."""
 
-    def __init__(self, region: Region, torus: bool, radius: float | None, workload: int = 0) -> None:
+    def __init__(
+        self, region: Region, torus: bool, radius: float | None, workload: int = 0
+    ) -> None:
         self.region, self.torus = region, torus
         self.low, self.high = np.reshape(region.polygon.bounds, (2, 2))
         self.centre, self.lengths = (self.low + self.high) / 2, np.ones(2)
         if region.surface.curved:
-            self.lengths = np.radians(region.surface.radius) * np.array([np.cos(np.radians(self.centre[1])), 1.0])
+            self.lengths = np.radians(region.surface.radius) * np.array(
+                [np.cos(np.radians(self.centre[1])), 1.0]
+            )
         self.sides = (self.high - self.low) * self.lengths
         self.radius = float(self.sides.min() / 2) if radius is None else radius
         self._mask = self._coarse_mask() if workload > _MASK_FROM and not torus else None
@@ -42,7 +46,9 @@ class Shifter:
         """`s - v` for each shift and site, flattened, and whether it is in the region."""
         if self.region.surface.curved and not self.torus:
             east, north, _ = Chart(tuple(self.centre), 1.0).frame
-            turns = Rotation.from_rotvec((shifts[:, 1:] * east - shifts[:, :1] * north) / self.region.surface.radius)
+            turns = Rotation.from_rotvec(
+                (shifts[:, 1:] * east - shifts[:, :1] * north) / self.region.surface.radius
+            )
             moved = to_lonlat(directions(xy) @ turns.as_matrix().transpose(0, 2, 1)).reshape(-1, 2)
         else:
             moved = (xy[None] - shifts[:, None] / self.lengths).reshape(-1, 2)
@@ -55,7 +61,8 @@ class Shifter:
     def _cells(self, xy: Array) -> tuple[Array, ...]:
         steps = _MASK_SIDE / (self.high - self.low)
         return tuple(
-            np.clip((xy[:, k] - self.low[k]) * steps[k] + 2, 0, _MASK_SIDE + 3).astype(np.intp) for k in (0, 1)
+            np.clip((xy[:, k] - self.low[k]) * steps[k] + 2, 0, _MASK_SIDE + 3).astype(np.intp)
+            for k in (0, 1)
         )
 
     def _coarse_mask(self) -> Array:
@@ -69,7 +76,9 @@ class Shifter:
         )
         shore = shapely.transform(self.region.polygon.boundary, lambda xy: (xy - self.low) / cell)
         near = np.zeros(mask.shape, bool)
-        near[self._cells(self.low + shapely.get_coordinates(shapely.segmentize(shore, 0.5)) * cell)] = True
+        near[
+            self._cells(self.low + shapely.get_coordinates(shapely.segmentize(shore, 0.5)) * cell)
+        ] = True
         mask[ndimage.binary_dilation(near, np.ones((3, 3), bool))] = 2
         mask[[0, -1]] = mask[:, [0, -1]] = 0
         return mask

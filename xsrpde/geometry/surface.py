@@ -72,7 +72,11 @@ class Surface:
         up = unit(np.cross(offsets[:, 1] - offsets[:, 0], offsets[:, 2] - offsets[:, 0]))
         up *= np.where(np.einsum("ti,ti->t", up, centre[:, 0]) < 0, -1.0, 1.0)[:, None]
         east = np.cross([0.0, 0.0, 1.0], up)
-        east[np.linalg.norm(east, axis=1) < 1e-12] = [0.0, 1.0, 0.0]  # on a pole any direction serves
+        east[np.linalg.norm(east, axis=1) < 1e-12] = [
+            0.0,
+            1.0,
+            0.0,
+        ]  # on a pole any direction serves
         east = unit(east)
         return offsets @ np.stack([east, np.cross(up, east)], axis=-1)
 

@@ -123,19 +123,32 @@ class Triangulation:
 def check_triangulation(nodes: Array, triangles: Array, surface: Surface) -> Triangulation:
     """A user's mesh, wound anticlockwise, or an error that names its fault."""
     if nodes.ndim != 2 or nodes.shape[1] != 2 or not np.isfinite(nodes).all():
-        raise ValueError(f"nodes must be finite x, y pairs of shape (N, 2); the shape is {nodes.shape}.")
-    if triangles.ndim != 2 or triangles.shape[1] != 3 or not len(triangles) or (triangles % 1).any():
-        raise ValueError(f"triangles must be node indices of shape (T, 3); the shape is {triangles.shape}.")
+        raise ValueError(
+            f"nodes must be finite x, y pairs of shape (N, 2); the shape is {nodes.shape}."
+        )
+    if (
+        triangles.ndim != 2
+        or triangles.shape[1] != 3
+        or not len(triangles)
+        or (triangles % 1).any()
+    ):
+        raise ValueError(
+            f"triangles must be node indices of shape (T, 3); the shape is {triangles.shape}."
+        )
     triangles = triangles.astype(np.int32)
     _check_indices(triangles, len(nodes))
     mesh = Triangulation(nodes, triangles, surface)
     with np.errstate(invalid="ignore"):
         flat = np.flatnonzero(~(mesh.areas > 1e-12 * (mesh.shapes**2).sum(axis=(1, 2))))
     if len(flat):
-        raise ValueError(f"{len(flat)} triangles are flat (zero area), first row {flat[0]}. Remove them.")
+        raise ValueError(
+            f"{len(flat)} triangles are flat (zero area), first row {flat[0]}. Remove them."
+        )
     repeated = len(np.unique(np.sort(triangles, axis=1), axis=0)) < len(triangles)
     if repeated or np.bincount(mesh.opposite_edges.ravel()).max() > 2:
-        raise ValueError("Some triangles are repeated or overlap: an edge may join two at most. Remove them.")
+        raise ValueError(
+            "Some triangles are repeated or overlap: an edge may join two at most. Remove them."
+        )
     first, second, third = np.moveaxis(mesh.positions[triangles], 1, 0)
     if surface.curved:
         clockwise = np.einsum("ti,ti->t", first, np.cross(second - first, third - first)) < 0
@@ -143,15 +156,21 @@ def check_triangulation(nodes: Array, triangles: Array, surface: Surface) -> Tri
         clockwise = mesh.signed_areas < 0
     if not clockwise.any():
         return mesh
-    return Triangulation(nodes, np.where(clockwise[:, None], triangles[:, ::-1], triangles), surface)
+    return Triangulation(
+        nodes, np.where(clockwise[:, None], triangles[:, ::-1], triangles), surface
+    )
 
 
 def _check_indices(triangles: Array, n_nodes: int) -> None:
     low, high = triangles.min(), triangles.max()
     if low == 1 and high == n_nodes:
-        raise ValueError("The triangles' indices start from 1, but must start from 0. Pass triangles - 1.")
+        raise ValueError(
+            "The triangles' indices start from 1, but must start from 0. Pass triangles - 1."
+        )
     if low < 0 or high >= n_nodes:
-        raise ValueError(f"The triangles' indices run from {low} to {high}, but there are {n_nodes} nodes.")
+        raise ValueError(
+            f"The triangles' indices run from {low} to {high}, but there are {n_nodes} nodes."
+        )
     unused = np.flatnonzero(np.bincount(triangles.ravel(), minlength=n_nodes) == 0)
     if len(unused):
         raise ValueError(

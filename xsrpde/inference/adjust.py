@@ -22,4 +22,6 @@ def adjusted(pvalues: Array, method: str) -> Array:
 def adjusted_by_maximum(extremity: Array, null_maximum: Array) -> Array:
     """Each statistic against the largest of all the tests in each replicate."""
     below = np.searchsorted(np.sort(null_maximum), extremity - 1e-10 * np.abs(extremity))
-    return np.where(np.isnan(extremity), np.nan, (1 + len(null_maximum) - below) / (1 + len(null_maximum)))
+    return np.where(
+        np.isnan(extremity), np.nan, (1 + len(null_maximum) - below) / (1 + len(null_maximum))
+    )

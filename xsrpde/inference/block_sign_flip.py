@@ -18,14 +18,21 @@ def automatic_blocks(fit: FittedSlice) -> int:
     """The observations over the smoother's mean bandwidth, which a few of its rows show."""
     n_obs = fit.problem.n_obs
     impulses = np.zeros((n_obs, min(_PROBES, n_obs)))
-    impulses[np.linspace(0, n_obs - 1, impulses.shape[1]).astype(int), np.arange(impulses.shape[1])] = 1
+    impulses[
+        np.linspace(0, n_obs - 1, impulses.shape[1]).astype(int), np.arange(impulses.shape[1])
+    ] = 1
     rows = np.abs(impulses - fit.residuals(impulses))
     return int(np.clip(n_obs / (rows >= _BAND * rows.max(axis=0)).sum(axis=0).mean(), *_AUTOMATIC))
 
 
 class BlockSignFlips(SignFlips):
     def __init__(
-        self, terms: Array, estimate: Array, hypothesis: Hypothesis, fit: FittedSlice, n_blocks: int | None
+        self,
+        terms: Array,
+        estimate: Array,
+        hypothesis: Hypothesis,
+        fit: FittedSlice,
+        n_blocks: int | None,
     ) -> None:
         super().__init__(terms, estimate, hypothesis)
         mesh, problem = fit.space.mesh, fit.problem

@@ -12,7 +12,11 @@ from xsrpde.arrays import Array
 @numba.njit(cache=True, nogil=True)
 def _distance_sums(ordered: Array) -> Array:
     """`Σⱼ |aᵢ - aⱼ|` for sorted values."""
-    return (2 * np.arange(1, len(ordered) + 1) - len(ordered)) * ordered + ordered.sum() - 2 * np.cumsum(ordered)
+    return (
+        (2 * np.arange(1, len(ordered) + 1) - len(ordered)) * ordered
+        + ordered.sum()
+        - 2 * np.cumsum(ordered)
+    )
 
 
 @numba.njit(cache=True, nogil=True)
@@ -38,7 +42,11 @@ def distance_covariance(first: Array, second: Array, order: Array) -> float:
     pairs = 2 * (2 * concordant - (n * (first * second).sum() - first.sum() * second.sum()))
     own = _distance_sums(first)
     scale = own.sum() * sums.sum() / float(n) ** 4
-    return n * (pairs / float(n) ** 2 - 2 * (own * sums).sum() / float(n) ** 3 + scale) / scale if scale > 0 else 0.0
+    return (
+        n * (pairs / float(n) ** 2 - 2 * (own * sums).sum() / float(n) ** 3 + scale) / scale
+        if scale > 0
+        else 0.0
+    )
 
 
 @numba.njit(cache=True, nogil=True)

@@ -27,12 +27,16 @@ class Hypothesis:
         if size > 1:
             tail = special.chdtrc(size, statistic) / 2
             return np.where(tail > 1e-290, -special.ndtri(tail), np.sqrt(np.abs(statistic)) + 37)
-        return {"two-sided": np.abs, "greater": np.positive, "less": np.negative}[self.alternative](statistic)
+        return {"two-sided": np.abs, "greater": np.positive, "less": np.negative}[self.alternative](
+            statistic
+        )
 
     def normal_pvalue(self, statistic: Array, size: int) -> Array:
         if size > 1:
             return special.chdtrc(size, statistic)
-        return special.ndtr(-self.extremity(statistic, 1)) * (2 if self.alternative == "two-sided" else 1)
+        return special.ndtr(-self.extremity(statistic, 1)) * (
+            2 if self.alternative == "two-sided" else 1
+        )
 
 
 class Resampler(Protocol):
@@ -57,14 +61,20 @@ def standardised(scores: Array, covariance: Array) -> Array:
         return scores[..., 0] / np.sqrt(max(covariance[0, 0], 1e-300))
     spread = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
     scores = scores / spread
-    return (scores @ np.linalg.pinv(covariance / np.outer(spread, spread), hermitian=True) * scores).sum(axis=-1)
+    return (
+        scores @ np.linalg.pinv(covariance / np.outer(spread, spread), hermitian=True) * scores
+    ).sum(axis=-1)
 
 
 def permutations(rng: np.random.Generator, count: int, size: int) -> Array:
     """`size` rows. Sorting random keys is several times quicker than shuffling row by row."""
     bits = max(int(count - 1).bit_length(), 1)
-    kind: Any = np.uint32 if bits <= 10 else np.uint64  # leaves at least 22 random bits above the index
-    keys = rng.bit_generator.random_raw(size * count).view(kind)[: size * count].reshape(size, count)
+    kind: Any = (
+        np.uint32 if bits <= 10 else np.uint64
+    )  # leaves at least 22 random bits above the index
+    keys = (
+        rng.bit_generator.random_raw(size * count).view(kind)[: size * count].reshape(size, count)
+    )
     mask = kind(2**bits - 1)
     return (np.sort(keys & ~mask | np.arange(count, dtype=kind), axis=1) & mask).astype(np.intp)
 

@@ -17,13 +17,21 @@ _TUNING_POINTS, _REFERENCE_POINTS = 600, 5_000
 
 
 def residual(
-    problem: Problem, response: Array, others: Array, tested: Array, model: str, theta: float, smoothing: Smoothing
+    problem: Problem,
+    response: Array,
+    others: Array,
+    tested: Array,
+    model: str,
+    theta: float,
+    smoothing: Smoothing,
 ) -> Array:
     """`problem` gives the sites and weights; `others` and `tested` are covariates at those sites."""
     if not others.shape[1]:
         return response
     if theta < 1:
-        others = others - (1 - theta) * np.column_stack([_trend(tested, column, model) for column in others.T])
+        others = others - (1 - theta) * np.column_stack(
+            [_trend(tested, column, model) for column in others.T]
+        )
     if model == "kernel":
         return response - kernel_regression(others, response)
     curves = [_wiggles(column) for column in others.T] if model == "additive" else []
@@ -33,7 +41,9 @@ def residual(
     engine = engine_for(own, first, smoothing, None)
     if design.shape[1] == others.shape[1]:
         return response - design @ fit_problem(own, first, engine, smoothing)["coef"][0]
-    groups = np.repeat(np.arange(-1, len(curves)), [others.shape[1], *(curve.shape[1] for curve in curves)])
+    groups = np.repeat(
+        np.arange(-1, len(curves)), [others.shape[1], *(curve.shape[1] for curve in curves)]
+    )
     curve = engine.curve(np.column_stack([own.design[0] * own.scales[0], own.response[0]])[None])
     free = own.n_obs - own.null_dim - others.shape[1]
 
@@ -52,7 +62,11 @@ def _wiggles(values: Array) -> Array:
         return np.empty((len(values), 0))
     splines = Splines(breaks)
     roughness, shapes = np.linalg.eigh(splines.gram(2))
-    return splines.at(values) @ shapes[:, 2:] / np.sqrt(np.maximum(roughness[2:], 1e-14 * roughness[-1]))
+    return (
+        splines.at(values)
+        @ shapes[:, 2:]
+        / np.sqrt(np.maximum(roughness[2:], 1e-14 * roughness[-1]))
+    )
 
 
 def _ridge(forms: Forms, groups: Array, free: int) -> tuple[Array, Array]:
@@ -61,7 +75,11 @@ def _ridge(forms: Forms, groups: Array, free: int) -> tuple[Array, Array]:
     The ridges come from the fixed-point update of Wood and Fasiolo, "A generalized Fellner-Schall method for
     smoothing parameter optimization".
     """
-    gram, right, total = forms.gram[..., :-1, :-1], forms.gram[..., :-1, -1:], forms.gram[..., -1, -1]
+    gram, right, total = (
+        forms.gram[..., :-1, :-1],
+        forms.gram[..., :-1, -1:],
+        forms.gram[..., -1, -1],
+    )
     member = (groups[:, None] == np.unique(groups[groups >= 0])).astype(float)
     sizes, diagonal = member.sum(axis=0), np.diagonal(gram, axis1=-2, axis2=-1)
     typical = diagonal @ member / sizes
@@ -72,9 +90,17 @@ def _ridge(forms: Forms, groups: Array, free: int) -> tuple[Array, Array]:
         coef = (inverse @ right)[..., 0]
         left = np.maximum(total - (coef * right[..., 0]).sum(axis=-1), 1e-300)
         if step < _RIDGE_STEPS:
-            used = np.maximum(sizes - ridges * (np.diagonal(inverse, axis1=-2, axis2=-1) @ member), 1e-12)
-            ridges = np.clip(left[..., None] / free * used / (coef**2 @ member + 1e-300), 1e-6 * typical, 1e6 * typical)
-    return free * np.log(left) + forms.log_det + np.linalg.slogdet(system)[1] - np.log(ridges) @ sizes, coef
+            used = np.maximum(
+                sizes - ridges * (np.diagonal(inverse, axis1=-2, axis2=-1) @ member), 1e-12
+            )
+            ridges = np.clip(
+                left[..., None] / free * used / (coef**2 @ member + 1e-300),
+                1e-6 * typical,
+                1e6 * typical,
+            )
+    return free * np.log(left) + forms.log_det + np.linalg.slogdet(system)[1] - np.log(
+        ridges
+    ) @ sizes, coef
 
 
 def _trend(tested: Array, values: Array, model: str) -> Array:
@@ -85,7 +111,10 @@ def _trend(tested: Array, values: Array, model: str) -> Array:
     columns = np.column_stack([tested, curve, values])
     columns = columns - columns.mean(axis=0)
     groups = np.r_[-1, np.zeros(curve.shape[1], int)]
-    return columns[:, :-1] @ _ridge(Forms(columns.T @ columns, np.zeros(())), groups, len(values) - 2)[1]
+    return (
+        columns[:, :-1]
+        @ _ridge(Forms(columns.T @ columns, np.zeros(())), groups, len(values) - 2)[1]
+    )
 
 
 def _epanechnikov(first: Array, second: Array, bandwidth: float) -> Array:
@@ -104,7 +133,10 @@ def _bandwidths(points: Array, values: Array) -> Array:
         rest = 1 - np.eye(len(values))
         for other in np.delete(np.arange(len(chosen)), column):
             rest *= _epanechnikov(points[:, other], points[:, other], chosen[other])
-        fits = (_averaged(rest * _epanechnikov(points[:, column], points[:, column], h), values) for h in _BANDWIDTHS)
+        fits = (
+            _averaged(rest * _epanechnikov(points[:, column], points[:, column], h), values)
+            for h in _BANDWIDTHS
+        )
         chosen[column] = _BANDWIDTHS[np.argmin([((values - fit) ** 2).sum() for fit in fits])]
     return chosen
 
@@ -112,7 +144,9 @@ def _bandwidths(points: Array, values: Array) -> Array:
 def kernel_regression(covariates: Array, values: Array) -> Array:
     """Nadaraya and Watson's estimator. Large samples are thinned evenly, to tune it and to average over."""
     points = (covariates - covariates.mean(axis=0)) / covariates.std(axis=0)
-    tuning, reference = (slice(None, None, -(-len(values) // most)) for most in (_TUNING_POINTS, _REFERENCE_POINTS))
+    tuning, reference = (
+        slice(None, None, -(-len(values) // most)) for most in (_TUNING_POINTS, _REFERENCE_POINTS)
+    )
     shrink = (len(values[tuning]) / len(values[reference])) ** (1 / (4 + points.shape[1]))
     bandwidths, fitted = shrink * _bandwidths(points[tuning], values[tuning]), np.empty(len(values))
     for block in blocks(len(values), 200):

@@ -19,7 +19,9 @@ def fewest_sites(n_sites: int) -> float:
 class RandomShifts:
     """One slice's tests. All its terms get the same shifts."""
 
-    def __init__(self, maps: list[ShiftedMap], shifter: Shifter, statistic: str, alternative: str) -> None:
+    def __init__(
+        self, maps: list[ShiftedMap], shifter: Shifter, statistic: str, alternative: str
+    ) -> None:
         self._maps, self._shifter, self._statistic = maps, shifter, statistic
         self._alternative = "greater" if statistic == "distance-covariance" else alternative
 
@@ -45,10 +47,15 @@ class RandomShifts:
             values = values - values.mean(axis=0)
         if self._statistic != "distance-covariance":
             values = values * np.sqrt(counts)
-        tails = {"greater": resampled_pvalue(values[0], values[1:]), "less": resampled_pvalue(-values[0], -values[1:])}
+        tails = {
+            "greater": resampled_pvalue(values[0], values[1:]),
+            "less": resampled_pvalue(-values[0], -values[1:]),
+        }
         tails["two-sided"] = np.minimum(2 * np.minimum(tails["greater"], tails["less"]), 1.0)
         scores = (values - values.mean(axis=0)) / np.maximum(values.std(axis=0), 1e-300)
-        scores = {"greater": scores, "less": -scores, "two-sided": np.abs(scores)}[self._alternative]
+        scores = {"greater": scores, "less": -scores, "two-sided": np.abs(scores)}[
+            self._alternative
+        ]
         return {
             "statistic": values[0],
             "pvalue": tails[self._alternative],

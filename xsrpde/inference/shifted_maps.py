@@ -25,11 +25,16 @@ def dependence(statistic: str, residual: Array, shifted: Array) -> Array:
     counts = kept.sum(axis=1)
     if statistic == "covariance":
         filled = np.where(kept, shifted, 0.0)
-        products = filled @ residual - filled.sum(axis=1) * (kept @ residual) / np.maximum(counts, 1)
+        products = filled @ residual - filled.sum(axis=1) * (kept @ residual) / np.maximum(
+            counts, 1
+        )
         return np.column_stack([products / np.maximum(counts - 1, 1), counts])
     from xsrpde.inference import dependence as compiled
 
-    measure, values = compiled.kendall if statistic == "kendall" else compiled.distance_covariance, np.zeros(len(kept))
+    measure, values = (
+        compiled.kendall if statistic == "kendall" else compiled.distance_covariance,
+        np.zeros(len(kept)),
+    )
     for index in np.flatnonzero(counts > 1):
         at = np.flatnonzero(kept[index])
         own = shifted[index, at]
@@ -40,43 +45,74 @@ def dependence(statistic: str, residual: Array, shifted: Array) -> Array:
 class ScatteredMap:
     """`read` gives the covariate at any points. It must not smooth: that would make the test invalid."""
 
-    def __init__(self, statistic: str, shifter: Shifter, xy: Array, residual: Array, read: Callable[[Array], Array]):
+    def __init__(
+        self,
+        statistic: str,
+        shifter: Shifter,
+        xy: Array,
+        residual: Array,
+        read: Callable[[Array], Array],
+    ):
         order = np.argsort(residual)
         self._statistic, self._shifter, self._read, self.n_sites = statistic, shifter, read, len(xy)
-        self._xy, self._residual, self._mean = xy[order], residual[order] - residual.mean(), np.nanmean(read(xy))
+        self._xy, self._residual, self._mean = (
+            xy[order],
+            residual[order] - residual.mean(),
+            np.nanmean(read(xy)),
+        )
 
     def statistics(self, shifts: Array) -> Array:
         found = []
         for block in blocks(len(shifts), _BLOCK_VALUES / self.n_sites):
             points, inside = self._shifter.sources(self._xy, shifts[block])
-            if not shifts[block].any():  # unshifted, a station that was snapped to the shore still counts
+            if not shifts[
+                block
+            ].any():  # unshifted, a station that was snapped to the shore still counts
                 inside[:] = True
             values, at = np.full(len(points), np.nan), np.flatnonzero(inside)
             values[at] = self._read(points.take(at, axis=0)) - self._mean
-            found.append(dependence(self._statistic, self._residual, values.reshape(-1, self.n_sites)))
+            found.append(
+                dependence(self._statistic, self._residual, values.reshape(-1, self.n_sites))
+            )
         return np.concatenate(found)
 
 
 class GridMap:
     """Residuals and a covariate on one regular grid, NaN where missing. Shifts are rounded to whole cells."""
 
-    def __init__(self, statistic: str, shifter: Shifter, steps: Array, residual: Array, covariate: Array) -> None:
+    def __init__(
+        self, statistic: str, shifter: Shifter, steps: Array, residual: Array, covariate: Array
+    ) -> None:
         """`steps` are the signed spacings along x and y. The arrays are (y, x)."""
-        self._statistic, self._torus, self._steps = statistic, shifter.torus, steps * shifter.lengths
+        self._statistic, self._torus, self._steps = (
+            statistic,
+            shifter.torus,
+            steps * shifter.lengths,
+        )
         residual, covariate = residual - np.nanmean(residual), covariate - np.nanmean(covariate)
-        self._shape, self.n_sites = np.array(residual.shape), int(np.count_nonzero(~np.isnan(residual)))
-        self._reach = np.minimum(np.ceil(shifter.radius / np.abs(self._steps[::-1])).astype(int), self._shape)
+        self._shape, self.n_sites = (
+            np.array(residual.shape),
+            int(np.count_nonzero(~np.isnan(residual))),
+        )
+        self._reach = np.minimum(
+            np.ceil(shifter.radius / np.abs(self._steps[::-1])).astype(int), self._shape
+        )
         if statistic == "covariance":
             self._table = self._every_covariance(residual, covariate)
         else:
             order = np.argsort(residual, axis=None)[: self.n_sites]
-            self._residual, self._cells = residual.ravel()[order], np.unravel_index(order, residual.shape)
+            self._residual, self._cells = (
+                residual.ravel()[order],
+                np.unravel_index(order, residual.shape),
+            )
             self._covariate = np.pad(covariate, (0, 1), constant_values=np.nan)
 
     def _every_covariance(self, residual: Array, covariate: Array) -> Array:
         """At every shift, from four cross-correlations of the values and their masks."""
         shape = (
-            list(self._shape) if self._torus else [fft.next_fast_len(int(n), True) for n in self._shape + self._reach]
+            list(self._shape)
+            if self._torus
+            else [fft.next_fast_len(int(n), True) for n in self._shape + self._reach]
         )
 
         def spectra(values: Array) -> tuple[Array, Array]:
@@ -84,11 +120,16 @@ class GridMap:
 
         (r, r_mask), (x, x_mask) = spectra(residual), map(np.conj, spectra(covariate))
         counts, r_sums, x_sums, products = (
-            fft.irfft2(a * b, shape) for a, b in ((r_mask, x_mask), (r, x_mask), (r_mask, x), (r, x))
+            fft.irfft2(a * b, shape)
+            for a, b in ((r_mask, x_mask), (r, x_mask), (r_mask, x), (r, x))
         )
         counts = np.rint(counts)
         return np.stack(
-            [(products - r_sums * x_sums / np.maximum(counts, 1)) / np.maximum(counts - 1, 1), counts], axis=-1
+            [
+                (products - r_sums * x_sums / np.maximum(counts, 1)) / np.maximum(counts - 1, 1),
+                counts,
+            ],
+            axis=-1,
         )
 
     def statistics(self, shifts: Array) -> Array:
@@ -99,6 +140,8 @@ class GridMap:
         found = []
         for block in blocks(len(shifts), _BLOCK_VALUES / self.n_sites):
             index: Any = [own - offsets[block, k, None] for k, own in enumerate(self._cells)]
-            index = [at % n if self._torus else np.clip(at, -1, n) for at, n in zip(index, self._shape)]
+            index = [
+                at % n if self._torus else np.clip(at, -1, n) for at, n in zip(index, self._shape)
+            ]
             found.append(dependence(self._statistic, self._residual, self._covariate[tuple(index)]))
         return np.concatenate(found)

@@ -9,7 +9,9 @@ from xsrpde.arrays import Array, blocks, summed_by
 from xsrpde.inference.hypothesis import Hypothesis, resampled_pvalue, standardised
 from xsrpde.regression.fitted_slice import FittedSlice
 
-_SIGN_ROWS = 256  # terms whose signs are unpacked at a time; a multiple of 4 keeps the stream the same
+_SIGN_ROWS = (
+    256  # terms whose signs are unpacked at a time; a multiple of 4 keeps the stream the same
+)
 MAX_TERMS = 20_000
 
 
@@ -27,7 +29,9 @@ class Scores:
         q = len(self.gram)
         others = [column for column in range(q) if column not in tested]
         combination = np.eye(q + 1)[:, [*tested, q]]
-        combination[others] = -np.linalg.solve(self.gram[np.ix_(others, others)], self.gram[others] @ combination)
+        combination[others] = -np.linalg.solve(
+            self.gram[np.ix_(others, others)], self.gram[others] @ combination
+        )
         return combination
 
     def terms(self, tested: list[int], null: Array) -> Array:
@@ -41,13 +45,17 @@ class Scores:
         combination = self._without_others([column])[:, 0]
         return (self.plain @ combination) * (self.rough @ combination) * self.scales[column]
 
-    def all_terms(self, hypothesis: Hypothesis, at_null: "Callable[[list[int]], Scores] | None" = None) -> Array:
+    def all_terms(
+        self, hypothesis: Hypothesis, at_null: "Callable[[list[int]], Scores] | None" = None
+    ) -> Array:
         """The terms of every test, and then those of every interval: at the estimate, and their slopes.
 
         `at_null` gives the scores of a model that must be fitted again, with some columns held at their null.
         """
         terms = [list(term) for term in hypothesis.terms]
-        tests = [(at_null(term) if at_null else self).terms(term, hypothesis.null) for term in terms]
+        tests = [
+            (at_null(term) if at_null else self).terms(term, hypothesis.null) for term in terms
+        ]
         at_estimate = [self.terms([column], self.estimate) for column in hypothesis.columns]
         return np.column_stack([*tests, *at_estimate, *map(self.slopes, hypothesis.columns)])
 
@@ -66,7 +74,9 @@ def flipped_sums(terms: Array, rng: np.random.Generator, size: int) -> Array:
     kept = np.zeros((size, terms.shape[1]))
     width = -(-size // 8)
     for block in blocks(len(terms), _SIGN_ROWS):
-        bits = np.frombuffer(rng.bytes(width * (block.stop - block.start)), np.uint8).reshape(-1, width)
+        bits = np.frombuffer(rng.bytes(width * (block.stop - block.start)), np.uint8).reshape(
+            -1, width
+        )
         kept += np.unpackbits(bits, axis=1, count=size).astype(float).T @ terms[block]
     return 2 * kept - terms.sum(axis=0)
 
@@ -94,9 +104,13 @@ class SignFlips:
     def finish(self, draws: Array) -> dict[str, Array]:
         hypothesis, sums = self.hypothesis, np.vstack([self.observed, draws])
         sizes = [len(term) for term in hypothesis.terms]
-        *tests, at_estimate, slopes = np.split(sums, np.cumsum([*sizes, len(hypothesis.columns)]), axis=1)
+        *tests, at_estimate, slopes = np.split(
+            sums, np.cumsum([*sizes, len(hypothesis.columns)]), axis=1
+        )
         statistics = [standardised(*pair) for pair in zip(tests, self.covariances)]
-        extremity = np.column_stack([hypothesis.extremity(*pair) for pair in zip(statistics, sizes)])
+        extremity = np.column_stack(
+            [hypothesis.extremity(*pair) for pair in zip(statistics, sizes)]
+        )
         low, high = _interval(at_estimate[1:], slopes[1:], slopes[0], hypothesis)
         estimate = self.estimate[hypothesis.columns]
         return {
@@ -111,7 +125,9 @@ class SignFlips:
         }
 
 
-def _interval(flipped: Array, flipped_slope: Array, slope: Array, hypothesis: Hypothesis) -> tuple[Array, Array]:
+def _interval(
+    flipped: Array, flipped_slope: Array, slope: Array, hypothesis: Hypothesis
+) -> tuple[Array, Array]:
     """The null values, measured from the estimate, that the test does not reject.
 
     At a distance δ the statistic is `-δ slope` and a replicate is `flipped - δ flipped_slope`. Each
@@ -124,13 +140,26 @@ def _interval(flipped: Array, flipped_slope: Array, slope: Array, hypothesis: Hy
     overtaken = flipped_slope >= slope * (1 - 1e-12)
     if hypothesis.alternative == "two-sided":
         roots = np.stack([same, opposite])
-        low, high = np.where(roots < 0, roots, -np.inf).max(axis=0), np.where(roots > 0, roots, np.inf).min(axis=0)
-        always = np.abs(np.abs(flipped_slope) - slope) <= 1e-12 * slope  # no sign, or every sign, was flipped
+        low, high = (
+            np.where(roots < 0, roots, -np.inf).max(axis=0),
+            np.where(roots > 0, roots, np.inf).min(axis=0),
+        )
+        always = (
+            np.abs(np.abs(flipped_slope) - slope) <= 1e-12 * slope
+        )  # no sign, or every sign, was flipped
         low, high = np.where(always, -np.inf, low), np.where(always, np.inf, high)
     else:
         low, high = np.where(overtaken, -np.inf, same), np.where(overtaken, np.inf, same)
-    low = -unbounded if hypothesis.alternative == "less" else np.partition(low, rank - 1, axis=0)[rank - 1]
-    high = unbounded if hypothesis.alternative == "greater" else np.partition(high, -rank, axis=0)[-rank]
+    low = (
+        -unbounded
+        if hypothesis.alternative == "less"
+        else np.partition(low, rank - 1, axis=0)[rank - 1]
+    )
+    high = (
+        unbounded
+        if hypothesis.alternative == "greater"
+        else np.partition(high, -rank, axis=0)[-rank]
+    )
     return low, high
 
 

@@ -46,7 +46,11 @@ class TwoSample:
         parts = blocks(size, _BLOCK_VALUES / len(self._pooled))
         return np.vstack(
             [
-                self._statistics(rng.multivariate_hypergeometric(self._pooled, int(self._n1), part.stop - part.start))
+                self._statistics(
+                    rng.multivariate_hypergeometric(
+                        self._pooled, int(self._n1), part.stop - part.start
+                    )
+                )
                 for part in parts
             ]
         )
@@ -61,9 +65,9 @@ class TwoSample:
             pvalue = resampled_pvalue(scores[0], scores[1:])
         difference, largest = np.zeros(len(self._occupied)), np.sort(draws[:, -1])
         difference[self._occupied] = self._standardised(self._first)
-        cell_pvalue = (1 + len(largest) - np.searchsorted(largest, np.abs(difference) * (1 - 1e-10))) / (
-            1 + len(largest)
-        )
+        cell_pvalue = (
+            1 + len(largest) - np.searchsorted(largest, np.abs(difference) * (1 - 1e-10))
+        ) / (1 + len(largest))
         return {
             "statistic": scores[0],
             "pvalue": pvalue,

@@ -31,10 +31,14 @@ def normal_test(estimate: Array, covariance: Array, hypothesis: Hypothesis) -> d
     terms = [list(term) for term in hypothesis.terms]
     statistics = [standardised(difference[term], covariance[np.ix_(term, term)]) for term in terms]
     columns, side, level = hypothesis.columns, hypothesis.alternative, hypothesis.confidence_level
-    margin = special.ndtri((1 + level) / 2 if side == "two-sided" else level) * np.sqrt(np.diag(covariance))
+    margin = special.ndtri((1 + level) / 2 if side == "two-sided" else level) * np.sqrt(
+        np.diag(covariance)
+    )
     return {
         "statistic": np.array(statistics),
-        "pvalue": np.array([hypothesis.normal_pvalue(z, len(term)) for z, term in zip(statistics, terms)]),
+        "pvalue": np.array(
+            [hypothesis.normal_pvalue(z, len(term)) for z, term in zip(statistics, terms)]
+        ),
         "estimate": estimate[columns],
         "ci_low": (estimate - (np.inf if side == "less" else margin))[columns],
         "ci_high": (estimate + (np.inf if side == "greater" else margin))[columns],

@@ -29,18 +29,31 @@ def positions(own: pd.Index, labels: Array) -> Array:
 
 
 def aligned_along(
-    values: xr.Variable, dim: Hashable, own: Any, data: Any, slices: Mapping[Hashable, int], what: str
+    values: xr.Variable,
+    dim: Hashable,
+    own: Any,
+    data: Any,
+    slices: Mapping[Hashable, int],
+    what: str,
 ) -> xr.Variable:
     """`values`, whose labels along `dim` are `own`, at the labels that `data` has there."""
     wanted = data[dim] if dim in data.variables else None
     if wanted is None or own is None:
         if dim in slices and values.sizes[dim] != slices[dim]:
-            raise ValueError(f"The {what} has {values.sizes[dim]} steps of {dim!r}, but the fit has {slices[dim]}.")
+            raise ValueError(
+                f"The {what} has {values.sizes[dim]} steps of {dim!r}, but the fit has {slices[dim]}."
+            )
         return values
     labels = np.atleast_1d(wanted.values)
     if ((at := positions(own, labels)) < 0).any():
-        raise ValueError(f"The {what} must have each {dim!r} of the fit once, but lacks {labels[at.argmin()]}.")
-    return values if wanted.ndim and _in_order(at, own) else values.isel({dim: at if wanted.ndim else at[0]})
+        raise ValueError(
+            f"The {what} must have each {dim!r} of the fit once, but lacks {labels[at.argmin()]}."
+        )
+    return (
+        values
+        if wanted.ndim and _in_order(at, own)
+        else values.isel({dim: at if wanted.ndim else at[0]})
+    )
 
 
 def _in_order(at: Array, own: pd.Index) -> bool:
@@ -57,7 +70,9 @@ def on_labels_of(data: xr.Dataset, array: xr.DataArray, role: str) -> xr.Variabl
                     f"{role} does not line up with the data: it has {array.sizes[dim]:,} steps of {dim!r}, and the "
                     f"data has {data.sizes[dim]:,}. Give both the same labels."
                 )
-        elif not _in_order(at := positions(array.indexes[dim], data[dim].values), array.indexes[dim]):
+        elif not _in_order(
+            at := positions(array.indexes[dim], data[dim].values), array.indexes[dim]
+        ):
             values = values.isel({dim: np.maximum(at, 0)})
             if len(lacking := data[dim].values[at < 0]):
                 lack = f"{role} must have each {dim!r} of the data once, but lacks {listing(lacking, 3)}."
@@ -71,7 +86,9 @@ def on_labels_of(data: xr.Dataset, array: xr.DataArray, role: str) -> xr.Variabl
 def check_same_slice(source: Any, dims: Iterable[Hashable], fitted: xr.Dataset, what: str) -> None:
     """Values that were selected at one slice may not stand for another, along the `dims` where they vary."""
     coords = getattr(source, "coords", {})
-    for dim in (dim for dim in dims if dim in coords and not coords[dim].ndim and dim in fitted.variables):
+    for dim in (
+        dim for dim in dims if dim in coords and not coords[dim].ndim and dim in fitted.variables
+    ):
         labels = np.atleast_1d(fitted[dim].values)
         if (other := positions(pd.Index(np.atleast_1d(coords[dim].values)), labels) < 0).any():
             raise ValueError(

@@ -12,7 +12,14 @@ import shapely
 import xarray as xr
 
 from xsrpde.arrays import Array
-from xsrpde.labelled.crs import LONLAT, bounds_of, check_degrees, declared_crs, parse_crs, unit_factor
+from xsrpde.labelled.crs import (
+    LONLAT,
+    bounds_of,
+    check_degrees,
+    declared_crs,
+    parse_crs,
+    unit_factor,
+)
 from xsrpde.labelled.values import as_numbers, variable_named
 from xsrpde.limits import MAX_OBSERVATIONS
 from xsrpde.messages import listing
@@ -31,7 +38,12 @@ _STANDARD_NAMES = {
     "grid_longitude": "x",
     "grid_latitude": "y",
 }
-_UNITS = {"degreeeast": "longitude", "degreee": "longitude", "degreenorth": "latitude", "degreen": "latitude"}
+_UNITS = {
+    "degreeeast": "longitude",
+    "degreee": "longitude",
+    "degreenorth": "latitude",
+    "degreen": "latitude",
+}
 _FILL = 1e19  # ocean models mark land's coordinates with 1e20 and more
 
 
@@ -79,7 +91,9 @@ class Sites:
 
     def xy(self) -> Array:
         """(site, 2), in the order of `all_sizes`."""
-        return np.column_stack([axis.set_dims(self.all_sizes).values.ravel() for axis in (self.x, self.y)])
+        return np.column_stack(
+            [axis.set_dims(self.all_sizes).values.ravel() for axis in (self.x, self.y)]
+        )
 
     def adopting(self, crs: pyproj.CRS | None) -> "Sites":
         return self if self.crs is not None else replace(self, crs=crs)
@@ -108,7 +122,12 @@ def find_sites(
         if x is None:
             x, y = _detect(data, subject, declared, what)
         sites = _from_names(
-            data, x, y, declared, crs is not None, MAX_OBSERVATIONS if what == "data" and not claimed else math.inf
+            data,
+            x,
+            y,
+            declared,
+            crs is not None,
+            MAX_OBSERVATIONS if what == "data" and not claimed else math.inf,
         )
     sites = replace(sites, claimed=claimed)
     _check(sites, data, subject, what)
@@ -122,10 +141,21 @@ def _bare(name: Hashable) -> str:
 
 def kind_of(name: Hashable, attrs: dict[Any, Any]) -> str | None:
     """Which coordinate a variable is, if any. Its attributes outrank its name."""
-    units = str(attrs.get("units", "")).lower().replace("degrees", "degree").replace("_", "").replace(" ", "")
+    units = (
+        str(attrs.get("units", ""))
+        .lower()
+        .replace("degrees", "degree")
+        .replace("_", "")
+        .replace(" ", "")
+    )
     by_name = next((kind for kind, names in NAMES.items() if _bare(name) in names), None)
     by_axis = {"X": "x", "Y": "y"}.get(str(attrs.get("axis", "")).upper())
-    return _STANDARD_NAMES.get(str(attrs.get("standard_name"))) or _UNITS.get(units) or by_name or by_axis
+    return (
+        _STANDARD_NAMES.get(str(attrs.get("standard_name")))
+        or _UNITS.get(units)
+        or by_name
+        or by_axis
+    )
 
 
 def _is_projected(crs: pyproj.CRS) -> bool:
@@ -139,10 +169,16 @@ def _detect(
     found: dict[str | None, list[Hashable]] = {kind: [] for kind in (*NAMES, None)}
     bounds = {variable.attrs.get("bounds") for variable in data.variables.values()}
     for name, variable in data.variables.items():
-        fits = subject is None or (set(variable.dims) <= set(subject.dims) and variable is not subject)
+        fits = subject is None or (
+            set(variable.dims) <= set(subject.dims) and variable is not subject
+        )
         if fits and name not in bounds:
             found[kind_of(name, variable.attrs)].append(name)
-    pairs = [pair for pair in (("longitude", "latitude"), ("x", "y")) if found[pair[0]] and found[pair[1]]]
+    pairs = [
+        pair
+        for pair in (("longitude", "latitude"), ("x", "y"))
+        if found[pair[0]] and found[pair[1]]
+    ]
     if not pairs:
         _refuse_other_dimensions(data, subject)
         raise ValueError(
@@ -162,7 +198,11 @@ def _detect(
 def _refuse_other_dimensions(data: xr.Dataset, subject: xr.Variable | None) -> None:
     """A coordinate that is there, but not along the values, needs another cure than a new name."""
     for name, variable in data.variables.items():
-        if subject is not None and kind_of(name, variable.attrs) and not set(variable.dims) <= set(subject.dims):
+        if (
+            subject is not None
+            and kind_of(name, variable.attrs)
+            and not set(variable.dims) <= set(subject.dims)
+        ):
             raise ValueError(
                 f"The coordinate {name!r} lies along {variable.dims}, but the values have {subject.dims}. "
                 "Give them the same dimension, for example with `rename`."
@@ -170,7 +210,12 @@ def _refuse_other_dimensions(data: xr.Dataset, subject: xr.Variable | None) -> N
 
 
 def _from_names(
-    data: xr.Dataset, x: Hashable, y: Hashable, crs: pyproj.CRS | None, overruled: bool, limit: float
+    data: xr.Dataset,
+    x: Hashable,
+    y: Hashable,
+    crs: pyproj.CRS | None,
+    overruled: bool,
+    limit: float,
 ) -> Sites:
     axes = [variable_named(data, name, argument) for name, argument in ((x, "x"), (y, "y"))]
     kinds = [kind_of(name, axis.attrs) for name, axis in zip((x, y), axes)]
@@ -183,7 +228,9 @@ def _from_names(
         values = np.where(np.abs(numbers.values) < _FILL, numbers.values, np.nan)
         raw.append(xr.Variable(numbers.dims, values, {"units": str(axis.attrs.get("units", ""))}))
     # Auxiliary longitudes are true ones, whatever projection the grid itself has, unless they are far too large.
-    degrees = crs is None or (_is_projected(crs) and np.nanmax(np.abs(raw[1].values), initial=0) <= 360)
+    degrees = crs is None or (
+        _is_projected(crs) and np.nanmax(np.abs(raw[1].values), initial=0) <= 360
+    )
     if kinds == ["longitude", "latitude"] and degrees and not overruled:
         crs = pyproj.CRS(LONLAT)
     return Sites(raw[0], raw[1], crs, (x, y))
@@ -229,9 +276,13 @@ def point_coordinates(points: Array, what: str) -> tuple[Array, Array]:
 def _check(sites: Sites, data: xr.Dataset, subject: xr.Variable | None, what: str) -> None:
     names = " and ".join(repr(str(name)) for name in sites.names)
     if subject is not None and not set(sites.sizes) <= set(subject.dims):
-        raise ValueError(f"{names} have dimensions {tuple(sites.sizes)}, but the values have {subject.dims}.")
+        raise ValueError(
+            f"{names} have dimensions {tuple(sites.sizes)}, but the values have {subject.dims}."
+        )
     if not (np.isfinite(sites.raw_x.values).any() and np.isfinite(sites.raw_y.values).any()):
-        raise ValueError(f"The {what} has no site with coordinates: {names} are empty or all missing.")
+        raise ValueError(
+            f"The {what} has no site with coordinates: {names} are empty or all missing."
+        )
     timed = [dim for dim in sites.sizes if dim in data.indexes and data[dim].dtype.kind == "M"]
     timed += [dim for dim in sites.sizes if str(dim).lower() == "time"]
     if len(sites.sizes) > 2 or (timed and sites.is_grid):

@@ -21,7 +21,9 @@ def parse_crs(crs: Any) -> pyproj.CRS | None:
     try:
         parsed = pyproj.CRS.from_user_input(crs)
     except pyproj.exceptions.CRSError as error:
-        raise ValueError(f"crs={crs!r} is not understood ({error}). Give one like 'EPSG:32632'.") from None
+        raise ValueError(
+            f"crs={crs!r} is not understood ({error}). Give one like 'EPSG:32632'."
+        ) from None
     if parsed.is_compound:
         parsed = parsed.sub_crs_list[0]
     return None if parsed.is_engineering or parsed.name.startswith("Undefined") else parsed
@@ -52,7 +54,9 @@ def crs_from_attrs(attrs: dict[Any, Any]) -> pyproj.CRS | None:
     try:
         return pyproj.CRS.from_cf(attrs)
     except (pyproj.exceptions.CRSError, KeyError) as error:
-        raise ValueError(f"The data's grid mapping is not understood ({error}). Pass crs=.") from None
+        raise ValueError(
+            f"The data's grid mapping is not understood ({error}). Pass crs=."
+        ) from None
 
 
 def surface_of(crs: pyproj.CRS | None) -> Surface:
@@ -97,7 +101,11 @@ def rescaled(crs: pyproj.CRS, factor: float) -> pyproj.CRS:
 
 
 def differ(first: pyproj.CRS | None, second: pyproj.CRS | None) -> bool:
-    return first is not None and second is not None and not first.equals(second, ignore_axis_order=True)
+    return (
+        first is not None
+        and second is not None
+        and not first.equals(second, ignore_axis_order=True)
+    )
 
 
 @lru_cache(maxsize=16)
@@ -124,7 +132,11 @@ def crs_name(crs: pyproj.CRS | None) -> str:
         return "no CRS"
     if crs.name not in ("undefined", "unknown", "unnamed"):
         return crs.name
-    return crs.coordinate_operation.method_name if crs.coordinate_operation else "longitude and latitude"
+    return (
+        crs.coordinate_operation.method_name
+        if crs.coordinate_operation
+        else "longitude and latitude"
+    )
 
 
 def extent(bounds: tuple[float, ...], crs: pyproj.CRS | None) -> str:
@@ -133,7 +145,9 @@ def extent(bounds: tuple[float, ...], crs: pyproj.CRS | None) -> str:
 
 
 def could_be_degrees(bounds: tuple[float, ...]) -> bool:
-    return max(abs(bounds[0]), abs(bounds[2])) <= 720 and max(abs(bounds[1]), abs(bounds[3])) <= 90.001
+    return (
+        max(abs(bounds[0]), abs(bounds[2])) <= 720 and max(abs(bounds[1]), abs(bounds[3])) <= 90.001
+    )
 
 
 def check_degrees(bounds: tuple[float, ...], crs: pyproj.CRS | None, what: str) -> None:
@@ -142,11 +156,17 @@ def check_degrees(bounds: tuple[float, ...], crs: pyproj.CRS | None, what: str) 
     start = f"The {what} is labelled as longitude and latitude, but spans {extent(bounds, crs)}."
     if max(map(abs, bounds[::2])) <= 90 and max(map(abs, bounds[1::2])) <= 360:
         raise ValueError(f"{start} Latitude and longitude look swapped: x must be the longitude.")
-    raise ValueError(f"{start} These look like metres, not degrees. Give it its true, projected CRS.")
+    raise ValueError(
+        f"{start} These look like metres, not degrees. Give it its true, projected CRS."
+    )
 
 
 def check_adoption(
-    bounds: tuple[float, ...], what: str, other_bounds: tuple[float, ...], crs: pyproj.CRS | None, other: str
+    bounds: tuple[float, ...],
+    what: str,
+    other_bounds: tuple[float, ...],
+    crs: pyproj.CRS | None,
+    other: str,
 ) -> None:
     """Refuse to give `what`, which has no CRS, one of degrees that its numbers do not fit."""
     if crs is not None and crs.is_geographic and not could_be_degrees(bounds):

@@ -43,7 +43,11 @@ class Column:
         position = {level: index for index, level in enumerate(levels)}
         lookup = np.array([*(position.get(level, np.nan) for level in self.levels), np.nan])
         codes = xr.apply_ufunc(
-            _looked_up, self.values, kwargs={"lookup": lookup}, dask="parallelized", output_dtypes=[float]
+            _looked_up,
+            self.values,
+            kwargs={"lookup": lookup},
+            dask="parallelized",
+            output_dtypes=[float],
         )
         return Column(codes, levels)
 
@@ -57,13 +61,23 @@ def parse_terms(covariates: Any, argument: str = "covariates") -> tuple[Term, ..
     if covariates is None:
         return ()
     plain = isinstance(covariates, Iterable) and not isinstance(covariates, str | xr.DataArray)
-    terms = tuple(tuple(item) if isinstance(item, tuple) else (item,) for item in covariates) if plain else ()
+    terms = (
+        tuple(tuple(item) if isinstance(item, tuple) else (item,) for item in covariates)
+        if plain
+        else ()
+    )
     terms = terms if plain else ((covariates,),)
     if not all(term and all(isinstance(name, str) for name in term) for term in terms):
-        raise TypeError(f"{argument} must be names of variables, or tuples of names for interactions.")
-    repeated = [":".join(term) for i, term in enumerate(terms) if sorted(term) in map(sorted, terms[:i])]
+        raise TypeError(
+            f"{argument} must be names of variables, or tuples of names for interactions."
+        )
+    repeated = [
+        ":".join(term) for i, term in enumerate(terms) if sorted(term) in map(sorted, terms[:i])
+    ]
     if repeated:
-        raise ValueError(f"{argument} lists {listing(repeated)} twice, which is collinear. List each once.")
+        raise ValueError(
+            f"{argument} lists {listing(repeated)} twice, which is collinear. List each once."
+        )
     return terms
 
 
@@ -106,7 +120,10 @@ class Coding:
         def label(name: str, code: int | None) -> str:
             return name if code is None else f"{name}[{self.levels[name][code]}]"
 
-        return [":".join(label(*factor) for factor in factors) or term for term, factors in self._products]
+        return [
+            ":".join(label(*factor) for factor in factors) or term
+            for term, factors in self._products
+        ]
 
     @property
     def term_columns(self) -> dict[str, tuple[int, ...]]:
@@ -122,7 +139,10 @@ class Coding:
         if not self._products:
             return xr.Variable((*sizes, COVARIATE), np.empty((*sizes.values(), 0)))
         one = xr.Variable((), 1.0)
-        columns = [reduce(mul, [factor(*pair) for pair in factors] or [one]) for _, factors in self._products]
+        columns = [
+            reduce(mul, [factor(*pair) for pair in factors] or [one])
+            for _, factors in self._products
+        ]
         sizes = {**{dim: n for column in columns for dim, n in column.sizes.items()}, **sizes}
         stacked = xr.Variable.concat([column.set_dims(sizes) for column in columns], COVARIATE)
         return stacked.transpose(..., COVARIATE)
@@ -144,7 +164,9 @@ def code_columns(
 
 def _check_levels(name: str, levels: tuple[str, ...]) -> None:
     if len(levels) < 2:
-        state = f"constant: its only category is {listing(levels)}" if levels else "missing everywhere"
+        state = (
+            f"constant: its only category is {listing(levels)}" if levels else "missing everywhere"
+        )
         raise ValueError(f"The covariate {name!r} is {state}. Leave it out.")
     if len(levels) > MAX_LEVELS:
         raise ValueError(

@@ -15,7 +15,14 @@ from xsrpde.geometry.region import Region, padded_hull
 from xsrpde.labelled.boundary import read_boundary
 from xsrpde.labelled.coordinates import Sites, check_site_count
 from xsrpde.labelled.crs import check_adoption, extent, surface_of, transform
-from xsrpde.labelled.mesh import Mesh, check_mesh_options, mesh_region, region_of, triangulation_of, with_crs
+from xsrpde.labelled.mesh import (
+    Mesh,
+    check_mesh_options,
+    mesh_region,
+    region_of,
+    triangulation_of,
+    with_crs,
+)
 from xsrpde.limits import MAX_NODES, MAX_OBSERVATIONS
 from xsrpde.messages import check_choice, listing, warn
 
@@ -38,7 +45,9 @@ class DomainOptions:
         check_mesh_options(self.resolution, self.buffer)
         check_choice("outside", self.outside, ("warn", "drop", "raise"))
         if isinstance(self.domain, Mesh) and (self.resolution is not None or self.buffer):
-            raise ValueError("resolution and buffer do not apply to a Mesh. Give them to Mesh.from_boundary.")
+            raise ValueError(
+                "resolution and buffer do not apply to a Mesh. Give them to Mesh.from_boundary."
+            )
 
 
 @dataclass(frozen=True)
@@ -51,7 +60,9 @@ class Placed:
     located: Located
 
 
-def place(sites: Sites, options: DomainOptions, valid: Callable[[], Array], labels: Callable[[Array], Any]) -> Placed:
+def place(
+    sites: Sites, options: DomainOptions, valid: Callable[[], Array], labels: Callable[[Array], Any]
+) -> Placed:
     """`valid` reads which cells of a grid ever have a value, and `labels` names stations by position."""
     check_site_count(sites.sizes, MAX_OBSERVATIONS)
     if isinstance(options.domain, Mesh):
@@ -93,7 +104,9 @@ def _agree(sites: Sites, bounds: tuple[float, ...], crs: Any) -> Sites:
     return sites.adopting(crs)
 
 
-def _region(sites: Sites, options: DomainOptions, valid: Callable[[], Array]) -> tuple[Sites, Array, Region]:
+def _region(
+    sites: Sites, options: DomainOptions, valid: Callable[[], Array]
+) -> tuple[Sites, Array, Region]:
     if options.domain is not None:
         boundary = read_boundary(options.domain)
         sites = _agree(sites, boundary.bounds, boundary.crs)
@@ -120,18 +133,28 @@ def _inside(region: Region, xy: Array, sites: Sites, crs: Any) -> Array:
 
 def _no_overlap(region: Region, xy: Array, sites: Sites, crs: Any) -> ValueError:
     swapped = region.covers(transform(sites.xy()[:, ::-1], sites.crs, crs)).mean() > 0.3
-    pair = "Latitude and longitude" if sites.crs is not None and sites.crs.is_geographic else "x and y"
-    cure = f"{pair} look swapped." if swapped else "Check the CRS and the units of each; crs= sets the data's."
+    pair = (
+        "Latitude and longitude" if sites.crs is not None and sites.crs.is_geographic else "x and y"
+    )
+    cure = (
+        f"{pair} look swapped."
+        if swapped
+        else "Check the CRS and the units of each; crs= sets the data's."
+    )
     return ValueError(
         f"The boundary does not overlap the data. The data spans {extent(sites.bounds, sites.crs)}; "
         f"the boundary spans {extent(region.polygon.bounds, crs)}. {cure}"
     )
 
 
-def _report_unused(unused: Array, unplaced: Array, options: DomainOptions, labels: Callable[[Array], Any]) -> None:
+def _report_unused(
+    unused: Array, unplaced: Array, options: DomainOptions, labels: Callable[[Array], Any]
+) -> None:
     if unplaced.any():
         names = listing(labels(np.flatnonzero(unplaced)))
-        warn(f"{unplaced.sum():,} {options.noun} have missing coordinates and were dropped: {names}.")
+        warn(
+            f"{unplaced.sum():,} {options.noun} have missing coordinates and were dropped: {names}."
+        )
     far = np.flatnonzero(unused & ~unplaced)
     if not len(far) or options.outside == "drop":
         return
@@ -144,10 +167,16 @@ def _report_unused(unused: Array, unplaced: Array, options: DomainOptions, label
 
 def station_labels(data: xr.Dataset, sites: Sites) -> Callable[[Array], Any]:
     dim = list(sites.sizes)[-1]
-    names = [name for name, item in data.variables.items() if item.attrs.get("cf_role") and item.dims == (dim,)]
+    names = [
+        name
+        for name, item in data.variables.items()
+        if item.attrs.get("cf_role") and item.dims == (dim,)
+    ]
 
     def labels(flat: Array) -> Any:
-        index = np.unravel_index(flat, tuple(sites.all_sizes.values()))[list(sites.all_sizes).index(dim)]
+        index = np.unravel_index(flat, tuple(sites.all_sizes.values()))[
+            list(sites.all_sizes).index(dim)
+        ]
         return data[names[0] if names else dim].values[index]
 
     return labels

@@ -46,17 +46,25 @@ class Events:
         if self.dim is None:
             return xr.Dataset()
         return xr.Dataset(
-            coords={self.dim: labels(str(self.dim), self.names) if self.names.dtype.kind in "OU" else self.names}
+            coords={
+                self.dim: labels(str(self.dim), self.names)
+                if self.names.dtype.kind in "OU"
+                else self.names
+            }
         )
 
 
-def read_events(obj: Any, by: Hashable | None, where: Where, nodes: tuple[int, int, float]) -> Events:
+def read_events(
+    obj: Any, by: Hashable | None, where: Where, nodes: tuple[int, int, float]
+) -> Events:
     """`nodes` are the fewest and the most of the default mesh, and how many it has for each event."""
     area = DomainOptions(where.domain, where.resolution, 0, where.outside, "events", *nodes)
     if is_result(obj):
         raise ValueError("This Dataset is a result. Call this on the events themselves.")
     if area.domain is None:
-        raise ValueError("A point pattern needs its domain: where events could have been seen. Pass domain=.")
+        raise ValueError(
+            "A point pattern needs its domain: where events could have been seen. Pass domain=."
+        )
     data = as_dataset(obj, obj.name or "values") if isinstance(obj, xr.DataArray) else obj
     sites = find_sites(data, x=where.x, y=where.y, crs=where.crs)
     if len(sites.sizes) != 1:
@@ -66,7 +74,9 @@ def read_events(obj: Any, by: Hashable | None, where: Where, nodes: tuple[int, i
     (count,), dim = sites.sizes.values(), by
     codes, names = np.zeros(count, int), np.array(["all"])
     if by is not None:
-        codes, names = _groups(variable_named(data, by, "grouping variable"), by, tuple(sites.sizes))
+        codes, names = _groups(
+            variable_named(data, by, "grouping variable"), by, tuple(sites.sizes)
+        )
         if is_reserved(by, _OWN_NAMES):
             warn(f"Results use the name {by!r}, so yours is kept as {(dim := f'{by}{SUFFIX}')!r}.")
     placed = place(sites, area, lambda: codes, station_labels(data, sites))
@@ -75,10 +85,18 @@ def read_events(obj: Any, by: Hashable | None, where: Where, nodes: tuple[int, i
 
 def _groups(variable: xr.Variable, by: Hashable, dims: tuple[Hashable, ...]) -> tuple[Array, Array]:
     if variable.dims != dims:
-        raise ValueError(f"{by!r} must have one label for each event, along {dims}, but lies along {variable.dims}.")
-    values = variable.data if isinstance(variable.dtype, pd.CategoricalDtype) else pd.Categorical(variable.values)
+        raise ValueError(
+            f"{by!r} must have one label for each event, along {dims}, but lies along {variable.dims}."
+        )
+    values = (
+        variable.data
+        if isinstance(variable.dtype, pd.CategoricalDtype)
+        else pd.Categorical(variable.values)
+    )
     if len(values.categories) > MAX_LEVELS:
-        raise ValueError(f"{by!r} has {len(values.categories):,} groups, and the limit is {MAX_LEVELS}. Merge some.")
+        raise ValueError(
+            f"{by!r} has {len(values.categories):,} groups, and the limit is {MAX_LEVELS}. Merge some."
+        )
     if missing := np.count_nonzero(values.codes < 0):
         warn(f"{missing:,} events have no {by!r}, and were dropped.")
     return np.asarray(values.codes, int), np.asarray(values.categories)

@@ -32,7 +32,9 @@ def as_dataset_of_sites(target: Any) -> tuple[xr.Dataset, Any]:
     if isinstance(target, shapely.Point | shapely.MultiPoint):
         target = gpd.GeoSeries(shapely.get_parts(target))
     if isinstance(target, dict):
-        target = pd.DataFrame(dict(zip(target, np.broadcast_arrays(*map(np.atleast_1d, target.values())))))
+        target = pd.DataFrame(
+            dict(zip(target, np.broadcast_arrays(*map(np.atleast_1d, target.values()))))
+        )
     if isinstance(target, pd.DataFrame | gpd.GeoSeries):
         return frame_to_dataset(target, "point"), getattr(target, "crs", None)
     raise TypeError(

@@ -18,7 +18,15 @@ from xsrpde.geometry.region import Region, faces, outline
 from xsrpde.geometry.triangulation import Triangulation, check_triangulation
 from xsrpde.labelled.boundary import read_boundary
 from xsrpde.labelled.coordinates import find_sites
-from xsrpde.labelled.crs import bounds_of, check_degrees, crs_name, length_unit, parse_crs, surface_of, transform
+from xsrpde.labelled.crs import (
+    bounds_of,
+    check_degrees,
+    crs_name,
+    length_unit,
+    parse_crs,
+    surface_of,
+    transform,
+)
 from xsrpde.labelled.frames import as_dataset_of_sites
 from xsrpde.limits import MAX_NODES
 from xsrpde.messages import check_positive, warn
@@ -48,7 +56,9 @@ class Mesh:
     def __init__(self, nodes: ArrayLike, triangles: ArrayLike, crs: Any = None) -> None:
         self._crs, nodes = parse_crs(crs), np.array(nodes, float)
         if nodes.ndim and len(nodes) > MAX_NODES:
-            raise ValueError(f"The mesh has {len(nodes):,} nodes, and the limit is {MAX_NODES:,}. Coarsen it.")
+            raise ValueError(
+                f"The mesh has {len(nodes):,} nodes, and the limit is {MAX_NODES:,}. Coarsen it."
+            )
         if nodes.ndim == 2 and nodes.shape[1] == 2 and nodes.size and np.isfinite(nodes).all():
             check_degrees(bounds_of(*nodes.T), self._crs, "mesh")
         self._core = check_triangulation(nodes, np.array(triangles), surface_of(self._crs))
@@ -93,13 +103,17 @@ class Mesh:
         check_mesh_options(resolution, buffer)
         check_positive("min_angle", min_angle, zero=True)
         if min_angle > _MAX_ANGLE:
-            raise ValueError(f"min_angle={min_angle} cannot be reached. Use {_MAX_ANGLE} degrees or less.")
+            raise ValueError(
+                f"min_angle={min_angle} cannot be reached. Use {_MAX_ANGLE} degrees or less."
+            )
         read = read_boundary(boundary, "boundary")
         crs = parse_crs(crs) or read.crs
         check_degrees(read.bounds, read.crs or crs, "boundary")
         region = read.region(crs, resolution)
         xy = None if points is None else _points_inside(points, region, crs)
-        return mesh_region(region, crs, resolution or default_resolution(region, 0), buffer, min_angle, xy)
+        return mesh_region(
+            region, crs, resolution or default_resolution(region, 0), buffer, min_angle, xy
+        )
 
     @property
     def nodes(self) -> Array:
@@ -169,7 +183,9 @@ def _points_inside(points: Any, region: Region, crs: pyproj.CRS | None) -> Array
     elif (xy := np.asarray(points, float)).ndim != 2 or xy.shape[1] != 2:
         raise ValueError(f"points must have the shape (n, 2), not {xy.shape}.")
     if not (inside := region.covers(xy)).any():
-        raise ValueError("None of the points is inside the boundary. Check the CRS and the units of each.")
+        raise ValueError(
+            "None of the points is inside the boundary. Check the CRS and the units of each."
+        )
     return xy[inside]
 
 
@@ -201,8 +217,12 @@ def mesh_region(
     points: Array | None = None,
 ) -> Mesh:
     if region.surface.curved and 0 < buffer < resolution / 100:
-        warn(f"buffer={buffer:g} is in metres, not degrees, and does nothing beside edges of {resolution:,.0f} m.")
-    core = triangulate(region, resolution, buffer=buffer, min_angle=min_angle, unit=length_unit(crs), points=points)
+        warn(
+            f"buffer={buffer:g} is in metres, not degrees, and does nothing beside edges of {resolution:,.0f} m."
+        )
+    core = triangulate(
+        region, resolution, buffer=buffer, min_angle=min_angle, unit=length_unit(crs), points=points
+    )
     return assemble_mesh(core, crs, region)
 
 

@@ -28,7 +28,9 @@ _RESERVED = set(
     anisotropy_angle anisotropy_ratio correlation_range
     """.split()  # noqa: SIM905
 )
-_RESERVED_PATTERN = re.compile(r"mesh_(node|face|corner).*|(covariate_values|raster)_\d+.*|(observation|pde)_.*")
+_RESERVED_PATTERN = re.compile(
+    r"mesh_(node|face|corner).*|(covariate_values|raster)_\d+.*|(observation|pde)_.*"
+)
 
 
 def is_reserved(name: Hashable, also: Iterable[Hashable] = ()) -> bool:
@@ -49,28 +51,46 @@ def without_clashes(data: xr.Dataset, also: Iterable[str] = (), quiet: bool = Fa
         while renames[name] in data.variables or renames[name] in data.dims:
             renames[name] += SUFFIX
     if not quiet:
-        warn(f"Results use the names {listing(clashes)}, so yours are kept as {listing(renames.values())}.")
+        warn(
+            f"Results use the names {listing(clashes)}, so yours are kept as {listing(renames.values())}."
+        )
     renamed = data.rename(renames)
     return renamed.assign(
-        {old: renamed[new].variable.to_base_variable() for old, new in renames.items() if old in data.coords}
+        {
+            old: renamed[new].variable.to_base_variable()
+            for old, new in renames.items()
+            if old in data.coords
+        }
     )
 
 
-def carried_coords(data: xr.Dataset, dims: Iterable[Hashable], sites: Sites | None = None) -> xr.Dataset:
+def carried_coords(
+    data: xr.Dataset, dims: Iterable[Hashable], sites: Sites | None = None
+) -> xr.Dataset:
     """An empty Dataset with the coordinates of `data` that lie on `dims`, indexes and all."""
     names = () if sites is None else sites.names
-    data = data.set_coords([name for name in names if name in data.data_vars and not is_reserved(name)])
+    data = data.set_coords(
+        [name for name in names if name in data.data_vars and not is_reserved(name)]
+    )
     mappings, dims = grid_mappings(data), set(dims)
-    unwanted = [name for name, coord in data.coords.items() if name in mappings or not set(coord.dims) <= dims]
+    unwanted = [
+        name
+        for name, coord in data.coords.items()
+        if name in mappings or not set(coord.dims) <= dims
+    ]
     kept = xr.Dataset(coords=data.drop_vars(unwanted).coords).copy(deep=True)
     for name, variable in list(kept.variables.items()):
         variable.attrs.pop("bounds", None)  # the variable that it names is not carried
-        variable.encoding = {k: v for k, v in variable.encoding.items() if k in ("units", "calendar")}
+        variable.encoding = {
+            k: v for k, v in variable.encoding.items() if k in ("units", "calendar")
+        }
         if not isinstance(variable.dtype, np.dtype) and str(variable.dtype) != "geometry":
             kept = kept.assign_coords({name: _storable(variable)})
     if sites is not None and sites.is_rectilinear:
         for name, axis in zip(names, "XY"):
-            kept[name].attrs.setdefault("axis", axis)  # so that rioxarray finds it, whatever its name
+            kept[name].attrs.setdefault(
+                "axis", axis
+            )  # so that rioxarray finds it, whatever its name
     return kept
 
 
@@ -85,15 +105,23 @@ def labels(dim: str, names: Iterable[Any]) -> xr.Variable:
 
 
 def with_grid_mapping(
-    result: xr.Dataset, crs: pyproj.CRS | None, names: Iterable[Hashable], factor: float = 1.0, name: str = GRID_MAPPING
+    result: xr.Dataset,
+    crs: pyproj.CRS | None,
+    names: Iterable[Hashable],
+    factor: float = 1.0,
+    name: str = GRID_MAPPING,
 ) -> xr.Dataset:
     """Say that the variables `names` are in `crs`, as CF, rioxarray and xugrid read it."""
     if crs is None:
         return result
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*lost in conversion to CF")  # `crs_wkt` keeps it
-        attrs = {key: value for key, value in rescaled(crs, factor).to_cf().items() if value is not None}
-    result = result.assign_coords({name: xr.Variable((), 0, {**attrs, "spatial_ref": attrs["crs_wkt"]})})
+        attrs = {
+            key: value for key, value in rescaled(crs, factor).to_cf().items() if value is not None
+        }
+    result = result.assign_coords(
+        {name: xr.Variable((), 0, {**attrs, "spatial_ref": attrs["crs_wkt"]})}
+    )
     for key in names:
         result[key].attrs["grid_mapping"] = name
     return result

@@ -30,7 +30,11 @@ class Observations:
         return self.data.variables[self.name]
 
     def response(self) -> xr.Variable:
-        attrs = {key: str(self.variable.attrs[key]) for key in ("units", "long_name") if key in self.variable.attrs}
+        attrs = {
+            key: str(self.variable.attrs[key])
+            for key in ("units", "long_name")
+            if key in self.variable.attrs
+        }
         numbers = as_numbers(self.variable, self.name)
         return xr.Variable(numbers.dims, numbers.data, attrs)
 
@@ -57,7 +61,9 @@ class Observations:
         return as_numbers(variable, role)
 
 
-def read_observations(obj: Any, response: Any, covariates: Any, own_names: Any = ()) -> Observations:
+def read_observations(
+    obj: Any, response: Any, covariates: Any, own_names: Any = ()
+) -> Observations:
     """`own_names` are those that the model adds to its result."""
     if is_result(obj):
         raise ValueError("This Dataset is already a fit. Call `fit` on the observations.")
@@ -78,7 +84,9 @@ def read_observations(obj: Any, response: Any, covariates: Any, own_names: Any =
     variable_named(data, response, "response")
     terms = parse_terms(covariates)
     if any(response in term for term in terms):
-        raise ValueError(f"{response!r} is both the response and a covariate. Leave it out of the covariates.")
+        raise ValueError(
+            f"{response!r} is both the response and a covariate. Leave it out of the covariates."
+        )
     if empty := [dim for dim, size in data[response].sizes.items() if not size]:
         raise ValueError(f"{response!r} has no values: its dimension {empty[0]!r} is empty.")
     return Observations(data, response, terms)
@@ -86,9 +94,15 @@ def read_observations(obj: Any, response: Any, covariates: Any, own_names: Any =
 
 def _only_variable(data: xr.Dataset) -> Hashable:
     mappings = grid_mappings(data)
-    names = [name for name, item in data.data_vars.items() if name not in mappings and not kind_of(name, item.attrs)]
+    names = [
+        name
+        for name, item in data.data_vars.items()
+        if name not in mappings and not kind_of(name, item.attrs)
+    ]
     if len(names) != 1:
-        raise ValueError(f"Name the response, as in ds.srpde.fit('rainfall'). {suggestion('', names)}")
+        raise ValueError(
+            f"Name the response, as in ds.srpde.fit('rainfall'). {suggestion('', names)}"
+        )
     return names[0]
 
 
@@ -103,7 +117,9 @@ def without_repeated_seam(response: xr.Variable, sites: Sites) -> xr.Variable:
     """A grid that has a meridian twice, at 0° and at 360°, counts it once."""
     if not sites.is_rectilinear or sites.crs is None or not sites.crs.is_geographic:
         return response
-    _, first, meridian = np.unique(np.round(sites.x.values, 4) % 360, return_index=True, return_inverse=True)
+    _, first, meridian = np.unique(
+        np.round(sites.x.values, 4) % 360, return_index=True, return_inverse=True
+    )
     if len(first) == sites.x.size:
         return response
     repeat = xr.Variable(sites.x.dims, first[meridian] != np.arange(sites.x.size))
@@ -117,7 +133,9 @@ def valid_cells(response: xr.Variable, sites: Sites) -> Any:
     return response.notnull().any(others).transpose(*sites.sizes).values
 
 
-def check_used_values(variables: Mapping[str, xr.Variable], used: xr.Variable, weights: Any) -> None:
+def check_used_values(
+    variables: Mapping[str, xr.Variable], used: xr.Variable, weights: Any
+) -> None:
     """Check what is in memory. Lazy values are checked inside the tasks, which set `status`."""
     for name, variable in variables.items():
         if variable.chunks is not None:
@@ -125,7 +143,9 @@ def check_used_values(variables: Mapping[str, xr.Variable], used: xr.Variable, w
         mask = used.any([dim for dim in used.dims if dim not in variable.dims])
         values = variable.values[mask.set_dims(variable.sizes).values]
         if np.isnan(values).all():
-            raise ValueError(f"All values of {name!r} are missing (NaN) inside the domain, so nothing can be fitted.")
+            raise ValueError(
+                f"All values of {name!r} are missing (NaN) inside the domain, so nothing can be fitted."
+            )
         check_values(values, name)
         if name == weights:
             check_not_negative(values, name, "weights")

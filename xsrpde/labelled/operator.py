@@ -22,7 +22,9 @@ def estimated(operator: Any) -> list[str]:
     """The coefficients that are to be learnt."""
     if operator is not None and not isinstance(operator, PDE):
         raise TypeError(f"operator must be an xsrpde.PDE, not a {type(operator).__name__}.")
-    return [name for name in ("diffusion", "reaction") if isinstance(getattr(operator, name, None), str)]
+    return [
+        name for name in ("diffusion", "reaction") if isinstance(getattr(operator, name, None), str)
+    ]
 
 
 def read_operator(operator: PDE | None, mesh: Mesh) -> Coefficients:
@@ -42,7 +44,9 @@ def read_operator(operator: PDE | None, mesh: Mesh) -> Coefficients:
             elif values.any():
                 found[name] = values
     if "reaction" in found:
-        _refuse(found["reaction"] < 0, "reaction is negative", "It must be zero or positive.", centres)
+        _refuse(
+            found["reaction"] < 0, "reaction is negative", "It must be zero or positive.", centres
+        )
     if operator.dirichlet is not None:
         found["dirichlet"] = _dirichlet(operator.dirichlet, mesh)
     coefficients = Coefficients(**found)
@@ -65,12 +69,18 @@ def _evaluate(value: Any, name: str, mesh: Mesh, xy: Array) -> Array:
     values, source = _components(value, name, mesh, xy)
     shapes = _SHAPES.get(name, ((),))
     if values.shape[1:] not in shapes:
-        wanted = " or ".join({(): "one number", (2,): "two components", (2, 2): "a 2 x 2 tensor"}[s] for s in shapes)
-        raise ValueError(f"{name} must have {wanted} at each place, but has the shape {values.shape[1:]}.")
+        wanted = " or ".join(
+            {(): "one number", (2,): "two components", (2, 2): "a 2 x 2 tensor"}[s] for s in shapes
+        )
+        raise ValueError(
+            f"{name} must have {wanted} at each place, but has the shape {values.shape[1:]}."
+        )
     if values.ndim == 1 or not differ(source, mesh.crs):
         return values
     turn = _rotation(xy, source, mesh)
-    return (turn @ values[..., None])[..., 0] if values.ndim == 2 else turn @ values @ transposed(turn)
+    return (
+        (turn @ values[..., None])[..., 0] if values.ndim == 2 else turn @ values @ transposed(turn)
+    )
 
 
 def _components(value: Any, name: str, mesh: Mesh, xy: Array) -> tuple[Array, Any]:
@@ -82,18 +92,24 @@ def _components(value: Any, name: str, mesh: Mesh, xy: Array) -> tuple[Array, An
                 f"The raster of {name} varies along {listing(raster.slices)}. Select from it or average it."
             )
         values = raster.grid.sample(raster.column.values.values, xy, mesh.crs)
-        return np.moveaxis(values.reshape(*(n for n in values.shape[:-1] if n > 1), -1), -1, 0), raster.grid.crs
+        return np.moveaxis(
+            values.reshape(*(n for n in values.shape[:-1] if n > 1), -1), -1, 0
+        ), raster.grid.crs
     if callable(value):
         value = value(xy[:, 0].copy(), xy[:, 1].copy())
     if isinstance(value, tuple | list) and len(value) <= 2:
         parts, sources = zip(*(_components(part, name, mesh, xy) for part in value))
         if len({part.shape for part in parts}) > 1:
             raise ValueError(f"The components of {name} have different shapes.")
-        return np.stack(parts, axis=1), next((source for source in sources if source is not None), None)
+        return np.stack(parts, axis=1), next(
+            (source for source in sources if source is not None), None
+        )
     try:
         values = np.asarray(value, float)
     except (TypeError, ValueError):
-        raise TypeError(f"{name} must be a constant, a function of (x, y) or a raster, not {value!r}.") from None
+        raise TypeError(
+            f"{name} must be a constant, a function of (x, y) or a raster, not {value!r}."
+        ) from None
     if values.ndim and len(values) == len(xy) and len(xy) > 2:
         return values, None
     if values.ndim > 1 and values.shape[-1] == len(xy) and len(xy) > 2:
@@ -124,24 +140,43 @@ def _refuse(bad: Array, fault: str, cure: str, xy: Array) -> None:
 
 
 def _check_finite(values: Array, name: str, xy: Array) -> None:
-    cure = "Fill the raster's holes (with fillna or interpolate_na), and make it cover the whole mesh."
-    _refuse(~np.isfinite(values).reshape(len(values), -1).min(axis=1), f"{name} is missing or infinite", cure, xy)
+    cure = (
+        "Fill the raster's holes (with fillna or interpolate_na), and make it cover the whole mesh."
+    )
+    _refuse(
+        ~np.isfinite(values).reshape(len(values), -1).min(axis=1),
+        f"{name} is missing or infinite",
+        cure,
+        xy,
+    )
 
 
 def _tensor(values: Array, xy: Array) -> Array:
     tensor = values[:, None, None] * np.eye(2) if values.ndim == 1 else values
     lopsided = np.abs(tensor[:, 0, 1] - tensor[:, 1, 0]) > 1e-8 * np.abs(tensor).max(axis=(1, 2))
     bad = lopsided | (np.linalg.eigvalsh(tensor)[:, 0] <= 0)
-    _refuse(bad, "diffusion is not symmetric positive definite", "It needs Kxy = Kyx, Kxx > 0 and Kxx Kyy > Kxy².", xy)
+    _refuse(
+        bad,
+        "diffusion is not symmetric positive definite",
+        "It needs Kxy = Kyx, Kxx > 0 and Kxx Kyy > Kxy².",
+        xy,
+    )
     return tensor
 
 
 def _dirichlet(value: Any, mesh: Mesh) -> Array:
-    shore, values = np.unique(triangulation_of(mesh).boundary_edges), np.full(len(mesh.nodes), np.nan)
+    shore, values = (
+        np.unique(triangulation_of(mesh).boundary_edges),
+        np.full(len(mesh.nodes), np.nan),
+    )
     if len(shore):
         values[shore] = _evaluate(value, "dirichlet", mesh, mesh.nodes[shore])
     if np.isnan(values).all() or np.isinf(values).any():
-        raise ValueError("dirichlet is infinite, or NaN on the whole boundary. Give a finite value on part of it.")
+        raise ValueError(
+            "dirichlet is infinite, or NaN on the whole boundary. Give a finite value on part of it."
+        )
     if not np.isnan(values).any():
-        raise ValueError("Every node of this mesh is on its edge, so dirichlet leaves nothing to fit. Refine it.")
+        raise ValueError(
+            "Every node of this mesh is on its edge, so dirichlet leaves nothing to fit. Refine it."
+        )
     return values

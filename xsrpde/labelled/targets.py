@@ -36,7 +36,12 @@ class Target:
     def chunks(self) -> dict[Any, Any] | None:
         """The target's chunks along its sites, or None if it is in memory."""
         lazy = [item for item in self.data.variables.values() if item.chunks is not None]
-        found = {dim: chunks for item in lazy for dim, chunks in item.chunksizes.items() if dim in self.sites.sizes}
+        found = {
+            dim: chunks
+            for item in lazy
+            for dim, chunks in item.chunksizes.items()
+            if dim in self.sites.sizes
+        }
         return found or None
 
 
@@ -54,14 +59,23 @@ def read_target(target: Any, resolution: float | None, mesh: Mesh, names: Any = 
     data, crs = as_dataset_of_sites(_opened(target))
     data = without_clashes(without_band(data))
     try:
-        sites = find_sites(data, crs=crs, what="target", prefer=("x", "y") if has_geometry(target) else ())
+        sites = find_sites(
+            data, crs=crs, what="target", prefer=("x", "y") if has_geometry(target) else ()
+        )
     except ValueError:
         if len(names) != 2 or not all(name in data.variables for name in names):
             raise
         sites = find_sites(data, crs=crs, what="target", prefer=tuple(names))
     if not sites.sizes:  # one place, given as scalars
-        return read_target(data.expand_dims("point").assign_coords(_as_point(data, sites)), None, mesh, names)
-    if mesh.crs is None and sites.crs is not None and set(names) <= set(data.variables) and len(names) == 2:
+        return read_target(
+            data.expand_dims("point").assign_coords(_as_point(data, sites)), None, mesh, names
+        )
+    if (
+        mesh.crs is None
+        and sites.crs is not None
+        and set(names) <= set(data.variables)
+        and len(names) == 2
+    ):
         sites = find_sites(data, what="target", prefer=tuple(names))
     _check_reach(sites, mesh)
     return Target(data, sites.adopting(mesh.crs))
@@ -105,7 +119,8 @@ def new_grid(mesh: Mesh, resolution: float | None) -> Target:
     spans = np.array([east - west, north - south])
     if resolution is None:
         resolution = max(
-            triangulation_of(mesh).resolution / _CELLS_PER_EDGE, np.sqrt((spans * scale).prod() / _DEFAULT_CELLS)
+            triangulation_of(mesh).resolution / _CELLS_PER_EDGE,
+            np.sqrt((spans * scale).prod() / _DEFAULT_CELLS),
         )
     check_positive("resolution", resolution)
     steps = resolution / scale
@@ -117,9 +132,15 @@ def new_grid(mesh: Mesh, resolution: float | None) -> Target:
             "Use a larger one, or predict onto a Dask-backed template."
         )
     if surface.curved:  # never past a pole, nor more than once round
-        steps = np.where(counts * steps > [360, 2 * (90 - abs(south + north) / 2)], spans / counts, steps)
+        steps = np.where(
+            counts * steps > [360, 2 * (90 - abs(south + north) / 2)], spans / counts, steps
+        )
     x, y = ((np.arange(count) - (count - 1) / 2) * step for count, step in zip(counts, steps))
-    names = ("lon", "lat") if surface.curved and mesh.crs is not None and not mesh.crs.is_derived else ("x", "y")
+    names = (
+        ("lon", "lat")
+        if surface.curved and mesh.crs is not None and not mesh.crs.is_derived
+        else ("x", "y")
+    )
     attrs = {axis["axis"]: axis for axis in mesh.crs.cs_to_cf()} if mesh.crs else {}
     coords = {
         names[1]: (names[1], (south + north) / 2 - y, attrs.get("Y", {})),

@@ -23,7 +23,9 @@ def as_days(values: Any) -> Array:
         return np.asarray((values - start) / np.timedelta64(1, "D"))
     if values.dtype == object and values.size and hasattr(first := values.flat[0], "calendar"):
         start = first.replace(year=1970, month=1, day=1, hour=0, minute=0, second=0, microsecond=0)
-        return np.reshape([(value - start).total_seconds() / 86400 for value in values.flat], values.shape)
+        return np.reshape(
+            [(value - start).total_seconds() / 86400 for value in values.flat], values.shape
+        )
     return values.astype(float)
 
 
@@ -40,7 +42,9 @@ def like(values: Any, own: Array, argument: str) -> Array:
             return values
     except (TypeError, ValueError, AttributeError):
         pass
-    calendar = f", in the {own.flat[0].calendar} calendar" if hasattr(own.flat[0], "calendar") else ""
+    calendar = (
+        f", in the {own.flat[0].calendar} calendar" if hasattr(own.flat[0], "calendar") else ""
+    )
     raise ValueError(
         f"{argument} must be times like the data's {own.flat[0]}{calendar}, not {listing(values.flat, 3)}."
     )
@@ -60,14 +64,20 @@ def time_axis(data: xr.Dataset, dim: Hashable, response: xr.Variable) -> Array:
             raise ValueError(
                 f"{dim!r} must be a dimension of the response. For a long table, `xsrpde.open_stations` makes it one."
             )
-        raise ValueError(f"The dimension {dim!r} is not in the data. {suggestion(dim, response.dims)}")
+        raise ValueError(
+            f"The dimension {dim!r} is not in the data. {suggestion(dim, response.dims)}"
+        )
     labels = data[dim].values
     try:
         times = as_days(labels)
     except (TypeError, ValueError):
-        raise ValueError(f"{dim!r} must hold numbers or dates, not {listing(labels, 3)}. Convert it first.") from None
+        raise ValueError(
+            f"{dim!r} must hold numbers or dates, not {listing(labels, 3)}. Convert it first."
+        ) from None
     if not np.isfinite(times).all():
-        raise ValueError(f"{dim!r} has {np.count_nonzero(~np.isfinite(times))} missing times. Drop those steps.")
+        raise ValueError(
+            f"{dim!r} has {np.count_nonzero(~np.isfinite(times))} missing times. Drop those steps."
+        )
     if (repeated := pd.Index(times).duplicated()).any():
         raise ValueError(
             f"{dim!r} has duplicate times: {listing(labels[repeated], 4)}. Average them with groupby({dim!r}).mean(), "
@@ -90,7 +100,9 @@ def knots_for(times: Array, knots: Any, labels: Array, most: int) -> Array:
         return np.quantile(times, np.linspace(0, 1, count))
     given = as_days(like(knots, labels, "knots"))
     if not ((given >= times[0]) & (given <= times[-1])).all():
-        raise ValueError(f"knots must lie within the data's times, {labels.min()} to {labels.max()}.")
+        raise ValueError(
+            f"knots must lie within the data's times, {labels.min()} to {labels.max()}."
+        )
     return np.unique(np.r_[times[0], given, times[-1]])
 
 

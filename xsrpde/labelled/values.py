@@ -18,7 +18,9 @@ def variable_named(data: xr.Dataset, name: Any, role: str) -> xr.Variable:
     if not isinstance(name, Hashable) or name not in data.variables:
         if not isinstance(name, str):
             raise TypeError(f"{role} must be the name of a variable, not a {type(name).__name__}.")
-        raise ValueError(f"The {role} {name!r} is not in the data. {suggestion(name, data.variables)}")
+        raise ValueError(
+            f"The {role} {name!r} is not in the data. {suggestion(name, data.variables)}"
+        )
     return data.variables[name]
 
 
@@ -30,12 +32,17 @@ def decoded(variable: xr.Variable) -> xr.Variable:
         attrs.setdefault("_FillValue", nodata)
     if not _PACKING & attrs.keys() or variable.dtype.kind not in "iuf":
         return variable
-    packed = xr.Dataset({"values": (variable.dims, variable.data, {k: attrs[k] for k in _PACKING & attrs.keys()})})
+    packed = xr.Dataset(
+        {"values": (variable.dims, variable.data, {k: attrs[k] for k in _PACKING & attrs.keys()})}
+    )
     return xr.decode_cf(packed, decode_times=False, decode_timedelta=False)["values"].variable
 
 
 def is_categorical(variable: xr.Variable) -> bool:
-    if isinstance(variable.dtype, pd.CategoricalDtype) or {"flag_values", "flag_meanings"} <= variable.attrs.keys():
+    if (
+        isinstance(variable.dtype, pd.CategoricalDtype)
+        or {"flag_values", "flag_meanings"} <= variable.attrs.keys()
+    ):
         return True
     if variable.dtype.kind in "iufbmMc":
         return False
@@ -48,11 +55,15 @@ def as_numbers(variable: xr.Variable, name: Hashable) -> xr.Variable:
     if isinstance(variable.dtype, np.dtype) and variable.dtype.kind in "iufb":
         return xr.Variable(variable.dims, decoded(variable).data.astype(float, copy=False))
     if variable.dtype.kind in "mMc":
-        raise ValueError(f"{name!r} holds {variable.dtype} values. Convert it to real numbers first.")
+        raise ValueError(
+            f"{name!r} holds {variable.dtype} values. Convert it to real numbers first."
+        )
     values = pd.Series(np.asarray(variable.values, object).ravel())
     numbers = pd.to_numeric(values, errors="coerce").to_numpy(float, na_value=np.nan)
     if len(text := values[np.isnan(numbers) & values.notna()].unique()):
-        raise ValueError(f"{name!r} must hold numbers, but holds {listing(text, 4)}. Convert or mask those.")
+        raise ValueError(
+            f"{name!r} must hold numbers, but holds {listing(text, 4)}. Convert or mask those."
+        )
     return xr.Variable(variable.dims, numbers.reshape(variable.shape))
 
 
@@ -91,10 +102,14 @@ def check_values(values: Array, name: Hashable) -> None:
     if np.isnan(values).all():
         return
     for extreme in {np.nanmin(values), np.nanmax(values)}:
-        if not np.isclose(extreme, _SENTINELS, rtol=[1e-3 if abs(s) > 1e19 else 1e-7 for s in _SENTINELS]).any():
+        if not np.isclose(
+            extreme, _SENTINELS, rtol=[1e-3 if abs(s) > 1e19 else 1e-7 for s in _SENTINELS]
+        ).any():
             continue
         others = values[(values != extreme) & ~np.isnan(values)]
-        if not len(others) or np.abs(others - extreme).min() > max(np.ptp(others) / 5, abs(extreme) / 2):
+        if not len(others) or np.abs(others - extreme).min() > max(
+            np.ptp(others) / 5, abs(extreme) / 2
+        ):
             warn(
                 f"{name!r} has {np.count_nonzero(values == extreme):,} values of {extreme:g}, far from the rest. "
                 f"If that marks missing data, mask it: ds[{name!r}] = ds[{name!r}].where(ds[{name!r}] "
@@ -104,4 +119,6 @@ def check_values(values: Array, name: Hashable) -> None:
 
 def check_not_negative(values: Array, name: Hashable, role: str) -> None:
     if count := np.count_nonzero(values < 0):
-        raise ValueError(f"{name!r} has {count:,} negative values, but {role} cannot be below 0. Mask them.")
+        raise ValueError(
+            f"{name!r} has {count:,} negative values, but {role} cannot be below 0. Mask them."
+        )

@@ -13,7 +13,9 @@ from threadpoolctl import ThreadpoolController
 def _libraries() -> tuple[Any, Any]:
     """Those whose limit holds for the whole process, and those where it holds for one thread."""
     controller = ThreadpoolController()
-    return controller.select(internal_api=["openblas", "blis", "flexiblas"]), controller.select(internal_api="mkl")
+    return controller.select(internal_api=["openblas", "blis", "flexiblas"]), controller.select(
+        internal_api="mkl"
+    )
 
 
 class _Holder(threading.Thread):

@@ -12,10 +12,16 @@ from xsrpde.progress import progress_bar
 Item = TypeVar("Item")
 
 
-def computed(result: xr.Dataset, progress: bool | None, names: Iterable[Hashable] | None = None) -> xr.Dataset:
+def computed(
+    result: xr.Dataset, progress: bool | None, names: Iterable[Hashable] | None = None
+) -> xr.Dataset:
     """The result with its lazy variables, or those among `names`, in memory."""
     variables = result.variables
-    lazy = {name: variables[name].data for name in names or variables if variables[name].chunks is not None}
+    lazy = {
+        name: variables[name].data
+        for name in names or variables
+        if variables[name].chunks is not None
+    }
     result = result.copy()
     for name, values in zip(lazy, compute(list(lazy.values()), progress)):
         result.variables[name].data = values

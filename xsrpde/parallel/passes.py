@@ -10,14 +10,18 @@ from xsrpde.parallel.compute import compute
 from xsrpde.parallel.tasks import Shared, as_node, call, fresh_name
 
 
-def _call_with(function: Callable[..., Any], batch: Any, arguments: tuple[Any, ...], named: dict[str, Array]) -> Any:
+def _call_with(
+    function: Callable[..., Any], batch: Any, arguments: tuple[Any, ...], named: dict[str, Array]
+) -> Any:
     return function(batch, *arguments, **named)
 
 
 class Passes:
     """The `map` that a model is handed. A cluster keeps each batch, and rebuilds it if a worker is lost."""
 
-    def __init__(self, batches: Sequence[Shared], sizes: Sequence[int], progress: bool | None) -> None:
+    def __init__(
+        self, batches: Sequence[Shared], sizes: Sequence[int], progress: bool | None
+    ) -> None:
         self._ends, self._progress = np.cumsum(sizes)[:-1], progress
         self._here = batches[0].value if len(batches) == 1 else None
         if self._here is None:
@@ -25,13 +29,18 @@ class Passes:
 
             self._batches = dask.persist(*(batch.node for batch in batches))
 
-    def __call__(self, function: Callable[..., dict[str, Array]], *arguments: Any, **per_item: Array) -> dict[str, Any]:
+    def __call__(
+        self, function: Callable[..., dict[str, Array]], *arguments: Any, **per_item: Array
+    ) -> dict[str, Any]:
         """Arrays in `per_item` are divided between the batches. Results of unequal shapes come as lists."""
         if self._here is not None:
             return call(_call_with, function, self._here, arguments, per_item)
         import dask
 
-        common, pieces = as_node(arguments), {name: np.split(values, self._ends) for name, values in per_item.items()}
+        common, pieces = (
+            as_node(arguments),
+            {name: np.split(values, self._ends) for name, values in per_item.items()},
+        )
         tasks = [
             dask.delayed(call)(
                 _call_with,

@@ -28,7 +28,9 @@ def seed_from(rng: Any) -> int:
     try:
         return int(np.random.default_rng(rng).integers(2**63))
     except (TypeError, ValueError):
-        raise ValueError(f"rng must be None, a whole number from 0, or a numpy Generator, not {rng!r}.") from None
+        raise ValueError(
+            f"rng must be None, a whole number from 0, or a numpy Generator, not {rng!r}."
+        ) from None
 
 
 @dataclass(frozen=True)
@@ -50,18 +52,24 @@ class Replicates:
             return test.draw(rng, sizes[number])
 
         with one_blas_thread():
-            return [np.concatenate([drawn(test, n) for n in numbers]) if test else None for test in prepared[0]]
+            return [
+                np.concatenate([drawn(test, n) for n in numbers]) if test else None
+                for test in prepared[0]
+            ]
 
 
 @dataclass(frozen=True)
 class _Finish:
     outputs: Mapping[str, Output]
 
-    def __call__(self, prepared: Prepared, draws: list[list[Any]]) -> tuple[dict[str, Array], Sizes]:
+    def __call__(
+        self, prepared: Prepared, draws: list[list[Any]]
+    ) -> tuple[dict[str, Array], Sizes]:
         tests, sizes = prepared
         with one_blas_thread():
             found: list[dict[str, Array]] = [
-                test.finish(np.concatenate(own)) if test else {} for test, *own in zip(tests, *draws)
+                test.finish(np.concatenate(own)) if test else {}
+                for test, *own in zip(tests, *draws)
             ]
         return slices.stacked(found, self.outputs), sizes
 
@@ -86,26 +94,37 @@ def map_resampled(
 
 
 def resample_each(
-    tests: Sequence[Resampler | None], outputs: Mapping[str, Output], plan: Plan, replicates: Replicates
+    tests: Sequence[Resampler | None],
+    outputs: Mapping[str, Output],
+    plan: Plan,
+    replicates: Replicates,
 ) -> Variables:
     """The results of tests that are already prepared, one for each slice."""
     ready, ndim = (tests, plan.slices), len(plan.slices)
     if replicates.n_blocks == 1:
-        return slices.unfolded(_Finish(outputs)(ready, [replicates.draw(ready, np.arange(1))]), outputs, plan)
+        return slices.unfolded(
+            _Finish(outputs)(ready, [replicates.draw(ready, np.arange(1))]), outputs, plan
+        )
     import dask.array as da
 
     shape = da.empty(tuple(plan.slices.values()), chunks=-1)
-    prepared = slices.blockwise(_same, "prepared", ndim, as_node(ready), None, shape, tuple(range(ndim)))
+    prepared = slices.blockwise(
+        _same, "prepared", ndim, as_node(ready), None, shape, tuple(range(ndim))
+    )
     return _fan_out(prepared, outputs, plan, replicates)
 
 
-def _fan_out(prepared: Any, outputs: Mapping[str, Output], plan: Plan, replicates: Replicates) -> Variables:
+def _fan_out(
+    prepared: Any, outputs: Mapping[str, Output], plan: Plan, replicates: Replicates
+) -> Variables:
     import dask.array as da
 
     ndim, index = prepared.ndim, tuple(range(prepared.ndim))
     per_task = -(-replicates.n_blocks // max(1, _TASKS // math.prod(prepared.numblocks)))
     groups = da.from_array(np.arange(replicates.n_blocks), per_task, name=False)
-    draws = slices.blockwise(replicates.draw, "replicates", ndim + 1, prepared, index, groups, (ndim,))
+    draws = slices.blockwise(
+        replicates.draw, "replicates", ndim + 1, prepared, index, groups, (ndim,)
+    )
     arguments = (prepared, index, draws, (*index, ndim))
     results = slices.blockwise(_Finish(outputs), "pvalues", ndim, *arguments, concatenate=False)
     return slices.lazy_outputs(results, outputs, plan)

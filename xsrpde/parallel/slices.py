@@ -65,9 +65,13 @@ class Call:
     shared: tuple[str, ...]
 
     def __call__(self, *items: Any) -> tuple[Any, dict[Hashable, int]]:
-        arrays = {name: xr.Variable(dims, item) for (name, dims), item in zip(self.dims.items(), items)}
+        arrays = {
+            name: xr.Variable(dims, item) for (name, dims), item in zip(self.dims.items(), items)
+        }
         sizes = {**self.plan.slices, **self.plan.points}
-        sizes.update({dim: n for array in arrays.values() for dim, n in array.sizes.items() if dim in sizes})
+        sizes.update(
+            {dim: n for array in arrays.values() for dim, n in array.sizes.items() if dim in sizes}
+        )
         folded = {name: self._fold(array, sizes) for name, array in arrays.items()}
         with one_blas_thread():
             return self.task(**folded, **dict(zip(self.shared, items[len(arrays) :]))), sizes
@@ -78,7 +82,11 @@ class Call:
             for group in (self.plan.slices, self.plan.points)
         )
         own = {dim: n for dim, n in array.sizes.items() if dim not in sizes}
-        folded = [math.prod(slices.values()), *([math.prod(points.values())] if points else []), *own.values()]
+        folded = [
+            math.prod(slices.values()),
+            *([math.prod(points.values())] if points else []),
+            *own.values(),
+        ]
         return array.set_dims({**slices, **points, **own}).values.reshape(folded)
 
 
@@ -96,8 +104,12 @@ def output_dims(output: Output, plan: Plan) -> tuple[Hashable, ...]:
     return (*plan.slices, *(plan.points if output.per_point else ()), *output.sizes)
 
 
-def make_call(task: Callable[..., Any], inputs: Variables, plan: Plan, shared: Mapping[str, Any]) -> Call:
-    return Call(task, plan, {name: variable.dims for name, variable in inputs.items()}, tuple(shared))
+def make_call(
+    task: Callable[..., Any], inputs: Variables, plan: Plan, shared: Mapping[str, Any]
+) -> Call:
+    return Call(
+        task, plan, {name: variable.dims for name, variable in inputs.items()}, tuple(shared)
+    )
 
 
 def runs_here(inputs: Variables, plan: Plan, shared: Mapping[str, Any]) -> bool:
@@ -144,19 +156,25 @@ def graph_of(call: Call, inputs: Variables, shared: Mapping[str, Any]) -> Any:
     for variable in inputs.values():
         wanted = tuple(chunks.get(dim, -1) for dim in variable.dims)
         data = variable.data
-        array = data.rechunk(wanted) if is_lazy(variable) else da.from_array(data, wanted, name=False)
+        array = (
+            data.rechunk(wanted) if is_lazy(variable) else da.from_array(data, wanted, name=False)
+        )
         arguments += [array, tuple(index.setdefault(dim, len(index)) for dim in variable.dims)]
     for item in shared.values():
         arguments += [as_node(item), None]
     return blockwise(call, call.task.__name__, len(plan.split), *arguments, concatenate=True)
 
 
-def blockwise(function: Callable[..., Any], label: str, ndim: int, *arguments: Any, **options: Any) -> Any:
+def blockwise(
+    function: Callable[..., Any], label: str, ndim: int, *arguments: Any, **options: Any
+) -> Any:
     import dask.array as da
 
     options.setdefault("meta", np.empty((0,) * ndim, object))
     index = options.pop("index", tuple(range(ndim)))
-    return da.blockwise(function, index, *arguments, name=fresh_name(label), align_arrays=False, **options)
+    return da.blockwise(
+        function, index, *arguments, name=fresh_name(label), align_arrays=False, **options
+    )
 
 
 def lazy_outputs(results: Any, outputs: Mapping[str, Output], plan: Plan) -> Variables:
@@ -167,7 +185,9 @@ def lazy_outputs(results: Any, outputs: Mapping[str, Output], plan: Plan) -> Var
         new_axes = {axis: sizes[dim] for axis, dim in enumerate(dims) if axis >= results.ndim}
         pick = _Pick(name, output, plan)
         meta = np.empty((0,) * len(dims), output.dtype)
-        array = blockwise(pick, name, len(dims), results, tuple(range(results.ndim)), new_axes=new_axes, meta=meta)
+        array = blockwise(
+            pick, name, len(dims), results, tuple(range(results.ndim)), new_axes=new_axes, meta=meta
+        )
         variables[name] = xr.Variable(dims, array)
     return variables
 
@@ -186,7 +206,9 @@ def _chunks(inputs: Variables, sizes: Sizes, most: int) -> dict[Hashable, tuple[
     """The inputs' own chunks, cut where a block would hold more than `most` elements."""
     chunks = {}
     for dim in reversed(list(sizes)):
-        found = [variable.chunksizes[dim] for variable in inputs.values() if dim in variable.chunksizes]
+        found = [
+            variable.chunksizes[dim] for variable in inputs.values() if dim in variable.chunksizes
+        ]
         pieces = [_even_parts(length, most) for length in (found[0] if found else [sizes[dim]])]
         chunks[dim] = tuple(length for piece in pieces for length in piece)
         most = max(1, most // max(*chunks[dim], 1))
@@ -198,14 +220,21 @@ def _even_parts(length: int, most: int) -> list[int]:
     return [length // count + (part < length % count) for part in range(count)]
 
 
-def stacked_outputs(found: Sequence[Mapping[str, Array]], outputs: Mapping[str, Output], slices: Sizes) -> Variables:
+def stacked_outputs(
+    found: Sequence[Mapping[str, Array]], outputs: Mapping[str, Output], slices: Sizes
+) -> Variables:
     """Results that were found one slice at a time, with NaN for any that a slice lacks."""
     return unfolded((stacked(found, outputs), slices), outputs, Plan(slices))
 
 
-def stacked(found: Sequence[Mapping[str, Array]], outputs: Mapping[str, Output], n_points: int = 0) -> dict[str, Array]:
+def stacked(
+    found: Sequence[Mapping[str, Array]], outputs: Mapping[str, Output], n_points: int = 0
+) -> dict[str, Array]:
     """What a task returns, from the results of each of its slices."""
-    shapes = {name: (*[n_points] * output.per_point, *output.sizes.values()) for name, output in outputs.items()}
+    shapes = {
+        name: (*[n_points] * output.per_point, *output.sizes.values())
+        for name, output in outputs.items()
+    }
     results = {name: np.full((len(found), *shape), np.nan) for name, shape in shapes.items()}
     for index, one in enumerate(found):
         for name in results.keys() & one.keys():

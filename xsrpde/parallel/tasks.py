@@ -39,7 +39,9 @@ class Shared:
         import dask
 
         name = fresh_name(self._function.__name__)
-        return dask.delayed(call)(self._function, *map(as_node, self._arguments), dask_key_name=name)
+        return dask.delayed(call)(
+            self._function, *map(as_node, self._arguments), dask_key_name=name
+        )
 
 
 def is_lazy(item: Any) -> bool:

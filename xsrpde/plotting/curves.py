@@ -34,7 +34,14 @@ def coefficient_curves(fit: xr.Dataset, ax: Any, style: dict[str, Any]) -> Any:
 
     def draw(one: xr.Dataset, ax: Any) -> Any:
         (line,) = ax.plot(times, one["coef"], **style)
-        ax.fill_between(times, one["coef_low"], one["coef_high"], color=line.get_color(), alpha=0.25, linewidth=0)
+        ax.fill_between(
+            times,
+            one["coef_low"],
+            one["coef_high"],
+            color=line.get_color(),
+            alpha=0.25,
+            linewidth=0,
+        )
         if one[COVARIATE].item() != "intercept":
             ax.axhline(0, color="0.5", linewidth=0.8)
         ax.set(xlabel=label, ylabel="coefficient")
@@ -71,7 +78,9 @@ def pointwise_pvalues(result: xr.Dataset, ax: Any, style: dict[str, Any]) -> Any
     result, times, label = _along(result, result["pointwise_pvalue"].dims[-1])
     ax, names = axes_or_new(ax), [text(name) for name in result["term"].values]
     lines = ax.semilogy(
-        times, result["pointwise_pvalue"].T, **{"label": names if len(names) > 1 else names[0], **style}
+        times,
+        result["pointwise_pvalue"].T,
+        **{"label": names if len(names) > 1 else names[0], **style},
     )
     ax.axhline(1 - result.attrs["confidence_level"], color="0.5", linestyle="--", linewidth=0.8)
     ax.set(xlabel=label, ylabel="p-value, adjusted over time")
@@ -84,7 +93,9 @@ def variogram(result: xr.Dataset, ax: Any, style: dict[str, Any]) -> Any:
 
     def draw(one: xr.Dataset, ax: Any) -> Any:
         band = f"{100 * result.attrs['confidence_level']:g} % of permutations"
-        ax.fill_between(one["lag"], one["envelope_low"], one["envelope_high"], color="0.85", label=band)
+        ax.fill_between(
+            one["lag"], one["envelope_low"], one["envelope_high"], color="0.85", label=band
+        )
         (line,) = ax.plot(
             one["lag"],
             one["semivariance"],

@@ -26,7 +26,11 @@ _FIGURES: dict[str, dict[str, Any]] = {
         "criterion": diagnostics.cross_validation,
     },
     "compare": {"difference": maps.difference_map, "null": tests.null_distribution},
-    "test": {"null": tests.null_distribution, "intervals": tests.intervals, "pointwise": curves.pointwise_pvalues},
+    "test": {
+        "null": tests.null_distribution,
+        "intervals": tests.intervals,
+        "pointwise": curves.pointwise_pvalues,
+    },
     "select": {"steps": tests.selection_steps},
     "variogram": {"variogram": curves.variogram},
 }
@@ -35,7 +39,11 @@ _FIGURES: dict[str, dict[str, Any]] = {
 def plot(result: Any, kind: str | None, ax: Any, style: dict[str, Any]) -> Any:
     figures = _FIGURES[description_of(result, "plot")["kind"]]
     if kind is None:
-        kind = "intervals" if "ci_low" in result and "null_distribution" not in result else next(iter(figures))
+        kind = (
+            "intervals"
+            if "ci_low" in result and "null_distribution" not in result
+            else next(iter(figures))
+        )
         kind = "field" if kind == "slopes" and not result.sizes["random_covariate"] else kind
     check_choice("kind", kind, figures)
     return figures[kind](as_fitted(result, "plot"), ax, style)

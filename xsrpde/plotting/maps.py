@@ -32,23 +32,33 @@ def quantity_label(values: xr.DataArray) -> str:
 
 def draw_boundary(canvas: Canvas, mesh: Mesh) -> None:
     polygon = region_of(mesh).polygon
-    shores = shapely.get_parts(globe.shores(polygon) if triangulation_of(mesh).surface.curved else polygon.boundary)
+    shores = shapely.get_parts(
+        globe.shores(polygon) if triangulation_of(mesh).surface.curved else polygon.boundary
+    )
     if len(shores := shores[~shapely.is_empty(shores)]):
         if canvas.projected:  # a long straight edge is a curve there
             shores = shapely.segmentize(shores, size_of(polygon) / 200)
-        canvas.lines([shapely.get_coordinates(line) for line in shores], color="0.15", linewidth=0.6)
+        canvas.lines(
+            [shapely.get_coordinates(line) for line in shores], color="0.15", linewidth=0.6
+        )
 
 
 def draw_nodal(canvas: Canvas, mesh: Mesh, values: Array, style: dict[str, Any]) -> Any:
     from matplotlib.path import Path
 
     blank = np.isnan(values)
-    drawn, source = canvas.triangulation(triangulation_of(mesh), finite_rows(values[mesh.triangles]))
+    drawn, source = canvas.triangulation(
+        triangulation_of(mesh), finite_rows(values[mesh.triangles])
+    )
     filled = np.where(blank, 0.0 if blank.all() else np.nanmean(values), values)
-    artist = canvas.ax.tripcolor(drawn, filled[source], **{"shading": "gouraud", "rasterized": True, **style})
+    artist = canvas.ax.tripcolor(
+        drawn, filled[source], **{"shading": "gouraud", "rasterized": True, **style}
+    )
     rings = shapely.get_rings(shapely.orient_polygons(polygon_parts(region_of(mesh).polygon)))
     if not canvas.projected:
-        outline = Path.make_compound_path(*(Path(shapely.get_coordinates(ring), closed=True) for ring in rings))
+        outline = Path.make_compound_path(
+            *(Path(shapely.get_coordinates(ring), closed=True) for ring in rings)
+        )
         artist.set_clip_path(outline, canvas.ax.transData)
     draw_boundary(canvas, mesh)
     canvas.frame()
@@ -62,7 +72,9 @@ def draw_stations(canvas: Canvas, fit: xr.Dataset) -> None:
     if used.ndim == 1 and used.sum() <= _MAX_STATIONS:
         xy = np.column_stack([fit[name].values[used.values] for name in ("site_x", "site_y")])
         size = np.clip(2500 / max(len(xy), 1), 1, 9) * min(canvas.ax.get_position().width * 1.5, 1)
-        canvas.ax.scatter(*canvas.project(xy).T, s=size, color="black", edgecolors="white", linewidths=0.25)
+        canvas.ax.scatter(
+            *canvas.project(xy).T, s=size, color="black", edgecolors="white", linewidths=0.25
+        )
 
 
 def colour_limits(values: Array, style: dict[str, Any], centred: bool = False) -> dict[str, Any]:
@@ -88,13 +100,20 @@ def map_panels(
     centred: bool = False,
 ) -> Any:
     """A map for each slice along `dims`, and one colour bar."""
-    mesh, add_colorbar, col_wrap = read_mesh(result), style.pop("add_colorbar", True), style.pop("col_wrap", None)
+    mesh, add_colorbar, col_wrap = (
+        read_mesh(result),
+        style.pop("add_colorbar", True),
+        style.pop("col_wrap", None),
+    )
     check_panel_count(result, dims)
     style, used = colour_limits(values.values, style, centred), []
     if "observation_unit" in result and UNIT_POSITION not in result.variables:
         unit = description_of(result, "plot")["unit"]
         result = result.assign(
-            unit_position=(result[unit].dims, np.arange(result[unit].size) if result[unit].ndim else -1)
+            unit_position=(
+                result[unit].dims,
+                np.arange(result[unit].size) if result[unit].ndim else -1,
+            )
         )
     west, south, east, north = bounds = region_of(mesh).polygon.bounds
 
@@ -105,19 +124,35 @@ def map_panels(
     shape = (
         (north - south)
         / (east - west)
-        / (np.cos(np.radians(min(abs(north + south) / 2, 75))) if triangulation_of(mesh).surface.curved else 1)
+        / (
+            np.cos(np.radians(min(abs(north + south) / 2, 75)))
+            if triangulation_of(mesh).surface.curved
+            else 1
+        )
     )
-    artists = panels(result, dims, ax, panel, col_wrap=col_wrap, shape=float(np.clip(shape, 0.2, 1.6)), share=True)
+    artists = panels(
+        result,
+        dims,
+        ax,
+        panel,
+        col_wrap=col_wrap,
+        shape=float(np.clip(shape, 0.2, 1.6)),
+        share=True,
+    )
     if add_colorbar:
         # Beside a lone map the bar is as tall as the map, whatever its aspect.
         place: dict[str, Any] = (
-            {"cax": used[0].inset_axes([1.03, 0, 0.035, 1])} if len(used) == 1 else {"ax": used, "shrink": 0.8}
+            {"cax": used[0].inset_axes([1.03, 0, 0.035, 1])}
+            if len(used) == 1
+            else {"ax": used, "shrink": 0.8}
         )
         if len(used) == 1 and shape < 0.3:  # a belt has no room for a label beside it
             place.pop("cax").remove()
             place = {"ax": used[0], "location": "bottom", "shrink": 0.6}
         used[0].figure.colorbar(
-            np.ravel(np.array(artists, object))[0], label=textwrap.fill(quantity_label(values), 44), **place
+            np.ravel(np.array(artists, object))[0],
+            label=textwrap.fill(quantity_label(values), 44),
+            **place,
         )
     return artists
 
@@ -140,7 +175,12 @@ def nodal_map(result: xr.Dataset, ax: Any, style: dict[str, Any], name: str = "f
         return artist
 
     return map_panels(
-        result.assign({name: values}), values, [dim for dim in values.dims if dim != NODE], ax, style, draw
+        result.assign({name: values}),
+        values,
+        [dim for dim in values.dims if dim != NODE],
+        ax,
+        style,
+        draw,
     )
 
 
@@ -153,9 +193,15 @@ def predicted_map(fit: xr.Dataset, ax: Any, style: dict[str, Any], name: str) ->
     cell = (
         max(east - west, north - south)
         / _PIXELS
-        * (np.radians(triangulation_of(mesh).surface.radius) if triangulation_of(mesh).surface.curved else 1)
+        * (
+            np.radians(triangulation_of(mesh).surface.radius)
+            if triangulation_of(mesh).surface.curved
+            else 1
+        )
     )
-    values = verbs.predict(fit, None, style.pop("resolution", cell), name == "se", None, None, None)[name].compute()
+    values = verbs.predict(
+        fit, None, style.pop("resolution", cell), name == "se", None, None, None
+    )[name].compute()
     y, x = (values[dim].values for dim in values.dims[-2:])
     drawn = fit.assign(map_values=((*values.dims[:-2], "map_row", "map_column"), values.values))
 
@@ -174,7 +220,9 @@ def _unit_maps(fit: xr.Dataset, ax: Any, style: dict[str, Any]) -> Any:
     unit = description_of(fit, "plot")["unit"]
 
     def draw(canvas: Canvas, mesh: Mesh, one: xr.Dataset, style: dict[str, Any]) -> Any:
-        return draw_nodal(canvas, mesh, one["field"].where(one["node_unit"] == one[unit]).values, style)
+        return draw_nodal(
+            canvas, mesh, one["field"].where(one["node_unit"] == one[unit]).values, style
+        )
 
     return map_panels(fit, fit["field"], list(fit["status"].dims), ax, style, draw)
 
@@ -186,9 +234,16 @@ def difference_map(result: xr.Dataset, ax: Any, style: dict[str, Any]) -> Any:
         artist = draw_nodal(canvas, mesh, one["difference"].values, style)
         marked = canvas.project(mesh.nodes[one["cell_pvalue"].values <= 0.05])
         canvas.ax.scatter(
-            *marked.T, s=14, color="black", edgecolors="white", linewidths=0.5, label="p ≤ 0.05, adjusted"
+            *marked.T,
+            s=14,
+            color="black",
+            edgecolors="white",
+            linewidths=0.5,
+            label="p ≤ 0.05, adjusted",
         )
         canvas.ax.legend(fontsize="small", loc="best")
         return artist
 
-    return map_panels(result, result["difference"], list(result["pvalue"].dims), ax, style, draw, centred=True)
+    return map_panels(
+        result, result["difference"], list(result["pvalue"].dims), ax, style, draw, centred=True
+    )

@@ -19,13 +19,18 @@ def text(label: Any) -> str:
 
 def one_slice(slices: xr.DataArray) -> None:
     if slices.ndim:
-        raise ValueError(f"Select one slice to draw, as in result.isel({slices.dims[0]}=0).srpde.plot().")
+        raise ValueError(
+            f"Select one slice to draw, as in result.isel({slices.dims[0]}=0).srpde.plot()."
+        )
 
 
 def panel_title(result: xr.Dataset, at: dict[Hashable, int]) -> str:
     names = {dim: result.get_index(dim).astype(str)[index] for dim, index in at.items()}
     return text(
-        ", ".join(name if result[dim].dtype.kind in "OUM" else f"{dim} = {name}" for dim, name in names.items())
+        ", ".join(
+            name if result[dim].dtype.kind in "OUM" else f"{dim} = {name}"
+            for dim, name in names.items()
+        )
     )
 
 
@@ -50,7 +55,11 @@ def panels(
     sizes = [result.sizes[dim] for dim in dims]
     count = math.prod(sizes)
     check_panel_count(result, dims)
-    axes = [axes_or_new(ax)] if count == 1 and np.ndim(ax) == 0 else _grid(count, ax, col_wrap, shape, share)
+    axes = (
+        [axes_or_new(ax)]
+        if count == 1 and np.ndim(ax) == 0
+        else _grid(count, ax, col_wrap, shape, share)
+    )
     artists = np.empty(count, object)
     for number, index in enumerate(np.ndindex(*sizes)):
         at = dict(zip(dims, index))
@@ -65,16 +74,18 @@ def panels(
 def _grid(count: int, ax: Any, col_wrap: int | None, shape: float, share: bool) -> Any:
     if ax is not None:
         if np.size(ax) < count:
-            raise ValueError(f"This figure has {count} panels. Pass that many axes as ax=, or select one slice.")
+            raise ValueError(
+                f"This figure has {count} panels. Pass that many axes as ax=, or select one slice."
+            )
         return np.ravel(ax)
     import matplotlib.pyplot as plt
 
     columns = min(count, col_wrap or (count if count <= 3 else min(math.ceil(math.sqrt(count)), 6)))
     rows, width = -(-count // columns), min(3.6, 14 / columns)
     size = (columns * width + share, rows * (width * shape + 0.3) + 0.4)
-    axes = plt.subplots(rows, columns, figsize=size, squeeze=False, layout="constrained", sharex=share, sharey=share)[
-        1
-    ].ravel()
+    axes = plt.subplots(
+        rows, columns, figsize=size, squeeze=False, layout="constrained", sharex=share, sharey=share
+    )[1].ravel()
     for unused in axes[count:]:
         unused.remove()
     return axes

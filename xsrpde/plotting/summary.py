@@ -49,7 +49,9 @@ class Summary(str):
     _html: str
 
     @classmethod
-    def of(cls, title: str, facts: Mapping[str, str], tables: Mapping[str, pd.DataFrame]) -> "Summary":
+    def of(
+        cls, title: str, facts: Mapping[str, str], tables: Mapping[str, pd.DataFrame]
+    ) -> "Summary":
         width = max(map(len, facts), default=0)
         lines = [title, *(f"  {name:<{width}}  {value}" for name, value in facts.items())]
         cells = "".join(
@@ -59,7 +61,11 @@ class Summary(str):
         markup = f"<p><strong>{html.escape(title)}</strong></p><table>{cells}</table>"
         options: dict[str, Any] = {"float_format": "{:.4g}".format, "max_rows": _MAX_ROWS}
         for heading, table in tables.items():
-            lines += ["", heading, *(f"  {line}" for line in table.to_string(**options).splitlines())]
+            lines += [
+                "",
+                heading,
+                *(f"  {line}" for line in table.to_string(**options).splitlines()),
+            ]
             markup += f"<p><strong>{html.escape(heading)}</strong></p>{table.to_html(border=0, escape=True, **options)}"
         summary = cls("\n".join(lines))
         # The classes keep MathJax from reading a dollar sign in a name as mathematics.
@@ -76,9 +82,12 @@ class Summary(str):
 def summarise(result: Any) -> Summary:
     description = description_of(result, "summary")
     if (
-        own := {"test": _test, "select": _selection, "variogram": _variogram, "compare": _comparison}.get(
-            description["kind"]
-        )
+        own := {
+            "test": _test,
+            "select": _selection,
+            "variogram": _variogram,
+            "compare": _comparison,
+        }.get(description["kind"])
     ) is not None:
         return own(result)
     small = [name for name in (*_SCALARS, "status", "coef", "coef_se") if name in result]
@@ -86,8 +95,14 @@ def summarise(result: Any) -> Summary:
     family = FAMILIES[description.get("family", GAUSSIAN.name)]
     if family.reweights:
         numbers = numbers.drop_vars("residual_std")
-    facts = {**({"family": family.name} if family.reweights else {}), **_mesh_facts(result), **_slice_facts(numbers)}
-    facts.update({label: _spread(numbers[name]) for name, label in _SCALARS.items() if name in numbers})
+    facts = {
+        **({"family": family.name} if family.reweights else {}),
+        **_mesh_facts(result),
+        **_slice_facts(numbers),
+    }
+    facts.update(
+        {label: _spread(numbers[name]) for name, label in _SCALARS.items() if name in numbers}
+    )
     if isinstance(criterion := description.get("smoothing"), str):
         facts["smoothing"] += f", by {_CRITERIA.get(criterion, criterion.upper())}"
     tables = _coefficients(numbers)
@@ -130,7 +145,12 @@ def _spread(values: xr.DataArray) -> str:
 
 def _table(result: xr.Dataset, names: Mapping[str, str]) -> pd.DataFrame:
     present = [name for name in names if name in result]
-    table = result[present].reset_coords(drop=True).to_dataframe(list(result[present[0]].dims)).rename(columns=names)
+    table = (
+        result[present]
+        .reset_coords(drop=True)
+        .to_dataframe(list(result[present[0]].dims))
+        .rename(columns=names)
+    )
     return table.rename_axis(None) if table.index.nlevels == 1 else table
 
 
@@ -139,18 +159,32 @@ def _coefficients(fit: xr.Dataset) -> dict[str, pd.DataFrame]:
         return {}
     if fit["coef"].ndim == 1:
         return {"Coefficients": _table(fit, {"coef": "estimate", "coef_se": "std. error"})}
-    spread = _table(fit, {"coef": "estimate"})["estimate"].groupby(level=COVARIATE, sort=False).describe()
+    spread = (
+        _table(fit, {"coef": "estimate"})["estimate"]
+        .groupby(level=COVARIATE, sort=False)
+        .describe()
+    )
     along = ", ".join(str(dim) for dim in fit["coef"].dims if dim != COVARIATE)
-    return {f"Coefficients, over {along}": spread[["min", "25%", "50%", "75%", "max"]].rename_axis(None)}
+    return {
+        f"Coefficients, over {along}": spread[["min", "25%", "50%", "75%", "max"]].rename_axis(None)
+    }
 
 
 def _test(result: xr.Dataset) -> Summary:
     result = result.drop_vars("null_distribution", errors="ignore").compute()
-    facts = {name: str(result.attrs[name]) for name in ("alternative", "adjust") if name in result.attrs}
-    tables = {"Terms": _table(result, {"statistic": "statistic", "pvalue": "p-value", "pvalue_adjusted": "adjusted"})}
+    facts = {
+        name: str(result.attrs[name]) for name in ("alternative", "adjust") if name in result.attrs
+    }
+    tables = {
+        "Terms": _table(
+            result, {"statistic": "statistic", "pvalue": "p-value", "pvalue_adjusted": "adjusted"}
+        )
+    }
     if "estimate" in result:
         heading = f"Coefficients, with {100 * result.attrs['confidence_level']:g} % intervals"
-        tables[heading] = _table(result, {"estimate": "estimate", "ci_low": "from", "ci_high": "to"})
+        tables[heading] = _table(
+            result, {"estimate": "estimate", "ci_low": "from", "ci_high": "to"}
+        )
     return Summary.of(f"Test by {result.attrs['method']}", facts, tables)
 
 
@@ -158,17 +192,28 @@ def _selection(result: xr.Dataset) -> Summary:
     title, selected = f"Backward selection by {result.attrs['method']}", result["selected"]
     facts = {"alpha": f"{result.attrs['alpha']:g}"}
     if selected.ndim > 1:
-        shares = selected.mean([dim for dim in selected.dims if dim != COVARIATE]).to_dataset(name="share")
-        return Summary.of(title, facts, {"Selected, over the slices": _table(shares, {"share": "share"})})
+        shares = selected.mean([dim for dim in selected.dims if dim != COVARIATE]).to_dataset(
+            name="share"
+        )
+        return Summary.of(
+            title, facts, {"Selected, over the slices": _table(shares, {"share": "share"})}
+        )
     facts["selected"] = ", ".join(result[COVARIATE].values[selected.values]) or "none"
     steps = pd.DataFrame(result["pvalue"].values.T, result[COVARIATE].values).add_prefix("step ")
     return Summary.of(title, facts, {"p-values": steps})
 
 
 def _variogram(result: xr.Dataset) -> Summary:
-    names = {"semivariance": "semivariance", "envelope_low": "envelope from", "envelope_high": "to", "n_pairs": "pairs"}
+    names = {
+        "semivariance": "semivariance",
+        "envelope_low": "envelope from",
+        "envelope_high": "to",
+        "n_pairs": "pairs",
+    }
     return Summary.of(
-        "Variogram of the residuals", {"p-value": _spread(result["pvalue"].compute())}, {"Lags": _table(result, names)}
+        "Variogram of the residuals",
+        {"p-value": _spread(result["pvalue"].compute())},
+        {"Lags": _table(result, names)},
     )
 
 

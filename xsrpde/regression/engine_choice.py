@@ -70,15 +70,25 @@ def problems(
                 left[members] = False
                 products = (count + batch.design.shape[2] + 1) ** 2 * len(shared.engine.shares) / 2
                 for block in blocks(len(members), _PRODUCTS / products):
-                    yield members[block], batch.problem(placement, members[block], shared.rows, count > 0), shared
+                    yield (
+                        members[block],
+                        batch.problem(placement, members[block], shared.rows, count > 0),
+                        shared,
+                    )
     for members, problem in batch.problems(space, np.flatnonzero(left)):
         yield members, problem, None
 
 
-def engine_for(problem: Problem, chosen: Array, smoothing: Smoothing, borrowed: Decomposition | None) -> Engine:
+def engine_for(
+    problem: Problem, chosen: Array, smoothing: Smoothing, borrowed: Decomposition | None
+) -> Engine:
     space = problem.space
     if borrowed is not None:
-        return GappedEngine(borrowed.engine, problem.gaps[chosen]) if problem.gaps.size else borrowed.engine
+        return (
+            GappedEngine(borrowed.engine, problem.gaps[chosen])
+            if problem.gaps.size
+            else borrowed.engine
+        )
     if searches(smoothing) and prefers_spectral(problem.n_obs, space.penalty.size, 1, True):
         return spectral_engine(space, problem.basis, problem.weights, smoothing)
     return SparseEngine(space.penalty, problem.basis, space.blocks)

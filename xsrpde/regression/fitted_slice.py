@@ -44,10 +44,14 @@ def _modes(placement: Placement, rows: Array, weights: Array) -> Modes:
     return Modes(_key(placement, rows, weights), engine, Eigenbasis(engine))
 
 
-def shared_modes(space: FieldSpace, triangle: Array, barycentric: Array, weights: Array) -> Modes | None:
+def shared_modes(
+    space: FieldSpace, triangle: Array, barycentric: Array, weights: Array
+) -> Modes | None:
     """The modes of every slice that has no gaps."""
     placement, weights = Placement.of_points(space, triangle, barycentric), weights.ravel()
-    rows = canonical_rows(placement, placement.usable & np.isfinite(weights) & (weights > 0), weights)
+    rows = canonical_rows(
+        placement, placement.usable & np.isfinite(weights) & (weights > 0), weights
+    )
     return _modes(placement, rows, weights[rows]) if len(rows) > 2 else None
 
 
@@ -56,7 +60,11 @@ class FittedSlice:
 
     def __init__(self, problem: Problem, smoothing: float, modes: Modes | None = None) -> None:
         self.problem, self.smoothing, self.space = problem, smoothing, problem.space
-        self.design, self.response, self.scales = problem.design[0], problem.response[0], problem.scales[0]
+        self.design, self.response, self.scales = (
+            problem.design[0],
+            problem.response[0],
+            problem.scales[0],
+        )
         self.known_modes = modes
 
     @cached_property
@@ -70,7 +78,9 @@ class FittedSlice:
     @property
     def modes(self) -> Modes:
         if self.known_modes is None:
-            self.known_modes = _modes(self.problem.placement, self.problem.rows, self.problem.weights)
+            self.known_modes = _modes(
+                self.problem.placement, self.problem.rows, self.problem.weights
+            )
         return self.known_modes
 
     def fields(self, columns: Array) -> Array:
@@ -119,7 +129,9 @@ class FittedSlice:
         else:
             smoother = problem.weights * problem.placement.variances(problem.rows, self.factor)
         rough = self.rough[:, :-1]
-        return smoother + (rough * (self.estimator.T if inverse_gram is None else rough @ inverse_gram)).sum(axis=1)
+        return smoother + (
+            rough * (self.estimator.T if inverse_gram is None else rough @ inverse_gram)
+        ).sum(axis=1)
 
     def covariate_fields(self) -> Array:
         """`H = WᵀΨ(A + λP)⁻¹` on the whole mesh, in the user's units."""
@@ -145,7 +157,11 @@ def fitted_slices(
         values = (*row(batch.design, index).T, response)
         rows = canonical_rows(placement, row(batch.present, index), weights, *values)
         key = _key(placement, rows, weights[rows])
-        known = next((found for found in (modes, latest) if found is not None and found.key == key), None)
-        fitted = FittedSlice(batch.problem(placement, np.array([index]), rows), row(smoothing, index), known)
+        known = next(
+            (found for found in (modes, latest) if found is not None and found.key == key), None
+        )
+        fitted = FittedSlice(
+            batch.problem(placement, np.array([index]), rows), row(smoothing, index), known
+        )
         yield index, fitted
         latest = fitted.known_modes or latest

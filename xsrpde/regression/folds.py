@@ -19,7 +19,9 @@ def heaps(positions: Array, area: float, resolution: float) -> Array:
     cells = np.floor((positions - positions.min(axis=0)) / reach).astype(np.int64)
     keys = cells[:, 0]
     for axis in cells.T[1:]:
-        keys = keys * (axis.max() + 1) + axis  # overflow only merges two cells, once in a great while
+        keys = (
+            keys * (axis.max() + 1) + axis
+        )  # overflow only merges two cells, once in a great while
     _, first, cell = np.unique(keys, return_index=True, return_inverse=True)
     if len(first) > (1 - _CROWDED / 2) * len(positions):
         return cell

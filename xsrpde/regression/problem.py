@@ -52,19 +52,30 @@ class Batch:
         """The chosen slices, in groups that have the same sites and weights."""
         groups: dict[bytes, list[int]] = {}
         for index in chosen:
-            varying = [part[index] for part in (self.triangle, self.barycentric, self.weights) if len(part) > 1]
+            varying = [
+                part[index]
+                for part in (self.triangle, self.barycentric, self.weights)
+                if len(part) > 1
+            ]
             key = b"".join(part.tobytes() for part in (row(self.present, index), *varying))
             groups.setdefault(key, []).append(index)
         placement = None
         for members in map(np.array, groups.values()):
             if placement is None or self.sites_move:
                 placement = self.placement(space, members[0])
-            yield members, self.problem(placement, members, np.flatnonzero(row(self.present, members[0])))
+            yield (
+                members,
+                self.problem(placement, members, np.flatnonzero(row(self.present, members[0]))),
+            )
 
-    def problem(self, placement: Placement, members: Array, rows: Array, gaps: bool = False) -> "Problem":
+    def problem(
+        self, placement: Placement, members: Array, rows: Array, gaps: bool = False
+    ) -> "Problem":
         response = np.broadcast_to(row(self.response, members)[:, rows], (len(members), len(rows)))
         weights, design = row(self.weights, members[0])[rows], row(self.design, members)[:, rows]
-        present = np.broadcast_to(row(self.present, members)[:, rows], response.shape) if gaps else None
+        present = (
+            np.broadcast_to(row(self.present, members)[:, rows], response.shape) if gaps else None
+        )
         return Problem(placement, rows, weights, response, design, present)
 
 
@@ -87,7 +98,9 @@ class Problem:
         self.placement, self.space, self.rows = placement, placement.space, rows
         self.weights, self.root = weights, np.sqrt(weights)
         self._present = np.ones((1, len(rows)), bool) if present is None else present
-        self.gaps = np.nonzero(~self._present)[1].reshape(len(self._present), (~self._present[0]).sum())
+        self.gaps = np.nonzero(~self._present)[1].reshape(
+            len(self._present), (~self._present[0]).sum()
+        )
         self.n_obs, self.n_covariates = len(rows) - self.gaps.shape[1], design.shape[2]
         self.total_weight = self._present @ weights
         self._piece = placement.floating[rows] + 1  # 0 gathers the sites whose level is penalised
@@ -116,8 +129,12 @@ class Problem:
         count, n_sites = self.space.penalty.n_floating + 1, len(self.rows)
         if count == 2 and self._piece.all():
             return (values @ self.weights)[..., None] * [0.0, 1.0]
-        summing = sp.csr_array((self.weights, (np.arange(n_sites), self._piece)), shape=(n_sites, count))
-        return (values.reshape(len(values) * values.shape[1], n_sites) @ summing).reshape(*values.shape[:2], count)
+        summing = sp.csr_array(
+            (self.weights, (np.arange(n_sites), self._piece)), shape=(n_sites, count)
+        )
+        return (values.reshape(len(values) * values.shape[1], n_sites) @ summing).reshape(
+            *values.shape[:2], count
+        )
 
     @cached_property
     def basis(self) -> Sparse:
@@ -139,7 +156,9 @@ class Problem:
         if (has_intercept or self._piece.all()) and not self.placement.lift.any():
             status[self._constant] = Status.CONSTANT
         if self.n_covariates:
-            collinear = self.flat_columns.any(axis=1) | (np.linalg.eigvalsh(self.correlation)[:, 0] < _COLLINEAR)
+            collinear = self.flat_columns.any(axis=1) | (
+                np.linalg.eigvalsh(self.correlation)[:, 0] < _COLLINEAR
+            )
             status[np.broadcast_to(collinear, status.shape)] = Status.COLLINEAR_COVARIATES
         return status
 
@@ -157,7 +176,9 @@ class Problem:
 
     def nodal_field(self, chosen: Array, coef: Array, free_values: Array) -> Array:
         """The field on the whole mesh, with the lift and the pieces' means put back."""
-        means = self.response_means[chosen] - (coef[:, None, :] @ row(self.design_means, chosen))[:, 0]
+        means = (
+            self.response_means[chosen] - (coef[:, None, :] @ row(self.design_means, chosen))[:, 0]
+        )
         field = self.space.nodal(free_values) + self.space.lift + means[:, self.space.floating + 1]
         field[:, self.placement.unobserved_nodes(self.rows)] = np.nan
         return field

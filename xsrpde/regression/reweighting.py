@@ -36,7 +36,11 @@ class Counts:
     def working(self, linear: Array) -> Problem:
         response, weights = self.family.working(self.share, self.family.mean(linear))
         return Problem(
-            self.placement, self.rows, self.prior * weights, (response - self.offset)[None], self.design[None]
+            self.placement,
+            self.rows,
+            self.prior * weights,
+            (response - self.offset)[None],
+            self.design[None],
         )
 
     def deviance(self, linear: Array) -> float:
@@ -68,7 +72,9 @@ class Reweighting:
         for _ in range(most):
             fit = FittedSlice(self.counts.working(self.linear), smoothing)
             problem, residual = fit.problem, fit.model_residuals
-            working = self.counts.family.working(self.counts.share, self.counts.family.mean(self.linear))[0]
+            working = self.counts.family.working(
+                self.counts.share, self.counts.family.mean(self.linear)
+            )[0]
             field = (fit.response - fit.design @ fit.coef - residual) / problem.root
             new = [working - residual / problem.root, field, residual * problem.root / smoothing]
             self.change = np.abs(new[0] - self.linear).max()
@@ -96,19 +102,30 @@ class Reweighting:
         problem, deviance = fit.problem, counts.deviance(self.linear)
         if by_gcv:
             edf = _least_squares(problem, smoothing)["edf"][0]
-            return float(problem.n_obs * np.log(max(deviance, 1e-300) / max(problem.n_obs - edf, 1e-9) ** 2))
+            return float(
+                problem.n_obs * np.log(max(deviance, 1e-300) / max(problem.n_obs - edf, 1e-9) ** 2)
+            )
         assert self._state is not None
         misfit = self._objective(smoothing, self.linear, *self._state)
-        misfit = problem.free_observations * np.log(max(misfit, 1e-300)) if counts.family.has_dispersion else misfit
+        misfit = (
+            problem.free_observations * np.log(max(misfit, 1e-300))
+            if counts.family.has_dispersion
+            else misfit
+        )
         return float(
-            misfit + fit.factor.log_det + np.linalg.slogdet(fit.gram[:, :-1])[1] + 2 * np.log(fit.scales).sum()
+            misfit
+            + fit.factor.log_det
+            + np.linalg.slogdet(fit.gram[:, :-1])[1]
+            + 2 * np.log(fit.scales).sum()
         )
 
     def scores(self, log_smoothing: Array, smoothing: Smoothing) -> Array:
         """From the smoothest down, which is the steadier way."""
         scores = np.empty(log_smoothing.size)
         for index in np.argsort(-log_smoothing.ravel()):
-            scores[index] = self.score(float(np.exp(log_smoothing.flat[index])), smoothing != "reml")
+            scores[index] = self.score(
+                float(np.exp(log_smoothing.flat[index])), smoothing != "reml"
+            )
         return scores.reshape(log_smoothing.shape)
 
 
@@ -118,10 +135,17 @@ def _least_squares(problem: Problem, smoothing: float) -> dict[str, Array]:
 
 
 def counts_of(
-    family: Family, placement: Placement, rows: Array, index: int, batch: Batch, offset: Array, trials: Array
+    family: Family,
+    placement: Placement,
+    rows: Array,
+    index: int,
+    batch: Batch,
+    offset: Array,
+    trials: Array,
 ) -> Counts:
     response, weights, design, offset, trials = (
-        row(part, index)[rows] for part in (batch.response, batch.weights, batch.design, offset, trials)
+        row(part, index)[rows]
+        for part in (batch.response, batch.weights, batch.design, offset, trials)
     )
     return Counts(family, placement, rows, response / trials, weights * trials, offset, design)
 
@@ -134,7 +158,9 @@ def _slices(
     placement = batch.placement(space, 0)
     for index in range(len(batch)):
         rows = np.flatnonzero(
-            row(batch.present, index) & ~np.isnan(row(offset, index) + row(trials, index)) & (row(trials, index) != 0)
+            row(batch.present, index)
+            & ~np.isnan(row(offset, index) + row(trials, index))
+            & (row(trials, index) != 0)
         )
         ends, faults = (
             np.zeros(space.penalty.n_floating + 1),
@@ -145,7 +171,10 @@ def _slices(
         if row(batch.invalid, index) or wild or any(map(np.any, faults.values())):
             yield index, Status.INVALID_VALUES, None, ends
             continue
-        share, floating = row(batch.response, index)[rows] / row(trials, index)[rows], placement.floating[rows]
+        share, floating = (
+            row(batch.response, index)[rows] / row(trials, index)[rows],
+            placement.floating[rows],
+        )
         for piece in np.unique(floating[floating >= 0]):
             ends[piece] = (
                 float((share[floating == piece] == 1).all() and 1 in family.ends)
@@ -159,15 +188,25 @@ def _slices(
         status = Status(problem.status()[0])
         if status in (Status.OK, Status.CONSTANT):
             # Only what the penalty does not see can run off to infinity.
-            fit.run(float(np.exp(space.log_bounds(problem.n_obs, problem.total_weight[0])[1])), 1e-3, 25)
+            fit.run(
+                float(np.exp(space.log_bounds(problem.n_obs, problem.total_weight[0])[1])), 1e-3, 25
+            )
             status = Status.SEPARATION if fit.change > 0.1 and family.ends else Status.OK
         yield index, status, fit if status == Status.OK else None, ends
 
 
 def fit_batch(
-    space: FieldSpace, batch: Batch, smoothing: Smoothing, family: Family, offset: Array, trials: Array
+    space: FieldSpace,
+    batch: Batch,
+    smoothing: Smoothing,
+    family: Family,
+    offset: Array,
+    trials: Array,
 ) -> dict[str, Array]:
-    results, placement = least_squares.blank_results(batch, len(space.mesh.nodes)), batch.placement(space, 0)
+    results, placement = (
+        least_squares.blank_results(batch, len(space.mesh.nodes)),
+        batch.placement(space, 0),
+    )
     results.update(deviance=np.full(len(batch), np.nan), dispersion=np.full(len(batch), np.nan))
     for index, status, fit, ends in _slices(space, batch, family, offset, trials):
         results["status"][index] = status
@@ -176,30 +215,45 @@ def fit_batch(
                 results[name][index] = 0.0
         for name, values in (_fit(fit, smoothing) if fit else {}).items():
             results[name][index : index + 1] = values
-        field = np.where(ends[space.floating] != 0, NEVER * ends[space.floating], results["field"][index])
-        linear = placement.predictor(field[None], row(batch.design, index), results["coef"][index])[0] + row(
-            offset, index
+        field = np.where(
+            ends[space.floating] != 0, NEVER * ends[space.floating], results["field"][index]
         )
-        results["field"][index], results["fitted"][index] = field, row(trials, index) * family.mean(linear)
+        linear = placement.predictor(field[None], row(batch.design, index), results["coef"][index])[
+            0
+        ] + row(offset, index)
+        results["field"][index], results["fitted"][index] = (
+            field,
+            row(trials, index) * family.mean(linear),
+        )
     return results
 
 
 def _fit(fit: Reweighting, smoothing: Smoothing) -> dict[str, Array]:
     counts, start = fit.counts, fit.counts.working(fit.linear)
     value, status = choose(
-        lambda at: fit.scores(at, smoothing), smoothing, start.space, start.n_obs, start.total_weight, False
+        lambda at: fit.scores(at, smoothing),
+        smoothing,
+        start.space,
+        start.n_obs,
+        start.total_weight,
+        False,
     )
     fit.run(float(value[0]), _TOLERANCE)
     problem = counts.working(fit.linear)
     found, deviance = _least_squares(problem, float(value[0])), counts.deviance(fit.linear)
-    found.update(dispersion=found["residual_std"] ** 2, deviance=np.array(deviance), n_obs=np.array(problem.n_obs))
+    found.update(
+        dispersion=found["residual_std"] ** 2,
+        deviance=np.array(deviance),
+        n_obs=np.array(problem.n_obs),
+    )
     found["gcv"] = problem.n_obs * deviance / np.maximum(problem.n_obs - found["edf"], 1e-9) ** 2
     found["status"] = status if fit.change < 1e-5 else np.array(Status.NOT_CONVERGED)
     if not counts.family.has_dispersion:
         rebuilt = FittedSlice(problem, float(value[0]))
         found.update(
             residual_std=np.ones(1),
-            coef_covariance=np.linalg.inv(rebuilt.gram[:, :-1]) / np.outer(rebuilt.scales, rebuilt.scales),
+            coef_covariance=np.linalg.inv(rebuilt.gram[:, :-1])
+            / np.outer(rebuilt.scales, rebuilt.scales),
         )
     return found
 

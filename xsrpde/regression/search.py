@@ -51,7 +51,9 @@ def sweep(criterion: Callable[[Array], Array], low: float, high: float) -> Array
     return window_minimum(window, criterion(window))
 
 
-def walk(criterion: Callable[[float], float], low: float, high: float, start: float, rough: float) -> float:
+def walk(
+    criterion: Callable[[float], float], low: float, high: float, start: float, rough: float
+) -> float:
     """The minimiser, in few evaluations. `rough` is a small value at which to look for a second valley."""
     seen: dict[float, float] = {}
 
@@ -102,9 +104,15 @@ def _refine(
         points = np.array(sorted(seen))
         inside = points[(points >= bracket[0]) & (points <= bracket[1])]
         index = int(np.argmin([seen[point] for point in inside]))
-        best, left, right = inside[index], inside[max(index - 1, 0)], inside[min(index + 1, len(inside) - 1)]
+        best, left, right = (
+            inside[index],
+            inside[max(index - 1, 0)],
+            inside[min(index + 1, len(inside) - 1)],
+        )
         near = points[np.argsort(np.abs(points - best))[:5]]
-        proposal = _polynomial_minimum(near, np.array([seen[point] - seen[best] for point in near]), left, right)
+        proposal = _polynomial_minimum(
+            near, np.array([seen[point] - seen[best] for point in near]), left, right
+        )
         gaps = np.sort(np.abs(near - proposal))
         # The interpolant's slope is off by about the product of the distances to the other points.
         if (len(near) == 5 and gaps[1:].prod() < 60 * _TOLERANCE) or right - left < 1e-4:

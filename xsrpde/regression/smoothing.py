@@ -35,7 +35,9 @@ def residual_variance(forms: Forms, n_obs: int) -> tuple[Array, Array]:
     return variance, n_obs * variance / left
 
 
-def criterion_for(curve: Curve, smoothing: Smoothing, n_obs: int, free_observations: int) -> Criterion:
+def criterion_for(
+    curve: Curve, smoothing: Smoothing, n_obs: int, free_observations: int
+) -> Criterion:
     """The score as a function of log λ. GCV is put on the scale of a likelihood too."""
 
     def reml(log_smoothing: Array) -> Array:
@@ -49,12 +51,19 @@ def criterion_for(curve: Curve, smoothing: Smoothing, n_obs: int, free_observati
 
 
 def choose(
-    criterion: Criterion, smoothing: Smoothing, space: FieldSpace, n_obs: int, weight: Array, sweeps: bool
+    criterion: Criterion,
+    smoothing: Smoothing,
+    space: FieldSpace,
+    n_obs: int,
+    weight: Array,
+    sweeps: bool,
 ) -> tuple[Array, Array]:
     """λ and a status for each slice. Unless the engine `sweeps`, there is one slice."""
     if not isinstance(smoothing, str):
         values = np.array(smoothing)
-        best = criterion(np.log(values)[None]).argmin(axis=1) if len(values) > 1 else np.zeros(1, int)
+        best = (
+            criterion(np.log(values)[None]).argmin(axis=1) if len(values) > 1 else np.zeros(1, int)
+        )
         return values[best], np.zeros(len(best), np.int8)
     # Search in λ over the total weight, whose range is the same for all the slices.
     low, high = space.log_bounds(n_obs, 1.0)
@@ -64,7 +73,9 @@ def choose(
     else:
         most = min(n_obs, space.penalty.size)
         start, rough = (space.log_smoothing_for(edf, 1.0) for edf in (most**0.6, most / 2))
-        found = np.array([walk(lambda at: float(criterion(at + shift)[0, 0]), low, high, start, rough)])
+        found = np.array(
+            [walk(lambda at: float(criterion(at + shift)[0, 0]), low, high, start, rough)]
+        )
     return np.exp(found + shift[:, 0]), bound_status(found, low, high)
 
 

@@ -26,7 +26,9 @@ class FieldSpace:
     ) -> None:
         self.mesh, self.pde = mesh, pde or Coefficients()
         self.order = elimination_order(mesh.graph) if order is None else order
-        self.penalty = assemble_penalty(assembler or Assembler(mesh), mesh, stabilised(mesh, self.pde), self.order)
+        self.penalty = assemble_penalty(
+            assembler or Assembler(mesh), mesh, stabilised(mesh, self.pde), self.order
+        )
         self.blocks = penalty_blocks(self.penalty)
         self.floating = np.full(len(mesh.nodes), -1)
         self.floating[self.penalty.free] = self.penalty.floating
@@ -39,18 +41,26 @@ class FieldSpace:
 
     def _lift(self) -> Array:
         """f₀, a minimiser of the penalty alone. The rest of the field then has no forcing."""
-        lift = np.zeros(len(self.floating)) if self.pde.dirichlet is None else self.pde.dirichlet.copy()
+        lift = (
+            np.zeros(len(self.floating))
+            if self.pde.dirichlet is None
+            else self.pde.dirichlet.copy()
+        )
         lift[self.penalty.free] = 0.0
         if self.penalty.load.any():
             factor = self.system(sp.csr_array(self.penalty.mass.shape)).factor(1.0)
-            lift[self.penalty.free] = factor.solve_both(np.zeros(self.penalty.size), self.penalty.load)[0]
+            lift[self.penalty.free] = factor.solve_both(
+                np.zeros(self.penalty.size), self.penalty.load
+            )[0]
         return lift
 
     def _spectrum_ends(self) -> tuple[float, float, float, float]:
         """Roughly the operator's smallest eigenvalue; its largest on an even mesh of this size, and on this one;
         and the area."""
         mesh, pde, area = self.mesh, self.pde, self.mesh.areas.sum()
-        slowest = 1.0 if pde.diffusion is None else np.quantile(_smaller_eigenvalues(pde.diffusion), 0.1)
+        slowest = (
+            1.0 if pde.diffusion is None else np.quantile(_smaller_eigenvalues(pde.diffusion), 0.1)
+        )
         reaction = 0.0 if pde.reaction is None else float(pde.reaction.min())
         rows = abs(self.penalty.operator).sum(axis=1)
         even = np.median(rows) * len(mesh.nodes) / area

@@ -17,4 +17,9 @@ class Status(IntEnum):
 
 
 #: Slices that have estimates, standard errors and tests.
-FITTED = (Status.OK, Status.SMOOTHING_AT_LOWER_BOUND, Status.SMOOTHING_AT_UPPER_BOUND, Status.NOT_CONVERGED)
+FITTED = (
+    Status.OK,
+    Status.SMOOTHING_AT_LOWER_BOUND,
+    Status.SMOOTHING_AT_UPPER_BOUND,
+    Status.NOT_CONVERGED,
+)

@@ -20,7 +20,10 @@ def sparse_seconds(n_nodes: int, searches: bool) -> float:
 
 def decomposition_seconds(n_obs: int, n_nodes: int) -> float:
     size = decomposed_size(n_obs, n_nodes)
-    return factorisation_seconds(n_nodes) * (1 + size / 40) + (2e-10 if size == n_obs else 4e-10) * size**3
+    return (
+        factorisation_seconds(n_nodes) * (1 + size / 40)
+        + (2e-10 if size == n_obs else 4e-10) * size**3
+    )
 
 
 def prefers_spectral(n_obs: int, n_nodes: int, n_slices: int, searches: bool) -> bool:

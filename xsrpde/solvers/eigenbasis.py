@@ -25,7 +25,9 @@ class Eigenbasis:
         # range onto a few of the axes, gives the rest of the axes as a basis there.
         self._fields = engine.eigenfields(_ZERO)
         self._axes = _independent_rows(engine.basis, self._fields)
-        self._left, self._singular, self._right = np.linalg.svd(engine.basis[self._axes] @ self._fields)
+        self._left, self._singular, self._right = np.linalg.svd(
+            engine.basis[self._axes] @ self._fields
+        )
 
     def rotate(self, columns: Array) -> Array:
         """`Uᵀ columns`, for columns of shape (observation, k)."""
@@ -36,7 +38,9 @@ class Eigenbasis:
             return rotated
         basis = self._engine.basis
         inside = self._fields.T @ (basis.T @ columns)
-        mirror = (self._left.T @ columns[self._axes] + self._right @ inside) / (1 + self._singular[:, None])
+        mirror = (self._left.T @ columns[self._axes] + self._right @ inside) / (
+            1 + self._singular[:, None]
+        )
         reflected = columns - basis @ (self._fields @ (self._right.T @ mirror))
         return np.vstack([inside, np.delete(reflected, self._axes, axis=0)])
 
@@ -47,7 +51,10 @@ def _canonical_turns(engine: SpectralEngine) -> list[tuple[Array, Array]]:
     breaks = np.flatnonzero((np.diff(shares) > _SAME) & (shares[1:] > _ZERO)) + 1
     order = np.sqrt(np.arange(2, len(vectors) + 2))[:, None]
     repeated = (modes for modes in np.split(np.arange(len(shares)), breaks) if len(modes) > 1)
-    return [(modes, np.linalg.eigh(vectors[:, modes].T @ (order * vectors[:, modes]))[1]) for modes in repeated]
+    return [
+        (modes, np.linalg.eigh(vectors[:, modes].T @ (order * vectors[:, modes]))[1])
+        for modes in repeated
+    ]
 
 
 def _independent_rows(basis: Sparse, fields: Array) -> Array:

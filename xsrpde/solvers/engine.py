@@ -33,7 +33,9 @@ class Forms:
             return Forms(gram, log_det)
         rest = self.squared[..., count:] - self.squared[..., :count] @ slopes
         squared = rest[..., count:, :] - transposed(slopes) @ rest[..., :count, :]
-        used = np.trace(np.linalg.solve(head, self.squared[..., :count, :count]), axis1=-2, axis2=-1)
+        used = np.trace(
+            np.linalg.solve(head, self.squared[..., :count, :count]), axis1=-2, axis2=-1
+        )
         return Forms(gram, log_det, squared, self.trace + used)
 
 

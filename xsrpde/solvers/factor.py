@@ -70,7 +70,9 @@ class _SuperLU:
         # SuperLU still postorders the unknowns, and swaps rows if a pivot is exactly zero.
         position = self._lu.perm_c
         if (self._lu.perm_r != position).any():
-            raise ArithmeticError("The system is singular to working precision. Use a larger smoothing.")
+            raise ArithmeticError(
+                "The system is singular to working precision. Use a larger smoothing."
+            )
         # L omits entries that cancel to zero, and the recurrence needs those too.
         pattern = self._pattern_of_unknowns()
         starts, filled_rows = takahashi.filled_pattern(

@@ -23,7 +23,9 @@ class GappedEngine:
 
     def curve(self, columns: Array) -> Curve:
         n_slices, n_sites, count = columns.shape
-        own = self._whole.coordinates(transposed(columns).reshape(-1, n_sites)).reshape(n_slices, count, -1)
+        own = self._whole.coordinates(transposed(columns).reshape(-1, n_sites)).reshape(
+            n_slices, count, -1
+        )
         plain = None
         if not self._whole.complete:
             plain = np.tile(np.eye(self._count + count), (n_slices, 1, 1))
@@ -32,7 +34,11 @@ class GappedEngine:
 
         def forms(smoothing: Array, exact: bool) -> Forms:
             result = augmented(smoothing, exact).absorb(self._count)
-            return result if result.trace is None else replace(result, trace=result.trace - self._count)
+            return (
+                result
+                if result.trace is None
+                else replace(result, trace=result.trace - self._count)
+            )
 
         return forms
 
@@ -42,4 +48,6 @@ class GappedEngine:
         weighted = self._indicators * (1 - self._whole.eigenvalues(smoothing))[:, None, :]
         system = np.eye(self._count) - weighted @ transposed(self._indicators)
         filled = np.linalg.solve(system, weighted @ rotated[..., None])
-        return self._whole.field_of(rotated + (transposed(filled) @ self._indicators)[:, 0], smoothing)
+        return self._whole.field_of(
+            rotated + (transposed(filled) @ self._indicators)[:, 0], smoothing
+        )

@@ -29,5 +29,7 @@ def _minimum_degree(graph: Sparse) -> Array:
     """SciPy gives this ordering only with a factorisation, so factor a matrix of the same pattern."""
     pattern = (graph != 0).astype(float)
     dominant = (pattern + sp.diags_array(pattern.sum(axis=1) + 1)).tocsc()
-    factor = splu(dominant, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+    factor = splu(
+        dominant, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
+    )
     return np.argsort(factor.perm_c)

@@ -20,7 +20,11 @@ def _spread(matrix: Sparse, row: int, column: int) -> Sparse:
 
 
 def penalty_blocks(penalty: Penalty) -> Sparse:
-    return _spread(-penalty.mass, 0, 0) + _spread(penalty.operator, 0, 1) + _spread(penalty.operator.T, 1, 0)
+    return (
+        _spread(-penalty.mass, 0, 0)
+        + _spread(penalty.operator, 0, 1)
+        + _spread(penalty.operator.T, 1, 0)
+    )
 
 
 def anchoring(penalty: Penalty, gram: Sparse) -> Sparse:
@@ -29,7 +33,9 @@ def anchoring(penalty: Penalty, gram: Sparse) -> Sparse:
     seen = np.bincount(penalty.floating + 1, gram.diagonal(), penalty.n_floating + 1)[1:] > 0
     anchors = penalty.anchors[~seen]
     stiff = (penalty.operator.multiply(penalty.operator)).sum(axis=0)[anchors]
-    return sp.csr_array((stiff / penalty.mass.diagonal()[anchors], (anchors, anchors)), shape=gram.shape)
+    return sp.csr_array(
+        (stiff / penalty.mass.diagonal()[anchors], (anchors, anchors)), shape=gram.shape
+    )
 
 
 class SaddleSystem:
@@ -47,13 +53,17 @@ class SaddleSystem:
     def factor(self, smoothing: float, *, trace: bool = False) -> "Factor":
         scale = (1 + 1j * _STEP if trace else 1.0) / smoothing
         tick()
-        return Factor(self._factorise(self._fixed + self._data * scale), smoothing, self.null_dim, trace)
+        return Factor(
+            self._factorise(self._fixed + self._data * scale), smoothing, self.null_dim, trace
+        )
 
 
 class Factor:
     """SuperLU's memory leaks if another thread frees it, so a Factor never leaves the task that made it."""
 
-    def __init__(self, factorisation: Factorisation, smoothing: float, null_dim: int, has_trace: bool) -> None:
+    def __init__(
+        self, factorisation: Factorisation, smoothing: float, null_dim: int, has_trace: bool
+    ) -> None:
         self._factorisation, self.smoothing, self.null_dim, self.has_trace = (
             factorisation,
             smoothing,
@@ -68,13 +78,18 @@ class Factor:
     @property
     def log_det(self) -> float:
         """`log|A + λP| - (N - d) log λ`, up to a constant of the mesh."""
-        return float(np.log(np.abs(self._factorisation.pivots.real)).sum() + self.null_dim * np.log(self.smoothing))
+        return float(
+            np.log(np.abs(self._factorisation.pivots.real)).sum()
+            + self.null_dim * np.log(self.smoothing)
+        )
 
     @property
     def trace(self) -> float:
         """`tr((A + λP)⁻¹A)`, exactly: it is the derivative of the log-determinant as A is scaled."""
         assert self.has_trace
-        return float((self._factorisation.pivots.imag / self._factorisation.pivots.real).sum() / _STEP)
+        return float(
+            (self._factorisation.pivots.imag / self._factorisation.pivots.real).sum() / _STEP
+        )
 
     def solve(self, right: Array) -> Array:
         """`(A + λP)⁻¹ right`, for a matrix of right-hand sides."""
@@ -85,7 +100,9 @@ class Factor:
 
     def solve_both(self, right: Array, load: Array | float) -> tuple[Array, Array]:
         """The field f that minimises `fᵀAf - 2 fᵀright + λ |R₁f - load|²`, and `R₀⁻¹(R₁f - load)`."""
-        full = np.empty((2 * len(right), *right.shape[1:]), complex if self.has_trace else float, order="F")
+        full = np.empty(
+            (2 * len(right), *right.shape[1:]), complex if self.has_trace else float, order="F"
+        )
         full[0::2], full[1::2] = load, right / self.smoothing
         both = self._factorisation.solve(full).real
         return both[1::2], both[0::2]

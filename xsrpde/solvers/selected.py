@@ -24,7 +24,10 @@ def selected_inverse(mesh: Triangulation, penalty: Penalty, factor: Factor) -> A
 
 def quadratic_form(mesh: Triangulation, located: Located, inverse: Array) -> Array:
     """`ψᵀ(A + λP)⁻¹ψ` at each point, for a stack of selected inverses."""
-    nodes, edges = mesh.triangles[located.triangle], mesh.opposite_edges[located.triangle] + len(mesh.nodes)
+    nodes, edges = (
+        mesh.triangles[located.triangle],
+        mesh.opposite_edges[located.triangle] + len(mesh.nodes),
+    )
     weights, total = located.barycentric.T, np.zeros((*inverse.shape[:-1], len(nodes)))
     for k in range(3):
         total += inverse[..., nodes[:, k]] * weights[k] ** 2

@@ -17,7 +17,11 @@ class SparseEngine:
         self._latest: Factor | None = None
 
     def factor(self, smoothing: float, *, trace: bool = False) -> Factor:
-        if self._latest is None or self._latest.smoothing != smoothing or trace > self._latest.has_trace:
+        if (
+            self._latest is None
+            or self._latest.smoothing != smoothing
+            or trace > self._latest.has_trace
+        ):
             self._latest = None  # never hold two factors at once
             self._latest = self._system.factor(smoothing, trace=trace)
         return self._latest
@@ -37,11 +41,18 @@ class SparseEngine:
 
         return forms
 
-    def _forms(self, columns: Array, load: Array, smoothing: float, exact: bool) -> tuple[Array, float, Array, float]:
+    def _forms(
+        self, columns: Array, load: Array, smoothing: float, exact: bool
+    ) -> tuple[Array, float, Array, float]:
         factor = self.factor(smoothing, trace=exact)
         residuals = columns - self._basis @ factor.solve(load)
         gram = columns.T @ residuals
-        return (gram + gram.T) / 2, factor.log_det, residuals.T @ residuals, factor.trace if exact else np.nan
+        return (
+            (gram + gram.T) / 2,
+            factor.log_det,
+            residuals.T @ residuals,
+            factor.trace if exact else np.nan,
+        )
 
     def field(self, values: Array, smoothing: Array) -> Array:
         loads = self._basis.T @ values.T

@@ -27,7 +27,9 @@ class SpectralEngine:
 
     sweeps = True
 
-    def __init__(self, penalty: Penalty, basis: Sparse, reference: float, *, fields: bool = True) -> None:
+    def __init__(
+        self, penalty: Penalty, basis: Sparse, reference: float, *, fields: bool = True
+    ) -> None:
         """Without `fields` it may give no `field`, and then holds nothing as large as the mesh."""
         self.basis, self.reference = basis, reference
         gram = basis.T @ basis
@@ -72,7 +74,9 @@ class SpectralEngine:
 
     def curve(self, columns: Array) -> Curve:
         stacked = transposed(columns)
-        rotated = self.coordinates(stacked.reshape(-1, columns.shape[1])).reshape(*stacked.shape[:2], -1)
+        rotated = self.coordinates(stacked.reshape(-1, columns.shape[1])).reshape(
+            *stacked.shape[:2], -1
+        )
         return self.curve_of(rotated, None if self.complete else stacked @ columns)
 
     def curve_of(self, rotated: Array, plain: Array | None) -> Curve:
@@ -85,7 +89,11 @@ class SpectralEngine:
         products = np.empty((len(rotated), len(first), rotated.shape[2]))
         for column in range(count):  # row by row is several times quicker than fancy indexing
             start = pair[column, column]
-            np.multiply(rotated[:, column, None], rotated[:, column:], out=products[:, start : start + count - column])
+            np.multiply(
+                rotated[:, column, None],
+                rotated[:, column:],
+                out=products[:, start : start + count - column],
+            )
 
         def summed(weights: Array) -> Array:
             return np.take(weights @ transposed(products), pair, axis=-1) + rest
@@ -94,7 +102,9 @@ class SpectralEngine:
             kept, total = self._weights(smoothing)
             gram = summed(kept)
             penalised = total[..., self._penalised]
-            log_det = _sum_of_logs(penalised) - penalised.shape[-1] * np.log(smoothing / self.reference)
+            log_det = _sum_of_logs(penalised) - penalised.shape[-1] * np.log(
+                smoothing / self.reference
+            )
             if not exact:
                 return Forms(gram, log_det)
             return Forms(gram, log_det, summed(kept**2), (1 - kept).sum(axis=-1))
@@ -133,7 +143,9 @@ def _sum_of_logs(values: Array) -> Array:
     return np.log(grouped).sum(axis=-1) + np.log(values[..., 8 * step :]).sum(axis=-1)
 
 
-def _smoothed_impulses(system: SaddleSystem, basis: Sparse, smoothing: float, keep: bool) -> tuple[Array, Array]:
+def _smoothed_impulses(
+    system: SaddleSystem, basis: Sparse, smoothing: float, keep: bool
+) -> tuple[Array, Array]:
     """The smoother's matrix and, if they are to be kept, the fields behind its columns."""
     factor, (n_obs, n_nodes) = system.factor(smoothing), basis.shape
     smoother, fields = np.empty((n_obs, n_obs)), np.empty((n_nodes if keep else 0, n_obs))
@@ -149,4 +161,6 @@ def _node_space(penalty: Penalty, gram: Sparse, smoothing: float) -> tuple[Array
     """Solve `Av = s (A + λP) v`."""
     spread = factorise(penalty.mass.tocsc()).solve(penalty.operator.toarray())
     system = smoothing * (penalty.operator.T @ spread + anchoring(penalty, gram)) + gram
-    return scipy.linalg.eigh(gram.toarray(), system, overwrite_a=True, overwrite_b=True, check_finite=False)
+    return scipy.linalg.eigh(
+        gram.toarray(), system, overwrite_a=True, overwrite_b=True, check_finite=False
+    )

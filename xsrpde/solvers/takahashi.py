@@ -75,5 +75,7 @@ def entries(starts: Array, rows: Array, values: Array, first: Array, second: Arr
     found = np.empty(len(first))
     for index in range(len(first)):
         column, row = min(first[index], second[index]), max(first[index], second[index])
-        found[index] = values[starts[column] + np.searchsorted(rows[starts[column] : starts[column + 1]], row)]
+        found[index] = values[
+            starts[column] + np.searchsorted(rows[starts[column] : starts[column + 1]], row)
+        ]
     return found

@@ -30,9 +30,18 @@ class Inputs:
     crs: Any = None
 
     def sites(self, observations: Observations, claimed: tuple[Hashable, ...] = ()) -> Sites:
-        sites = find_sites(observations.data, observations.variable, x=self.x, y=self.y, crs=self.crs, claimed=claimed)
+        sites = find_sites(
+            observations.data,
+            observations.variable,
+            x=self.x,
+            y=self.y,
+            crs=self.crs,
+            claimed=claimed,
+        )
         if not sites.sizes:
-            raise ValueError("The data has one location only, so there is no map to fit. Keep the station dimension.")
+            raise ValueError(
+                "The data has one location only, so there is no map to fit. Keep the station dimension."
+            )
         return sites
 
 
@@ -62,7 +71,9 @@ class FitOptions:
         """`also` are the calling verb's own arguments, which a misspelt name may have meant."""
         known = [item.name for item in fields(cls)]
         if unknown := [name for name in options if name not in known]:
-            raise TypeError(f"{unknown[0]!r} is not an argument. {suggestion(unknown[0], [*known, *also])}")
+            raise TypeError(
+                f"{unknown[0]!r} is not an argument. {suggestion(unknown[0], [*known, *also])}"
+            )
         return cls(**options)
 
     @property
@@ -81,7 +92,9 @@ class FitOptions:
         """An argument that would be ignored is an error."""
         for item in fields(self):
             value = getattr(self, item.name)
-            default = value is item.default or (isinstance(value, str | int | float) and value == item.default)
+            default = value is item.default or (
+                isinstance(value, str | int | float) and value == item.default
+            )
             if item.name in names and not default:
                 raise ValueError(f"{item.name}= does not apply to {model}. Leave it out.")
 
@@ -94,12 +107,20 @@ def parse_smoothing(
         check_choice(argument, smoothing, ("auto", *criteria))
         return criteria[0] if smoothing == "auto" else smoothing
     if isinstance(smoothing, xr.DataArray | np.ndarray):
-        if isinstance(smoothing, xr.DataArray) and smoothing.name == argument and smoothing.size > 1:
-            raise ValueError(f"{argument} takes one value for all slices, or a list to choose from. Select one slice.")
+        if (
+            isinstance(smoothing, xr.DataArray)
+            and smoothing.name == argument
+            and smoothing.size > 1
+        ):
+            raise ValueError(
+                f"{argument} takes one value for all slices, or a list to choose from. Select one slice."
+            )
         smoothing = np.ravel(smoothing).tolist()
     values = list(smoothing) if isinstance(smoothing, Iterable) else [smoothing]
     if not values or not all(isinstance(value, numbers.Real) for value in values):
-        raise ValueError(f"{argument} must be 'auto', a criterion, a number or a list of numbers, not {smoothing!r}.")
+        raise ValueError(
+            f"{argument} must be 'auto', a criterion, a number or a list of numbers, not {smoothing!r}."
+        )
     for value in values:
         check_positive(argument, value)
     return tuple(map(float, values))

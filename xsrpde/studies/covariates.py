@@ -27,23 +27,34 @@ def site_inputs(sites: Sites, chunks: Mapping[Any, Any] | None = None) -> dict[s
     axes = {"x": sites.x, "y": sites.y}
     if chunks is None:
         return axes
-    return {name: axis.chunk({dim: chunks.get(dim, -1) for dim in axis.dims}) for name, axis in axes.items()}
+    return {
+        name: axis.chunk({dim: chunks.get(dim, -1) for dim in axis.dims})
+        for name, axis in axes.items()
+    }
 
 
 def sample_raster(raster: Raster, sites: Sites, chunks: Mapping[Any, Any] | None = None) -> Column:
     """Bilinear for numbers, and the nearest cell for categories."""
     points = sites.sizes
-    slices = {**{dim: n for dim, n in sites.all_sizes.items() if dim not in points}, **raster.slices}
+    slices = {
+        **{dim: n for dim, n in sites.all_sizes.items() if dim not in points},
+        **raster.slices,
+    }
     inputs = {"values": raster.column.values, **site_inputs(sites, chunks)}
     plan = Plan(
-        slices, points, values=raster.grid.x.size * raster.grid.y.size ** (raster.grid.y.ndim == 1), block=POINT_BLOCK
+        slices,
+        points,
+        values=raster.grid.x.size * raster.grid.y.size ** (raster.grid.y.ndim == 1),
+        block=POINT_BLOCK,
     )
     options = {"grid": raster.grid, "crs": sites.crs, "nearest": raster.column.levels is not None}
     sampled = map_slices(_sample, inputs, {"sampled": Output(per_point=True)}, plan, **options)
     return Column(sampled["sampled"], raster.column.levels)
 
 
-def _sample(values: Array, x: Array, y: Array, grid: Grid, crs: pyproj.CRS | None, nearest: bool) -> dict[str, Array]:
+def _sample(
+    values: Array, x: Array, y: Array, grid: Grid, crs: pyproj.CRS | None, nearest: bool
+) -> dict[str, Array]:
     xy = np.stack(np.broadcast_arrays(x, y), axis=-1)
     if len(xy) == 1:
         return {"sampled": grid.sample(values, xy[0], crs, nearest)}
@@ -64,11 +75,20 @@ def target_covariates(
     for name in study.coding.names:
         levels = study.coding.levels_of(name)
         if name in study.sites.names and len(study.sites.names) == 2:
-            column, labels = Column(_coordinate(study.sites, target, study.sites.names.index(name))), {}
-        elif name in target.data.variables and not (target.own and (name in given or name in study.rasters)):
+            column, labels = (
+                Column(_coordinate(study.sites, target, study.sites.names.index(name))),
+                {},
+            )
+        elif name in target.data.variables and not (
+            target.own and (name in given or name in study.rasters)
+        ):
             column, labels = own_column(study, target, name), target.data.indexes
         elif name in given or name in study.rasters:
-            raster = study.rasters[name] if name not in given else _given_raster(study, given[name], name)
+            raster = (
+                study.rasters[name]
+                if name not in given
+                else _given_raster(study, given[name], name)
+            )
             column, labels = sample_raster(raster, target.sites, target.chunks), raster.indexes
             sampled.append(name)
         elif not set(study.covariates[name].dims) & set(study.points):
@@ -80,16 +100,29 @@ def target_covariates(
             )
         values[name] = (column if levels is None else column.recoded(levels)).values
         known = {*study.slices, *target.sites.sizes}
-        indexes.update({dim: labels[dim] for dim in values[name].dims if dim in labels and dim not in known})
+        indexes.update(
+            {dim: labels[dim] for dim in values[name].dims if dim in labels and dim not in known}
+        )
     return values, indexes, sampled
 
 
 def _coordinate(own: Sites, target: Target, axis: int) -> xr.Variable:
     """A covariate that is the data's own x or y, which the target may have in another CRS or range."""
-    plan, outputs = Plan({}, target.sites.sizes, block=POINT_BLOCK), {"value": Output(per_point=True)}
-    options = {"crs": target.sites.crs, "own": own.crs, "axis": axis, "west": sum(own.bounds[::2]) / 2 - 180}
+    plan, outputs = (
+        Plan({}, target.sites.sizes, block=POINT_BLOCK),
+        {"value": Output(per_point=True)},
+    )
+    options = {
+        "crs": target.sites.crs,
+        "own": own.crs,
+        "axis": axis,
+        "west": sum(own.bounds[::2]) / 2 - 180,
+    }
     return (
-        map_slices(_converted, site_inputs(target.sites, target.chunks), outputs, plan, **options)["value"] / own.factor
+        map_slices(_converted, site_inputs(target.sites, target.chunks), outputs, plan, **options)[
+            "value"
+        ]
+        / own.factor
     )
 
 
@@ -116,7 +149,12 @@ def own_column(study: Study, target: Target, name: str) -> Column:
         check_values(values.values, name)
     for dim in set(values.dims) - set(target.sites.sizes):
         values = aligned_along(
-            values, dim, target.data.indexes.get(dim), study.coords, study.slices, f"target's {name!r}"
+            values,
+            dim,
+            target.data.indexes.get(dim),
+            study.coords,
+            study.slices,
+            f"target's {name!r}",
         )
     return Column(values, column.levels)
 
@@ -137,8 +175,12 @@ def offset_at(study: Study, target: Target) -> xr.Variable | None:
     if not study.shifted:
         return None
     stored = study.extras["offset"]
-    if "offset" not in study.settings.get("unknown", ()) and (target.own or not set(stored.dims) & set(study.points)):
+    if "offset" not in study.settings.get("unknown", ()) and (
+        target.own or not set(stored.dims) & set(study.points)
+    ):
         return stored
-    cure = "Add it to the result" + (f", or predict on a target that has {name!r}." if name else ".")
+    cure = "Add it to the result" + (
+        f", or predict on a target that has {name!r}." if name else "."
+    )
     warn(f"The fit's offset is not known at these places, so `prediction` leaves it out. {cure}")
     return None

@@ -42,13 +42,21 @@ class Survey:
 
     @classmethod
     def of(
-        cls, study: Study, covariates: Mapping[str, xr.Variable], sampled: list[str], inside: xr.Variable
+        cls,
+        study: Study,
+        covariates: Mapping[str, xr.Variable],
+        sampled: list[str],
+        inside: xr.Variable,
     ) -> "Survey":
         variables = {}
         for name, values in covariates.items():
             if name in sampled:
                 variables[_key("holes", name)] = (values.isnull() & inside).any()
-            if study.coding.levels_of(name) is None and study.covariates[name].chunks is None and inside.size:
+            if (
+                study.coding.levels_of(name) is None
+                and study.covariates[name].chunks is None
+                and inside.size
+            ):
                 known = inside & values.notnull()
                 variables[_key("low", name)] = values.where(known, np.inf).min()
                 variables[_key("high", name)] = values.where(known, -np.inf).max()

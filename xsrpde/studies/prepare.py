@@ -31,18 +31,29 @@ _LARGEST_OFFSET = 55  # the log of all the Earth's square metres times the secon
 Pending = tuple[Any, Callable[[Any], xr.Dataset]]
 
 
-def prepare(observations: Observations, inputs: Inputs, claimed: tuple[Hashable, ...] = ()) -> Study:
+def prepare(
+    observations: Observations, inputs: Inputs, claimed: tuple[Hashable, ...] = ()
+) -> Study:
     """The sites may move along a dimension that a model has `claimed`."""
     sites, response = inputs.sites(observations, claimed), observations.response()
     check_names(observations, inputs)
-    placed = place(sites, inputs.area, lambda: valid_cells(response, sites), station_labels(observations.data, sites))
+    placed = place(
+        sites,
+        inputs.area,
+        lambda: valid_cells(response, sites),
+        station_labels(observations.data, sites),
+    )
     return study_of(observations, inputs, placed)
 
 
 def check_names(observations: Observations, inputs: Inputs) -> None:
     """Before the mesh is made, so that a slip of the pen costs no time."""
     names = list(dict.fromkeys(name for term in observations.terms for name in term))
-    given = inputs.rasters if isinstance(inputs.rasters, Mapping) else check_raster_names(inputs.rasters, names)
+    given = (
+        inputs.rasters
+        if isinstance(inputs.rasters, Mapping)
+        else check_raster_names(inputs.rasters, names)
+    )
     for name in names:
         if name not in observations.data.variables and name not in given:
             raise missing_covariate(name, observations.data, given)
@@ -53,7 +64,8 @@ def study_of(observations: Observations, inputs: Inputs, placed: Placed) -> Stud
     sites, data = placed.sites, observations.data
     response = without_repeated_seam(observations.response(), sites)
     site_x, site_y = (
-        xr.Variable(tuple(sites.all_sizes), axis.reshape(*sites.all_sizes.values())) for axis in placed.xy.T
+        xr.Variable(tuple(sites.all_sizes), axis.reshape(*sites.all_sizes.values()))
+        for axis in placed.xy.T
     )
     study = Study(
         mesh=placed.mesh,
@@ -64,7 +76,11 @@ def study_of(observations: Observations, inputs: Inputs, placed: Placed) -> Stud
         name=str(observations.name),
         response=response,
         slices={dim: size for dim, size in response.sizes.items() if dim not in sites.sizes},
-        extras={role: observations.extra(value, role) for role, value in inputs.extras.items() if value is not None},
+        extras={
+            role: observations.extra(value, role)
+            for role, value in inputs.extras.items()
+            if value is not None
+        },
         known_places=placed.located,
     )
     used = site_x.notnull()
@@ -73,9 +89,14 @@ def study_of(observations: Observations, inputs: Inputs, placed: Placed) -> Stud
         used = used & response.notnull()
     columns, rasters = _columns(observations, inputs, study, used)
     coding, covariates = code_columns(observations.terms, columns, used)
-    named = {value if isinstance(value := inputs.extras[role], str) else role: v for role, v in study.extras.items()}
+    named = {
+        value if isinstance(value := inputs.extras[role], str) else role: v
+        for role, v in study.extras.items()
+    }
     weights = inputs.extras.get("weights")
-    check_used_values({**covariates, **named}, used, weights if isinstance(weights, str) else "weights")
+    check_used_values(
+        {**covariates, **named}, used, weights if isinstance(weights, str) else "weights"
+    )
     return replace(
         study,
         coding=coding,
@@ -94,7 +115,9 @@ def _columns(
     for name in names:
         own = Column.read(data.variables[name], name) if name in data.variables else None
         if name in given:
-            raster = read_raster(given[name], name, study.mesh, None if own is None else own.levels is not None)
+            raster = read_raster(
+                given[name], name, study.mesh, None if own is None else own.levels is not None
+            )
             rasters[name] = aligned(raster, name, study.coords, study.slices)
             observations.check_dims(xr.Variable((), 0).set_dims(rasters[name].slices), name)
             if own is not None and own.levels is None:
@@ -125,7 +148,9 @@ def _sampled(raster: Raster, name: str, study: Study, used: xr.Variable) -> Colu
     values = column.values.compute()
     lost = (values.isnull() & used).any(list(study.slices.keys() & {*values.dims, *used.dims}))
     if 0 < (count := int(np.count_nonzero(lost))) < np.count_nonzero(study.site_x.notnull()):
-        warn(f"The raster {name!r} has no value at {count:,} observed sites, which are left out. Extend or fill it.")
+        warn(
+            f"The raster {name!r} has no value at {count:,} observed sites, which are left out. Extend or fill it."
+        )
     return Column(values, column.levels)
 
 
@@ -155,10 +180,18 @@ def _check_offset(offset: xr.Variable, study: Study) -> None:
 
 def with_model(study: Study, options: FitOptions, kind: str, smoothing: Any) -> Study:
     estimate = estimated(options.operator)
-    settings = {**study.settings, "kind": kind, "smoothing": smoothing, "estimate": estimate, "family": options.family}
+    settings = {
+        **study.settings,
+        "kind": kind,
+        "smoothing": smoothing,
+        "estimate": estimate,
+        "family": options.family,
+    }
     settings["offset"] = options.offset if isinstance(options.offset, str) else None
     coding = replace(study.coding, intercept="reaction" in estimate)
-    return replace(study, pde=read_operator(options.operator, study.mesh), coding=coding, settings=settings)
+    return replace(
+        study, pde=read_operator(options.operator, study.mesh), coding=coding, settings=settings
+    )
 
 
 def refuse_extensions(options: FitOptions, model: str) -> None:

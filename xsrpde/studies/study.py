@@ -98,7 +98,8 @@ class Study:
         """What a generalized model needs beside its `inputs`."""
         defaults = {"offset": 0.0, "trials": 1.0} if self.generalized else {}
         return {
-            role: self.over_sites(self.extras.get(role, xr.Variable((), value))) for role, value in defaults.items()
+            role: self.over_sites(self.extras.get(role, xr.Variable((), value)))
+            for role, value in defaults.items()
         }
 
     @cached_property
@@ -121,9 +122,15 @@ class Study:
 
     def with_terms(self, terms: tuple[Term, ...]) -> "Study":
         coding = replace(self.coding, terms=terms)
-        random = {"random": [name for name in self.settings.get("random", ()) if name in coding.term_columns]}
+        random = {
+            "random": [
+                name for name in self.settings.get("random", ()) if name in coding.term_columns
+            ]
+        }
         covariates = {name: self.covariates[name] for name in coding.names}
-        return replace(self, coding=coding, covariates=covariates, settings={**self.settings, **random})
+        return replace(
+            self, coding=coding, covariates=covariates, settings={**self.settings, **random}
+        )
 
     def varies(self, name: str) -> bool:
         """Whether an input differs from slice to slice."""
@@ -159,9 +166,16 @@ class Study:
 
 def field_space(study: Study) -> Shared:
     """The mesh travels, and is assembled once where the tasks run."""
-    return Shared(anisotropy.starting_space, study.triangulation, study.pde, study.settings.get("estimate", ()))
+    return Shared(
+        anisotropy.starting_space,
+        study.triangulation,
+        study.pde,
+        study.settings.get("estimate", ()),
+    )
 
 
 def shape_names(study: Study) -> list[str]:
     """The variables that hold each slice's own, estimated operator."""
-    return [name for part in study.settings.get("estimate", ()) for name in anisotropy.OUTPUTS[part]]
+    return [
+        name for part in study.settings.get("estimate", ()) for name in anisotropy.OUTPUTS[part]
+    ]

@@ -21,21 +21,35 @@ from xsrpde.parallel.replicates import resample_each
 from xsrpde.parallel.slices import Output, Plan
 
 PAIR = "pair"
-_CELLS = (25, 400, 1 / 8)  # the fewest, the most, and for each event: cells that hold 0 or 1 have no power
+_CELLS = (
+    25,
+    400,
+    1 / 8,
+)  # the fewest, the most, and for each event: cells that hold 0 or 1 have no power
 _MAX_PAIRS = 300
 
 
 def _pairs(events: Events, pair: Any) -> list[tuple[int, ...]]:
     names = [label_of(name) for name in events.names]
     if len(names) < 2:
-        raise ValueError(f"{events.dim!r} has one group only, {listing(names)}, so there is nothing to compare.")
+        raise ValueError(
+            f"{events.dim!r} has one group only, {listing(names)}, so there is nothing to compare."
+        )
     if pair is None:
         if len(names) * (len(names) - 1) / 2 > _MAX_PAIRS:
-            raise ValueError(f"{len(names)} groups make too many pairs. Name those that matter with pair=.")
+            raise ValueError(
+                f"{len(names)} groups make too many pairs. Name those that matter with pair=."
+            )
         return list(itertools.combinations(range(len(names)), 2))
     wanted = np.array(pair, object)
-    if wanted.ndim not in (1, 2) or wanted.shape[-1] != 2 or (wanted[..., 0] == wanted[..., 1]).any():
-        raise ValueError(f"pair must name two different groups, like {tuple(names[:2])}, or list such pairs.")
+    if (
+        wanted.ndim not in (1, 2)
+        or wanted.shape[-1] != 2
+        or (wanted[..., 0] == wanted[..., 1]).any()
+    ):
+        raise ValueError(
+            f"pair must name two different groups, like {tuple(names[:2])}, or list such pairs."
+        )
     for name in map(label_of, wanted.flat):
         if name not in names:
             raise ValueError(f"{events.dim!r} has no group {name!r}. {suggestion(name, names)}")
@@ -43,7 +57,13 @@ def _pairs(events: Events, pair: Any) -> list[tuple[int, ...]]:
 
 
 def compare(
-    obj: Any, by: Any, where: Where, statistic: str, pair: Any, area_weighted: bool, request: Request
+    obj: Any,
+    by: Any,
+    where: Where,
+    statistic: str,
+    pair: Any,
+    area_weighted: bool,
+    request: Request,
 ) -> xr.Dataset:
     check_choice("statistic", statistic, (*STATISTICS, "combined"))
     request.check_method(statistic, True)
@@ -51,11 +71,13 @@ def compare(
     mesh, pairs, used = events.placed.mesh, _pairs(events, pair), events.group >= 0
     n_nodes, cell = (
         len(mesh.nodes),
-        nearest_corner(triangulation_of(mesh), Located(*(part[used] for part in events.placed.located))),
+        nearest_corner(
+            triangulation_of(mesh), Located(*(part[used] for part in events.placed.located))
+        ),
     )
-    counts = np.bincount(events.group[used] * n_nodes + cell, minlength=len(events.names) * n_nodes).reshape(
-        -1, n_nodes
-    )
+    counts = np.bincount(
+        events.group[used] * n_nodes + cell, minlength=len(events.names) * n_nodes
+    ).reshape(-1, n_nodes)
     if empty := [events.names[index] for index in np.unique(pairs) if not counts[index].any()]:
         raise ValueError(
             f"The group {listing(empty)} is empty inside the domain. Name the groups to compare with pair=."
@@ -65,7 +87,9 @@ def compare(
         if area_weighted
         else np.ones(n_nodes)
     )
-    tests = [TwoSample(counts[first], counts[second], weights, statistic) for first, second in pairs]
+    tests = [
+        TwoSample(counts[first], counts[second], weights, statistic) for first, second in pairs
+    ]
     outputs = {
         "pvalue": Output(),
         "statistic": Output(),
@@ -73,9 +97,12 @@ def compare(
     }
     outputs.update(dict.fromkeys(("cell_pvalue", "difference"), Output({NODE: n_nodes})))
     result = computed(
-        xr.Dataset(resample_each(tests, outputs, Plan({PAIR: len(pairs)}), request.replicates())), request.progress
+        xr.Dataset(resample_each(tests, outputs, Plan({PAIR: len(pairs)}), request.replicates())),
+        request.progress,
     )
-    result["pvalue_adjusted"] = result["pvalue"].copy(data=adjusted(result["pvalue"].values, "holm"))
+    result["pvalue_adjusted"] = result["pvalue"].copy(
+        data=adjusted(result["pvalue"].values, "holm")
+    )
     result["cell_pvalue"] = (
         (result["cell_pvalue"] * len(pairs))
         .clip(max=1)
@@ -83,5 +110,7 @@ def compare(
     )
     result["difference"].attrs["long_name"] = "standardised excess of the first group"
     names = [" vs ".join(label_of(events.names[index]) for index in own) for own in pairs]
-    result = with_mesh(result.assign_coords({PAIR: labels(PAIR, names)}), mesh).assign_attrs(method=statistic)
+    result = with_mesh(result.assign_coords({PAIR: labels(PAIR, names)}), mesh).assign_attrs(
+        method=statistic
+    )
     return stamped(result, {"kind": "compare", "by": str(events.dim)})

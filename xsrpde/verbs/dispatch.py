@@ -37,7 +37,13 @@ def _each_field(fit: Fit, work: Callable[[Fit], xr.Dataset]) -> xr.Dataset:
 
 
 def predict(
-    result: Any, target: Any, resolution: Any, se: bool, rasters: Any, time: Any, progress: bool | None
+    result: Any,
+    target: Any,
+    resolution: Any,
+    se: bool,
+    rasters: Any,
+    time: Any,
+    progress: bool | None,
 ) -> xr.Dataset:
     kind = kind_of(result, "predict", (*_FIELDS, "functional", "density"))
     if kind == "density":
@@ -46,36 +52,51 @@ def predict(
         return predict_density(result, target, resolution, progress)
     if kind == "functional":
         if resolution is not None or rasters is not None:
-            raise ValueError("resolution= and rasters= do not apply to a functional fit. Pass a table of covariates.")
+            raise ValueError(
+                "resolution= and rasters= do not apply to a functional fit. Pass a table of covariates."
+            )
         return predict_curves(as_fitted(result, "predict"), target, time, se)
     fit = Fit.read(result, "predict", se)
     where = predicting.resolve_target(fit, target, resolution)
     if kind == "space-time":
         return space_time.predict_space_time(fit, where, time, se, rasters, progress)
     if time is not None:
-        raise ValueError("time= applies to a space-time or a functional fit. Here, select a slice: fit.sel(time=...).")
+        raise ValueError(
+            "time= applies to a space-time or a functional fit. Here, select a slice: fit.sel(time=...)."
+        )
     return _each_field(fit, lambda one: predicting.predict(one, where, se, rasters, progress))
 
 
-def aggregate(result: Any, regions: Any, how: str | None, rasters: Any, progress: bool | None) -> xr.Dataset:
+def aggregate(
+    result: Any, regions: Any, how: str | None, rasters: Any, progress: bool | None
+) -> xr.Dataset:
     kind = kind_of(result, "aggregate", (*_FIELDS, "density"))
     how = how or ("sum" if kind == "density" else "mean")
     check_choice("how", how, ("mean", "sum"))
     if kind == "density":
         return aggregating.named(aggregate_density(result, regions, how))
-    if "node_unit" in result.variables:  # a region need not touch every unit's domain, but should touch one
+    if (
+        "node_unit" in result.variables
+    ):  # a region need not touch every unit's domain, but should touch one
         aggregating.Regions.read(regions, read_mesh(result))
     fit = Fit.read(result, "aggregate", kind != "space-time")
-    return aggregating.named(_each_field(fit, lambda one: aggregating.aggregate(one, regions, how, rasters, progress)))
+    return aggregating.named(
+        _each_field(fit, lambda one: aggregating.aggregate(one, regions, how, rasters, progress))
+    )
 
 
 def leave_one_out(result: Any, progress: bool | None) -> xr.Dataset:
-    kind, fit = kind_of(result, "leave_one_out", ("field", "mixed")), Fit.read(result, "leave_one_out")
+    kind, fit = (
+        kind_of(result, "leave_one_out", ("field", "mixed")),
+        Fit.read(result, "leave_one_out"),
+    )
     if kind == "field":
         return leaving_out.leave_one_out(fit, progress)
     units = UnitStudy.read(fit)
     by_unit = units.by_unit(fit, lambda one: leaving_out.residuals(one, progress))
-    return leaving_out.labelled(fit, units.as_given(by_unit["residual"].variable), list(units.others), progress)
+    return leaving_out.labelled(
+        fit, units.as_given(by_unit["residual"].variable), list(units.others), progress
+    )
 
 
 def variogram(result: Any, n_bins: int, max_distance: float | None, request: Request) -> xr.Dataset:
@@ -104,7 +125,9 @@ def pending(obj: Any, response: Any, covariates: Any, options: FitOptions) -> Pe
         Functional: pending_functional,
     }
     if type(options.model) not in workflows:
-        raise TypeError(f"model must be None, or an xsrpde.Mixed, SpaceTime or Functional, not {options.model!r}.")
+        raise TypeError(
+            f"model must be None, or an xsrpde.Mixed, SpaceTime or Functional, not {options.model!r}."
+        )
     check_choice("family", options.family, FAMILIES)
     if not FAMILIES[options.family].has_trials:
         options.refuse(["trials"], f"family={options.family!r}")

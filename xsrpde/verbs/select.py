@@ -38,16 +38,26 @@ def backward_selection(test: Tester, terms: tuple[Term, ...], alpha: float) -> x
         "selected": ((*frame.dims, COVARIATE), kept.reshape(*frame.shape, -1)),
         "pvalue": ((*frame.dims, STEP, COVARIATE), np.stack(steps, axis=1).reshape(shape)),
     }
-    coords = {**frame.coords, COVARIATE: labels(COVARIATE, map(":".join, terms)), STEP: np.arange(len(steps))}
-    return stamped(xr.Dataset(variables, coords, {"method": first.attrs["method"], "alpha": alpha}), {"kind": "select"})
+    coords = {
+        **frame.coords,
+        COVARIATE: labels(COVARIATE, map(":".join, terms)),
+        STEP: np.arange(len(steps)),
+    }
+    return stamped(
+        xr.Dataset(variables, coords, {"method": first.attrs["method"], "alpha": alpha}),
+        {"kind": "select"},
+    )
 
 
-def _retest(test: Tester, terms: tuple[Term, ...], kept: Array, going: Array, frame: xr.DataArray) -> Array:
+def _retest(
+    test: Tester, terms: tuple[Term, ...], kept: Array, going: Array, frame: xr.DataArray
+) -> Array:
     pvalues = np.full(kept.shape, np.nan)
     for subset in np.unique(kept[going], axis=0):
         members = going[(kept[going] == subset).all(axis=1)]
         places = [
-            np.unique(at, return_inverse=True) for at in (np.unravel_index(members, frame.shape) if frame.ndim else ())
+            np.unique(at, return_inverse=True)
+            for at in (np.unravel_index(members, frame.shape) if frame.ndim else ())
         ]
         result = test(
             tuple(term for term, keep in zip(terms, subset) if keep),

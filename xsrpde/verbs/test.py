@@ -30,7 +30,10 @@ _TESTS: dict[str, tuple[Callable[..., Any], Callable[..., xr.Dataset]]] = {
     "field": (check_test, coefficient_test),
     "mixed": (check_mixed_test, mixed_test),
     "space-time": (check_space_time_test, space_time_test),
-    "functional": (check_functional_test, lambda fit, *rest: functional_test(fit.data, fit.study, *rest)),
+    "functional": (
+        check_functional_test,
+        lambda fit, *rest: functional_test(fit.data, fit.study, *rest),
+    ),
 }
 
 
@@ -40,7 +43,12 @@ def _fit_options(options: Mapping[str, Any], request: Request) -> FitOptions:
 
 
 def test(
-    obj: Any, response: Any, covariates: Any, method: Any, request: Request, options: Mapping[str, Any]
+    obj: Any,
+    response: Any,
+    covariates: Any,
+    method: Any,
+    request: Request,
+    options: Mapping[str, Any],
 ) -> xr.Dataset:
     settings = _fit_options(options, request)
     if not is_result(obj):
@@ -56,7 +64,9 @@ def test(
     return _test_study(read(fit, "test"), lambda _: guarded(fit), method, request)
 
 
-def _test_study(study: Any, run: Callable[[Any], xr.Dataset], method: Any, request: Request) -> xr.Dataset:
+def _test_study(
+    study: Any, run: Callable[[Any], xr.Dataset], method: Any, request: Request
+) -> xr.Dataset:
     if study.settings["kind"] == "field" and is_random_shift(method):
         return shift_test(study, method, request)
     check, make = _TESTS[study.settings["kind"]]
@@ -65,14 +75,24 @@ def _test_study(study: Any, run: Callable[[Any], xr.Dataset], method: Any, reque
 
 
 def select(
-    obj: Any, response: Any, covariates: Any, method: Any, alpha: float, request: Request, options: Mapping[str, Any]
+    obj: Any,
+    response: Any,
+    covariates: Any,
+    method: Any,
+    alpha: float,
+    request: Request,
+    options: Mapping[str, Any],
 ) -> xr.Dataset:
     if not isinstance(alpha, float) or not 0 < alpha < 1:
         raise ValueError(f"alpha must be between 0 and 1, like 0.05, not {alpha!r}.")
     if method == "equal-variance":
-        raise ValueError("method='equal-variance' tests no covariate, so it does not apply to `select`.")
+        raise ValueError(
+            "method='equal-variance' tests no covariate, so it does not apply to `select`."
+        )
     study, run = pending(obj, response, covariates, _fit_options(options, request))
-    seed = request.rng if isinstance(request.rng, int) else seed_from(request.rng)  # the same draws at every step
+    seed = (
+        request.rng if isinstance(request.rng, int) else seed_from(request.rng)
+    )  # the same draws at every step
     request = replace(request, confidence_level=1 - alpha, rng=seed)
     request.tested(study.coding)
 

@@ -25,7 +25,9 @@ def _other(mark: str) -> str:
 def _refuse(cells: pd.Series, bad: pd.Series, problem: str) -> None:
     if bad.any():
         line = bad.idxmax()
-        raise ValueError(f"Line {line} has {cells[line]!r} in the column {cells.name!r}, which {problem}")
+        raise ValueError(
+            f"Line {line} has {cells[line]!r} in the column {cells.name!r}, which {problem}"
+        )
 
 
 def without_missing(cells: pd.Series) -> pd.Series:
@@ -42,14 +44,20 @@ def decimal_marks(cells: pd.Series) -> set[str]:
     """The marks that some cell can only have as its decimal mark."""
     texts, marks = _texts(without_missing(cells)), set()
     for mark in ".,":
-        number = texts.str.fullmatch(rf"(?:{_grouped(_other(mark))}|[+-]?\d*)\{mark}\d+(?:[eE][+-]?\d+)?").astype(bool)
+        number = texts.str.fullmatch(
+            rf"(?:{_grouped(_other(mark))}|[+-]?\d*)\{mark}\d+(?:[eE][+-]?\d+)?"
+        ).astype(bool)
         if (number & ~texts.str.fullmatch(_grouped(mark)).astype(bool)).any():
             marks.add(mark)
     return marks
 
 
 def _decimal_mark(
-    cells: pd.Series, texts: pd.Series, in_file: set[str], delimiter: str | None, decimal: str | None
+    cells: pd.Series,
+    texts: pd.Series,
+    in_file: set[str],
+    delimiter: str | None,
+    decimal: str | None,
 ) -> str:
     if len(own := decimal_marks(cells)) == 1:
         return own.pop()
@@ -59,7 +67,9 @@ def _decimal_mark(
     cure = "Write it one way, or pass decimal='.' or decimal=','."
     if own:
         _refuse(
-            cells, texts.str.contains(",", regex=False).astype(bool), f"also has numbers with a decimal point. {cure}"
+            cells,
+            texts.str.contains(",", regex=False).astype(bool),
+            f"also has numbers with a decimal point. {cure}",
         )
     likely = in_file or {"," if delimiter == ";" and unclear[","].any() else "."}
     thousands = delimiter == "," and likely == {"."}  # a spreadsheet quotes them
@@ -80,7 +90,9 @@ def as_values(
         return truths.astype(bool if len(known) == len(cells) else float)
     looks = texts.str.fullmatch(r"[+-]?[\d.,]*\d[\d.,]*(?:[eE][+-]?\d+)?").astype(bool)
     typed = pd.to_numeric(
-        known.drop(texts.index).map(lambda cell: cell if isinstance(cell, int | float | np.number) else None)
+        known.drop(texts.index).map(
+            lambda cell: cell if isinstance(cell, int | float | np.number) else None
+        )
     )
     code = len(texts) and texts.str.fullmatch(r"\d{3,}").all() and texts.str.startswith("0").any()
     if not numeric and (code or 2 * (looks.sum() + typed.count()) < len(known)):
@@ -89,10 +101,14 @@ def as_values(
     grouped = texts.str.fullmatch(rf"{_grouped(_other(mark))}(?:\{mark}\d*)?").astype(bool)
     plain = texts.where(~grouped, texts.str.replace(_other(mark), "", regex=False))
     plain = plain.where(looks & ~plain.str.contains(_other(mark), regex=False).astype(bool))
-    numbers = pd.concat([typed, pd.to_numeric(plain.str.replace(mark, ".", regex=False), errors="coerce")]).reindex(
-        known.index
+    numbers = pd.concat(
+        [typed, pd.to_numeric(plain.str.replace(mark, ".", regex=False), errors="coerce")]
+    ).reindex(known.index)
+    _refuse(
+        known,
+        numbers.isna(),
+        "holds numbers. Correct it, or write NA or nothing for a missing value.",
     )
-    _refuse(known, numbers.isna(), "holds numbers. Correct it, or write NA or nothing for a missing value.")
     return numbers.reindex(cells.index).astype(float)
 
 
@@ -116,7 +132,9 @@ def as_times(cells: pd.Series, dayfirst: bool | None) -> pd.Series:
         and not texts.str.fullmatch(r"[12]\d{3}[01]\d(?:[0-3]\d(?:\d\d){0,3})?").all()
     ):
         numbers = pd.to_numeric(texts)
-        if "date" in str(cells.name).lower() and numbers.between(10_000, 80_000).all():  # a spreadsheet's day numbers
+        if (
+            "date" in str(cells.name).lower() and numbers.between(10_000, 80_000).all()
+        ):  # a spreadsheet's day numbers
             days = pd.Timestamp("1899-12-30") + pd.to_timedelta(numbers, "D").dt.round("s")
             return days.reindex(cells.index).astype("datetime64[ns]")
         return numbers.reindex(cells.index)
@@ -130,7 +148,12 @@ def as_times(cells: pd.Series, dayfirst: bool | None) -> pd.Series:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # pandas' notes on how it read each spelling
         dates = texts.map(
-            pd.Series(pd.to_datetime(distinct, format="mixed", errors="coerce", utc=True).tz_localize(None), distinct)
+            pd.Series(
+                pd.to_datetime(distinct, format="mixed", errors="coerce", utc=True).tz_localize(
+                    None
+                ),
+                distinct,
+            )
         )
     yearless = ~texts.str.contains(r"\d{4}|\d+\D+\w+\D+\d\d", regex=True).astype(bool)
     _refuse(known, dates.isna() | yearless, "holds dates. Write it as year-month-day.")
@@ -158,10 +181,19 @@ def _year_first(texts: pd.Series, dayfirst: bool | None) -> pd.Series:
     year = year.where(year > 99, year + 2000 - 100 * (year + 2000 > pd.Timestamp.now().year + 5))
     texts = texts.copy()
     texts[parts.index] = (
-        year.astype(str) + "-" + month.astype(str).str.zfill(2) + "-" + day.astype(str).str.zfill(2) + parts[3]
+        year.astype(str)
+        + "-"
+        + month.astype(str).str.zfill(2)
+        + "-"
+        + day.astype(str).str.zfill(2)
+        + parts[3]
     )
     return texts
 
 
 def is_date(name: str) -> bool:
-    return bool(re.fullmatch(r"\d{4}[-/]\d\d(?:[-/]\d\d(?:[ T][\d:]+)?)?|\d{1,2}[./-]\d{1,2}[./-]\d{4}", name))
+    return bool(
+        re.fullmatch(
+            r"\d{4}[-/]\d\d(?:[-/]\d\d(?:[ T][\d:]+)?)?|\d{1,2}[./-]\d{1,2}[./-]\d{4}", name
+        )
+    )

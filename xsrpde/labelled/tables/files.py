@@ -47,7 +47,9 @@ def check_size(path: Path) -> None:
 
 
 def decode(data: bytes, encoding: str | None) -> str:
-    encoding = encoding or next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
+    encoding = encoding or next(
+        (name for mark, name in _MARKS.items() if data.startswith(mark)), None
+    )
     encoding = encoding or _unmarked_utf16(data[:2000])
     try:
         return data.decode(encoding or "utf-8")
@@ -79,7 +81,10 @@ def _unmarked_utf16(start: bytes) -> str | None:
 
 def _reads_well(text: str) -> bool:
     """Another code page read as Windows-1252 puts symbols, or accented capitals, inside words."""
-    odd = [match[0] for match in re.finditer(r"(?<=[a-z])[^\x00-\x7f]|[^\x00-\x7f](?=[a-z])|\ufffd", text)]
+    odd = [
+        match[0]
+        for match in re.finditer(r"(?<=[a-z])[^\x00-\x7f]|[^\x00-\x7f](?=[a-z])|\ufffd", text)
+    ]
     misplaced = re.search(r"[a-z][À-ÖØ-ÞŠŽŒŸ]|[²³][a-z]", text)
     return not misplaced and all(mark.isalpha() or mark in "’‘“”«»°²³–—\xa0€" for mark in odd)
 
@@ -87,7 +92,9 @@ def _reads_well(text: str) -> bool:
 def _text_rows(text: str, delimiter: str) -> Iterator[Row]:
     if delimiter == " ":
         text = re.sub(r"(?m)^[ \t]+|[ \t]+(?=\r?$)", "", text.replace("\t", " "))
-    reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=delimiter != "\t")
+    reader = csv.reader(
+        io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=delimiter != "\t"
+    )
     try:
         yield from ((reader.line_num, [tidy(cell) for cell in cells]) for cells in reader)
     except csv.Error as error:
@@ -98,11 +105,16 @@ def _text_rows(text: str, delimiter: str) -> Iterator[Row]:
 
 def read_text(path: Path, encoding: str | None, is_header: IsHeader) -> Cells:
     text = decode(path.read_bytes(), encoding)
-    found = {delimiter: _find_header(_text_rows(text[:500_000], delimiter), is_header) for delimiter in _DELIMITERS}
+    found = {
+        delimiter: _find_header(_text_rows(text[:500_000], delimiter), is_header)
+        for delimiter in _DELIMITERS
+    }
     # A title may name the coordinates too, but only as words.
     for delimiter in sorted(_DELIMITERS, key=lambda own: own == " "):
         if (line := found[delimiter]) is not None:
-            return Cells(_frame(_text_rows(text, delimiter), line, short_rows=delimiter != " "), delimiter)
+            return Cells(
+                _frame(_text_rows(text, delimiter), line, short_rows=delimiter != " "), delimiter
+            )
     raise _no_header(path, text.strip().splitlines()[:1])
 
 
@@ -117,13 +129,21 @@ def read_workbook(path: Path, sheet: str | None, is_header: IsHeader) -> Cells:
     }
     if sheet is not None and sheet not in sheets:
         raise ValueError(f"{path.name} has no sheet {sheet!r}. It has {listing(sheets)}.")
-    headers = {name: _find_header(iter(rows), is_header) for name, rows in sheets.items() if sheet in (None, name)}
+    headers = {
+        name: _find_header(iter(rows), is_header)
+        for name, rows in sheets.items()
+        if sheet in (None, name)
+    }
     tables = {name: line for name, line in headers.items() if line is not None}
     if len(tables) > 1:
-        raise ValueError(f"{path.name} has tables on the sheets {listing(tables)}. Choose one with sheet=.")
+        raise ValueError(
+            f"{path.name} has tables on the sheets {listing(tables)}. Choose one with sheet=."
+        )
     for name, line in tables.items():
         return Cells(_frame(iter(sheets[name]), line, short_rows=True))
-    raise _no_header(path, [cells for rows in sheets.values() for _, cells in rows if any(cells)][:1])
+    raise _no_header(
+        path, [cells for rows in sheets.values() for _, cells in rows if any(cells)][:1]
+    )
 
 
 def _shown(cell: Any) -> Any:
@@ -175,12 +195,20 @@ def _frame(rows: Iterator[Row], line: int, short_rows: bool) -> pd.DataFrame:
             or _names(cells) == names
         ):
             continue
-        if any(cell is not None for cell in cells[len(names) :]) or (len(cells) < len(names) and not short_rows):
+        if any(cell is not None for cell in cells[len(names) :]) or (
+            len(cells) < len(names) and not short_rows
+        ):
             raise ValueError(
                 f"Line {number} has {len(cells)} cells, and the header has {len(names)}. Quote any cell that holds the "
                 "delimiter, and write NA in an empty one."
             )
         body[number] = (cells + [None] * len(names))[: len(names)]
-    frame = pd.DataFrame(list(body.values()), index=list(body), columns=range(len(names)), dtype=object)
-    kept = [position for position, name in enumerate(names) if name or frame[position].notna().any()]
-    return frame[kept].set_axis([names[position] or f"column_{position + 1}" for position in kept], axis=1)
+    frame = pd.DataFrame(
+        list(body.values()), index=list(body), columns=range(len(names)), dtype=object
+    )
+    kept = [
+        position for position, name in enumerate(names) if name or frame[position].notna().any()
+    ]
+    return frame[kept].set_axis(
+        [names[position] or f"column_{position + 1}" for position in kept], axis=1
+    )

@@ -11,17 +11,24 @@ from xsrpde.arrays import Array
 from xsrpde.limits import MAX_TABLE_CELLS
 
 
-def pivot(frame: pd.DataFrame, station: Hashable, time: Hashable, place: tuple[Any, ...]) -> xr.Dataset:
+def pivot(
+    frame: pd.DataFrame, station: Hashable, time: Hashable, place: tuple[Any, ...]
+) -> xr.Dataset:
     """A column that never changes at a station lies along the stations alone. The index numbers the lines."""
     if (lacking := frame[time].isna()).any():
-        raise ValueError(f"Line {lacking.idxmax()} has no {time!r}. Give every row its time, or remove the row.")
+        raise ValueError(
+            f"Line {lacking.idxmax()} has no {time!r}. Give every row its time, or remove the row."
+        )
     if (twice := frame.duplicated([station, time])).any():
         line = twice.idxmax()
         raise ValueError(
             f"The station {str(frame[station][line])!r} has the time {frame[time][line]} twice, again on line {line}. "
             "Remove or average the repeats."
         )
-    (at, stations), (when, times) = pd.factorize(frame[station]), pd.factorize(frame[time], sort=True)
+    (at, stations), (when, times) = (
+        pd.factorize(frame[station]),
+        pd.factorize(frame[time], sort=True),
+    )
     if len(stations) * len(times) > MAX_TABLE_CELLS:
         raise ValueError(
             f"{len(stations):,} stations at {len(times):,} times are over the limit of {MAX_TABLE_CELLS:,} cells. "
@@ -46,7 +53,9 @@ def pivot(frame: pd.DataFrame, station: Hashable, time: Hashable, place: tuple[A
 def _spread(values: Array, at: Array, when: Array) -> Array:
     kind = values.dtype.kind
     grid = np.full(
-        (at.max() + 1, when.max() + 1), "NaT" if kind in "mM" else np.nan, float if kind in "iubf" else values.dtype
+        (at.max() + 1, when.max() + 1),
+        "NaT" if kind in "mM" else np.nan,
+        float if kind in "iubf" else values.dtype,
     )
     grid[at, when] = values
     return grid

@@ -97,16 +97,23 @@ def open_stations(
     if frame.empty:
         raise ValueError("The table has no rows.")
     place = place or _place(list(frame), x, y, crs)
-    station_name, time_name = _column(frame, station, _STATION, "station"), _column(frame, time, TIME_NAMES, "time")
+    station_name, time_name = (
+        _column(frame, station, _STATION, "station"),
+        _column(frame, time, TIME_NAMES, "time"),
+    )
     frame = _joined_times(frame, time_name) if time is None else frame
     frame, units = _without_margins(frame)
     roles = {"station": station_name, "time": time_name, "place": place}
     frame = _typed(files.Cells(frame, cells.delimiter), roles, dayfirst, decimal)
-    data = _shaped(frame, station_name, time_name, place, dayfirst, asked=time is not None).set_coords(list(place))
+    data = _shaped(
+        frame, station_name, time_name, place, dayfirst, asked=time is not None
+    ).set_coords(list(place))
     for name in units.keys() & data.variables.keys():
         data[name].attrs["units"] = units[name]
     if x is not None:
-        data = data.assign_coords({name: data[name].assign_attrs(axis=axis) for name, axis in zip(place, "XY")})
+        data = data.assign_coords(
+            {name: data[name].assign_attrs(axis=axis) for name, axis in zip(place, "XY")}
+        )
     return with_grid_mapping(data, crs, list(data.data_vars))
 
 
@@ -118,21 +125,30 @@ def _key(name: Any) -> str:
     return re.sub(r"[\W_]", "", unicodedata.normalize("NFC", str(name))).lower()
 
 
-def _read(source: Any, x: Any, y: Any, encoding: Any, sheet: Any) -> tuple[files.Cells, Any, tuple[str, ...]]:
+def _read(
+    source: Any, x: Any, y: Any, encoding: Any, sheet: Any
+) -> tuple[files.Cells, Any, tuple[str, ...]]:
     """The cells; and the CRS and the coordinates' names, if a geometry gave them."""
 
     def is_header(names: list[str]) -> bool:
         kinds = {kind_of(name.lstrip("# "), {}) for name in names}
         return (
-            {_key(x), _key(y)} <= set(map(_key, names)) if x is not None else any(set(pair) <= kinds for pair in _PAIRS)
+            {_key(x), _key(y)} <= set(map(_key, names))
+            if x is not None
+            else any(set(pair) <= kinds for pair in _PAIRS)
         )
 
-    if isinstance(source, str | os.PathLike) and (path := Path(source)).suffix.lower() not in _VECTOR:
+    if (
+        isinstance(source, str | os.PathLike)
+        and (path := Path(source)).suffix.lower() not in _VECTOR
+    ):
         files.check_size(path)
         with path.open("rb") as file:
             start = file.read(4)
         if start == b"\xd0\xcf\x11\xe0":
-            raise ValueError(f"{path.name} is in the old xls format, or is locked. Save it as xlsx or CSV.")
+            raise ValueError(
+                f"{path.name} is in the old xls format, or is locked. Save it as xlsx or CSV."
+            )
         return (
             files.read_workbook(path, sheet, is_header)
             if start == b"PK\x03\x04"
@@ -143,11 +159,18 @@ def _read(source: Any, x: Any, y: Any, encoding: Any, sheet: Any) -> tuple[files
     frame = read_frame_if_path(source, "The table")
     frame = gpd.GeoDataFrame(geometry=frame) if isinstance(frame, gpd.GeoSeries) else frame
     if not isinstance(frame, pd.DataFrame):
-        raise TypeError(f"The table must be a path, a DataFrame or a GeoDataFrame, not a {type(frame).__name__}.")
-    frame = frame.reset_index(drop=not any(frame.index.names) or bool(set(frame.index.names) & set(frame.columns)))
+        raise TypeError(
+            f"The table must be a path, a DataFrame or a GeoDataFrame, not a {type(frame).__name__}."
+        )
+    frame = frame.reset_index(
+        drop=not any(frame.index.names) or bool(set(frame.index.names) & set(frame.columns))
+    )
     if not isinstance(frame, gpd.GeoDataFrame):
         return files.Cells(frame), None, ()
-    crs, xy = parse_crs(frame.crs), point_coordinates(np.asarray(frame.geometry.values, object), "table's geometries")
+    crs, xy = (
+        parse_crs(frame.crs),
+        point_coordinates(np.asarray(frame.geometry.values, object), "table's geometries"),
+    )
     plain = pd.DataFrame(frame.drop(columns=frame.geometry.name))
     if x is not None:
         return files.Cells(plain), crs, ()
@@ -162,7 +185,9 @@ def _with_clean_names(frame: pd.DataFrame) -> pd.DataFrame:
     if all(name == name.upper() or name.startswith("column_") for name in names):
         names = [name.lower() for name in names]
     if (twice := pd.Index(names).duplicated()).any():
-        raise ValueError(f"The table has more than one column called {names[twice.argmax()]!r}. Rename one.")
+        raise ValueError(
+            f"The table has more than one column called {names[twice.argmax()]!r}. Rename one."
+        )
     return frame.set_axis(names, axis=1)
 
 
@@ -171,13 +196,18 @@ def _column(frame: pd.DataFrame, given: str | None, usual: tuple[str, ...], argu
     if given is None:
         return next((keys[key] for key in usual if key in keys), None)
     if given not in frame.columns and _key(given) not in keys:
-        raise ValueError(f"{argument}={given!r} is not a column. {suggestion(given, frame.columns)}")
+        raise ValueError(
+            f"{argument}={given!r} is not a column. {suggestion(given, frame.columns)}"
+        )
     return given if given in frame.columns else keys[_key(given)]
 
 
 def _place(names: list[str], x: str | None, y: str | None, crs: Any) -> tuple[str, ...]:
     if x is not None:
-        return tuple(_column(pd.DataFrame(columns=names), given, (), axis) for given, axis in ((x, "x"), (y, "y")))
+        return tuple(
+            _column(pd.DataFrame(columns=names), given, (), axis)
+            for given, axis in ((x, "x"), (y, "y"))
+        )
     for pair in _PAIRS[::-1] if crs is not None and not crs.is_geographic else _PAIRS:
         found = [[name for name in names if kind_of(name, {}) == kind] for kind in pair]
         if all(found):
@@ -186,15 +216,26 @@ def _place(names: list[str], x: str | None, y: str | None, crs: Any) -> tuple[st
                     f"The table has more than one such coordinate: {listing(several)}. Choose with x= and y=."
                 )
             return tuple(own[0] for own in found)
-    raise ValueError(f"No coordinates were found among the columns {listing(names, 20)}. Pass x= and y=.")
+    raise ValueError(
+        f"No coordinates were found among the columns {listing(names, 20)}. Pass x= and y=."
+    )
 
 
 def _without_margins(frame: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, str]]:
     """The rows of data, and what a row of units under the header says. Totals at the foot are left out."""
     first, units = frame.iloc[0].dropna(), {}
-    words = [isinstance(cell, str) and not re.match(r"[-+−]?[.,]?\d[\d.,]*$", cell) for cell in first]
-    if len(frame) > 1 and all(words) and not first.astype(str).str.lower().isin(columns.MISSING - {"-"}).any():
-        units, frame = {name: cell.strip("[]()") for name, cell in first.items() if cell != "-"}, frame.iloc[1:]
+    words = [
+        isinstance(cell, str) and not re.match(r"[-+−]?[.,]?\d[\d.,]*$", cell) for cell in first
+    ]
+    if (
+        len(frame) > 1
+        and all(words)
+        and not first.astype(str).str.lower().isin(columns.MISSING - {"-"}).any()
+    ):
+        units, frame = (
+            {name: cell.strip("[]()") for name, cell in first.items() if cell != "-"},
+            frame.iloc[1:],
+        )
     while len(frame) > 1 and _FOOT.match(str(next(iter(frame.iloc[-1].dropna()), ""))):
         frame = frame.iloc[:-1]
     return frame, units
@@ -203,18 +244,27 @@ def _without_margins(frame: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, str]]
 def _joined_times(frame: pd.DataFrame, date: Any) -> pd.DataFrame:
     """A date and a time of day in two columns become one."""
     clock = _column(frame, None, ("time",), "time")
-    if clock in (None, date) or not frame[clock].dropna().astype(str).str.fullmatch(r"\d{1,2}:\d\d(?::\d\d)?").all():
+    if (
+        clock in (None, date)
+        or not frame[clock].dropna().astype(str).str.fullmatch(r"\d{1,2}:\d\d(?::\d\d)?").all()
+    ):
         return frame
     days = frame[date].astype(str).str.removesuffix(" 00:00:00")
-    return frame.assign(**{date: (days + " " + frame[clock].fillna("").astype(str)).str.strip()}).drop(columns=clock)
+    return frame.assign(
+        **{date: (days + " " + frame[clock].fillna("").astype(str)).str.strip()}
+    ).drop(columns=clock)
 
 
-def _typed(cells: files.Cells, roles: dict[str, Any], dayfirst: bool | None, decimal: str | None) -> pd.DataFrame:
+def _typed(
+    cells: files.Cells, roles: dict[str, Any], dayfirst: bool | None, decimal: str | None
+) -> pd.DataFrame:
     typed, untyped = {}, {}
     for name, values in cells.frame.items():
         if name == roles["station"]:
             typed[name] = columns.as_codes(values.astype(object).map(files.tidy))
-        elif name == roles["time"] and not (values.dtype.kind in "Mm" and isinstance(values.dtype, np.dtype)):
+        elif name == roles["time"] and not (
+            values.dtype.kind in "Mm" and isinstance(values.dtype, np.dtype)
+        ):
             typed[name] = columns.as_times(values.astype(object).map(files.tidy), dayfirst)
         elif (
             isinstance(values.dtype, pd.CategoricalDtype)
@@ -226,17 +276,31 @@ def _typed(cells: files.Cells, roles: dict[str, Any], dayfirst: bool | None, dec
             untyped[name] = values.astype(object).map(files.tidy).astype(object)
     marks = set().union(*map(columns.decimal_marks, untyped.values()))
     for name, values in untyped.items():
-        typed[name] = columns.as_values(values, marks, cells.delimiter, decimal, name in roles["place"])
+        typed[name] = columns.as_values(
+            values, marks, cells.delimiter, decimal, name in roles["place"]
+        )
     return pd.DataFrame({name: typed[name] for name in cells.frame})
 
 
 def _shaped(
-    frame: pd.DataFrame, station: Any, time: Any, place: tuple[str, ...], dayfirst: bool | None, asked: bool
+    frame: pd.DataFrame,
+    station: Any,
+    time: Any,
+    place: tuple[str, ...],
+    dayfirst: bool | None,
+    asked: bool,
 ) -> xr.Dataset:
     if station is None:
         places = frame.groupby(list(place), sort=False, dropna=False).ngroup()
-        series = time is not None and 2 * places.nunique() <= len(frame) and not frame.duplicated([*place, time]).any()
-        station, frame = "station", frame.assign(station=places if asked or series else np.arange(len(frame)))
+        series = (
+            time is not None
+            and 2 * places.nunique() <= len(frame)
+            and not frame.duplicated([*place, time]).any()
+        )
+        station, frame = (
+            "station",
+            frame.assign(station=places if asked or series else np.arange(len(frame))),
+        )
     repeats = frame[station].duplicated()
     if time is not None and (asked or repeats.any()):
         return pivot(frame, station, time, place)
@@ -253,5 +317,7 @@ def _shaped(
     if len(dates) < 2 or "value" in frame or time is not None:
         return xr.Dataset(arrays)
     times = columns.as_times(pd.Series(dates, name="header", dtype=object), dayfirst).to_numpy()
-    data = xr.Dataset({name: own for name, own in arrays.items() if name not in dates}, {"time": times})
+    data = xr.Dataset(
+        {name: own for name, own in arrays.items() if name not in dates}, {"time": times}
+    )
     return data.assign(value=((station, "time"), frame[dates].to_numpy(float))).sortby("time")

@@ -24,7 +24,9 @@ class Estimator(Protocol):
     def trials(self, n_events: int) -> Array:
         """Values of the smoothing to choose from, the heaviest first."""
 
-    def path(self, counts: Array, smoothing: Array, tolerance: float) -> Iterator[tuple[Array, bool]]:
+    def path(
+        self, counts: Array, smoothing: Array, tolerance: float
+    ) -> Iterator[tuple[Array, bool]]:
         """The estimate at each smoothing in turn, and whether it converged."""
 
     def loss(self, estimate: Array, held_out: Sparse) -> float:
@@ -45,22 +47,37 @@ class Penalized:
         space = self._space
         most = max(min(n_events, space.penalty.size) / 2, 4)
         return np.exp(
-            np.linspace(space.log_bounds(n_events, n_events)[1] - 5, space.log_smoothing_for(most, n_events), _TRIALS)
+            np.linspace(
+                space.log_bounds(n_events, n_events)[1] - 5,
+                space.log_smoothing_for(most, n_events),
+                _TRIALS,
+            )
         )
 
-    def path(self, counts: Array, smoothing: Array, tolerance: float) -> Iterator[tuple[Array, bool]]:
+    def path(
+        self, counts: Array, smoothing: Array, tolerance: float
+    ) -> Iterator[tuple[Array, bool]]:
         piece = self._space.penalty.floating
         totals, n_events = np.bincount(piece, counts), counts.sum()
         alive = totals[piece] > 0  # a piece with no events has no density
         weights = n_events * self._areas * (self._basis @ alive > 0.5)
         areas = np.bincount(piece, self._basis.T @ self._areas)
-        g, rough = np.log(np.where(alive, (totals / areas)[piece] / n_events, 1.0)), np.zeros(len(counts))
+        g, rough = (
+            np.log(np.where(alive, (totals / areas)[piece] / n_events, 1.0)),
+            np.zeros(len(counts)),
+        )
         for value in smoothing:
             g, rough, converged = self._newton(counts, weights, value, g, rough, tolerance)
             yield np.where(alive, np.maximum(g, LOG_ZERO), LOG_ZERO), converged
 
     def _newton(
-        self, counts: Array, weights: Array, smoothing: float, g: Array, rough: Array, tolerance: float
+        self,
+        counts: Array,
+        weights: Array,
+        smoothing: float,
+        g: Array,
+        rough: Array,
+        tolerance: float,
     ) -> tuple[Array, Array, bool]:
         """`rough` is Pg, which each solve gives for nothing."""
         basis = self._basis
@@ -73,7 +90,11 @@ class Penalized:
             length = min(1.0, _LONGEST_STEP / max(step.max(), 1e-300))
             while length > 1e-8 and decrement > 1e-6:
                 growth = mass @ np.expm1(length * (basis @ step))
-                change = growth - length * counts @ step + smoothing * length * (2 * rough + length * bend) @ step
+                change = (
+                    growth
+                    - length * counts @ step
+                    + smoothing * length * (2 * rough + length * bend) @ step
+                )
                 if change <= -0.1 * length * decrement:
                     break
                 length /= 2
@@ -83,12 +104,17 @@ class Penalized:
         return g, rough, False
 
     def loss(self, estimate: Array, held_out: Sparse) -> float:
-        return float(self._areas @ np.exp(2 * (self._basis @ estimate)) - 2 * np.exp(held_out @ estimate).mean())
+        return float(
+            self._areas @ np.exp(2 * (self._basis @ estimate))
+            - 2 * np.exp(held_out @ estimate).mean()
+        )
 
     def density(self, estimate: Array) -> Array:
         # The quadrature's own error is taken out, so that the exact integral is 1.
         mesh, g = self._space.mesh, self._space.nodal(estimate)
-        return np.where(g > LOG_ZERO, np.exp(g), 0.0) / (mesh.areas @ mean_exponential(g[mesh.triangles]))
+        return np.where(g > LOG_ZERO, np.exp(g), 0.0) / (
+            mesh.areas @ mean_exponential(g[mesh.triangles])
+        )
 
 
 class Heat:
@@ -104,16 +130,22 @@ class Heat:
         mesh = self._space.mesh
         return np.geomspace(mesh.extent**2, mesh.resolution**2 / 30, _TRIALS + 4)
 
-    def path(self, counts: Array, smoothing: Array, tolerance: float) -> Iterator[tuple[Array, bool]]:
+    def path(
+        self, counts: Array, smoothing: Array, tolerance: float
+    ) -> Iterator[tuple[Array, bool]]:
         for time in smoothing:
-            factor = factorise((sp.diags_array(self._lumped) + time / _HEAT_STEPS * self._stiffness).tocsc())
+            factor = factorise(
+                (sp.diags_array(self._lumped) + time / _HEAT_STEPS * self._stiffness).tocsc()
+            )
             heat = counts / counts.sum() / self._lumped
             for _ in range(_HEAT_STEPS):
                 heat = factor.solve(self._lumped * heat)
             yield heat, True
 
     def loss(self, estimate: Array, held_out: Sparse) -> float:
-        return float(estimate @ self._space.penalty.mass @ estimate - 2 * (held_out @ estimate).mean())
+        return float(
+            estimate @ self._space.penalty.mass @ estimate - 2 * (held_out @ estimate).mean()
+        )
 
     def density(self, estimate: Array) -> Array:
         return self._space.nodal(estimate) / (self._lumped @ estimate)
@@ -125,7 +157,10 @@ ESTIMATORS: dict[str, Callable[[FieldSpace], Estimator]] = {"penalized": Penaliz
 def fold_losses(estimator: Estimator, basis: Sparse, held: Array, trials: Array) -> Array:
     held_out = basis[np.flatnonzero(held)]
     return np.array(
-        [estimator.loss(estimate, held_out) for estimate, _ in estimator.path(basis.T @ ~held, trials, 1e-2)]
+        [
+            estimator.loss(estimate, held_out)
+            for estimate, _ in estimator.path(basis.T @ ~held, trials, 1e-2)
+        ]
     )
 
 
@@ -143,7 +178,10 @@ def quadrature(mesh: Triangulation, degree: int) -> tuple[Sparse, Array]:
     """The basis at every triangle's quadrature points, and the area that each point stands for."""
     points, weights = triangle_rule(degree)
     count = len(mesh.triangles) * len(weights)
-    entries = np.tile(points, (len(mesh.triangles), 1)).ravel(), np.repeat(mesh.triangles, len(weights), axis=0).ravel()
+    entries = (
+        np.tile(points, (len(mesh.triangles), 1)).ravel(),
+        np.repeat(mesh.triangles, len(weights), axis=0).ravel(),
+    )
     basis = sp.csr_array((*entries, np.arange(0, 3 * count + 1, 3)), shape=(count, len(mesh.nodes)))
     return basis, np.outer(mesh.areas, weights).ravel()
 
@@ -159,4 +197,8 @@ def mean_exponential(corners: Array) -> Array:
     # Twice the second divided difference of exp, or its series where that would cancel.
     centre, wide = (low + middle + high) / 3, high - low > 1e-3
     series = np.exp(centre) * (1 + ((corners - centre[..., None]) ** 2).sum(axis=-1) / 24)
-    return np.where(wide, 2 * (chord(middle, high) - chord(low, middle)) / np.where(wide, high - low, 1.0), series)
+    return np.where(
+        wide,
+        2 * (chord(middle, high) - chord(low, middle)) / np.where(wide, high - low, 1.0),
+        series,
+    )

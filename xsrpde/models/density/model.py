@@ -38,7 +38,14 @@ def _unit(mesh: Mesh) -> tuple[float, str | None]:
 
 
 def density(
-    obj: Any, by: Any, where: Where, method: str, smoothing: Any, n_folds: int, rng: Any, progress: bool | None
+    obj: Any,
+    by: Any,
+    where: Where,
+    method: str,
+    smoothing: Any,
+    n_folds: int,
+    rng: Any,
+    progress: bool | None,
 ) -> xr.Dataset:
     check_choice("method", method, ESTIMATORS)
     check_count("n_folds", n_folds, 2)
@@ -47,9 +54,17 @@ def density(
 
 
 def _density(
-    events: Events, method: str, smoothing: Smoothing, n_folds: int, seed: int, progress: bool | None
+    events: Events,
+    method: str,
+    smoothing: Smoothing,
+    n_folds: int,
+    seed: int,
+    progress: bool | None,
 ) -> xr.Dataset:
-    mesh, counts = events.placed.mesh, np.bincount(events.group + 1, minlength=len(events.names) + 1)[1:]
+    mesh, counts = (
+        events.placed.mesh,
+        np.bincount(events.group + 1, minlength=len(events.names) + 1)[1:],
+    )
     space = FieldSpace(triangulation_of(mesh))
     estimator, basis = (
         ESTIMATORS[method](space),
@@ -60,41 +75,76 @@ def _density(
         if searches(smoothing)
         else {}
     )
-    usable = [index for index in np.flatnonzero(counts).tolist() if not folds or folds[index][0].max() == n_folds - 1]
+    usable = [
+        index
+        for index in np.flatnonzero(counts).tolist()
+        if not folds or folds[index][0].max() == n_folds - 1
+    ]
     if not usable:
-        raise ValueError(f"There are too few distinct events for {n_folds} folds. Pass a number as smoothing.")
+        raise ValueError(
+            f"There are too few distinct events for {n_folds} folds. Pass a number as smoothing."
+        )
     own = {index: basis[events.rows(index)] for index in usable}
     trials = {
-        index: estimator.trials(counts[index]) if isinstance(smoothing, str) else np.sort(smoothing)[::-1]
+        index: estimator.trials(counts[index])
+        if isinstance(smoothing, str)
+        else np.sort(smoothing)[::-1]
         for index in usable
     }
     chosen, losses = {index: trials[index][0] for index in usable}, {}
     if folds:
-        parts = {index: Shared(tuple, (own[index], folds[index][0], trials[index])) for index in usable}
+        parts = {
+            index: Shared(tuple, (own[index], folds[index][0], trials[index])) for index in usable
+        }
         jobs = [Shared(_job, parts[index], fold) for index in usable for fold in range(n_folds)]
         losses = dict(
             zip(
                 usable,
-                np.reshape(map_tasks(_fold, jobs, estimator, progress=progress), (len(usable), n_folds, -1)).mean(
-                    axis=1
-                ),
+                np.reshape(
+                    map_tasks(_fold, jobs, estimator, progress=progress), (len(usable), n_folds, -1)
+                ).mean(axis=1),
             )
         )
-        chosen = {index: best_trial(trials[index], losses[index], isinstance(smoothing, str)) for index in usable}
+        chosen = {
+            index: best_trial(trials[index], losses[index], isinstance(smoothing, str))
+            for index in usable
+        }
     jobs_done = map_tasks(
-        _estimate, [(own[index].sum(axis=0), chosen[index]) for index in usable], estimator, progress=progress
+        _estimate,
+        [(own[index].sum(axis=0), chosen[index]) for index in usable],
+        estimator,
+        progress=progress,
     )
-    result = _labelled(events, counts, dict(zip(usable, jobs_done)), chosen, trials, losses, isinstance(smoothing, str))
-    _report(events, result["status"].values.ravel(), max((share for _, share in folds.values()), default=0.0))
+    result = _labelled(
+        events,
+        counts,
+        dict(zip(usable, jobs_done)),
+        chosen,
+        trials,
+        losses,
+        isinstance(smoothing, str),
+    )
+    _report(
+        events,
+        result["status"].values.ravel(),
+        max((share for _, share in folds.values()), default=0.0),
+    )
     return stamped(
         with_mesh(result, mesh),
-        {"kind": "density", "method": method, "smoothing": "cv" if folds else None, "response": "events"},
+        {
+            "kind": "density",
+            "method": method,
+            "smoothing": "cv" if folds else None,
+            "response": "events",
+        },
     )
 
 
 def _folds(events: Events, index: int, n_folds: int, seed: int) -> tuple[Array, float]:
     core = triangulation_of(events.placed.mesh)
-    heap = heaps(core.surface.embed(events.placed.xy[events.rows(index)]), core.areas.sum(), core.resolution)
+    heap = heaps(
+        core.surface.embed(events.placed.xy[events.rows(index)]), core.areas.sum(), core.resolution
+    )
     return assign_folds(heap, n_folds, np.random.default_rng(seed)), heaped_share(heap)
 
 
@@ -113,27 +163,44 @@ def _estimate(job: tuple[Array, float], estimator: Estimator) -> tuple[Array, bo
 
 
 def _labelled(
-    events: Events, counts: Array, found: dict, chosen: dict, trials: dict, losses: dict, bounded: bool
+    events: Events,
+    counts: Array,
+    found: dict,
+    chosen: dict,
+    trials: dict,
+    losses: dict,
+    bounded: bool,
 ) -> xr.Dataset:
     """The dictionaries are by group, and lack those that have too few events."""
 
     def gathered(values: dict, *own: str) -> xr.Variable:
         blank = np.full(np.shape(next(iter(values.values()))), np.nan)
         stack = np.array([values.get(index, blank) for index in range(len(counts))], float)
-        return xr.Variable(own, stack[0]) if events.dim is None else xr.Variable((events.dim, *own), stack)
+        return (
+            xr.Variable(own, stack[0])
+            if events.dim is None
+            else xr.Variable((events.dim, *own), stack)
+        )
 
     status = dict(enumerate(np.where(counts, Status.TOO_FEW_OBSERVATIONS, Status.EMPTY)))
     for index, (_, converged) in found.items():
-        ends = {trials[index][0]: Status.SMOOTHING_AT_UPPER_BOUND, trials[index][-1]: Status.SMOOTHING_AT_LOWER_BOUND}
+        ends = {
+            trials[index][0]: Status.SMOOTHING_AT_UPPER_BOUND,
+            trials[index][-1]: Status.SMOOTHING_AT_LOWER_BOUND,
+        }
         status[index] = (
-            (ends.get(chosen[index], Status.OK) if bounded else Status.OK) if converged else Status.NOT_CONVERGED
+            (ends.get(chosen[index], Status.OK) if bounded else Status.OK)
+            if converged
+            else Status.NOT_CONVERGED
         )
     scale, unit = _unit(events.placed.mesh)
     n_obs, nodal = (
         gathered(dict(enumerate(counts))).astype(np.int64),
         scale * gathered({k: v[0] for k, v in found.items()}, NODE),
     )
-    result = events.coords().assign(density=nodal, intensity=nodal * n_obs, smoothing=gathered(chosen), n_obs=n_obs)
+    result = events.coords().assign(
+        density=nodal, intensity=nodal * n_obs, smoothing=gathered(chosen), n_obs=n_obs
+    )
     result["status"] = gathered(status).astype(np.int8)
     result["status"].attrs.update(STATUS_ATTRS)
     for name, long_name in (("density", "probability density"), ("intensity", "expected events")):
@@ -142,7 +209,9 @@ def _labelled(
             **({"units": f"{unit[:-1]}-2"} if unit else {}),
         }
     return (
-        result.assign(cv_smoothing=gathered(trials, "trial"), cv_loss=gathered(losses, "trial")) if losses else result
+        result.assign(cv_smoothing=gathered(trials, "trial"), cv_loss=gathered(losses, "trial"))
+        if losses
+        else result
     )
 
 
@@ -156,7 +225,10 @@ def _report(events: Events, status: Array, heaped: float) -> None:
         )
     for flags, state in (
         ([Status.EMPTY], "is empty inside the domain, so its density is NaN"),
-        ([Status.TOO_FEW_OBSERVATIONS], "has too few distinct events to cross-validate, so its density is NaN"),
+        (
+            [Status.TOO_FEW_OBSERVATIONS],
+            "has too few distinct events to cross-validate, so its density is NaN",
+        ),
         ([Status.NOT_CONVERGED], "did not converge; use a larger smoothing"),
     ):
         if (which := np.isin(status, flags)).any():
@@ -169,23 +241,36 @@ def _at(values: Array, mesh: Mesh, located: Located, method: str) -> Array:
     """The penalised estimate is linear between nodes in its logarithm, and the heat estimate in itself."""
     if method == "heat":
         return interpolate(triangulation_of(mesh), located, values)
-    logs = interpolate(triangulation_of(mesh), located, np.log(np.maximum(values, np.exp(LOG_ZERO))))
+    logs = interpolate(
+        triangulation_of(mesh), located, np.log(np.maximum(values, np.exp(LOG_ZERO)))
+    )
     return np.exp(logs) * ~(logs < LOG_ZERO + 1)
 
 
-def _evaluate(values: Array, triangle: Array, barycentric: Array, mesh: Mesh, method: str) -> dict[str, Array]:
+def _evaluate(
+    values: Array, triangle: Array, barycentric: Array, mesh: Mesh, method: str
+) -> dict[str, Array]:
     return {"density": _at(values, mesh, Located(triangle[0], barycentric[0]), method)}
 
 
-def predict_density(result: xr.Dataset, target: Any, resolution: float | None, progress: bool | None) -> xr.Dataset:
+def predict_density(
+    result: xr.Dataset, target: Any, resolution: float | None, progress: bool | None
+) -> xr.Dataset:
     mesh, slices = read_mesh(result), dict(result["status"].sizes)
     where = read_target(target, resolution, mesh)
     inputs = {"values": part(result, "density"), **place_target(where, mesh)}
-    plan, method = Plan(slices, where.sites.sizes, block=POINT_BLOCK), description_of(result, "predict")["method"]
-    values = map_slices(_evaluate, inputs, {"density": Output(per_point=True)}, plan, mesh=mesh, method=method)[
-        "density"
-    ]
-    maps = {"prediction": values.copy(), "density": values, "intensity": values * part(result, "n_obs")}
+    plan, method = (
+        Plan(slices, where.sites.sizes, block=POINT_BLOCK),
+        description_of(result, "predict")["method"],
+    )
+    values = map_slices(
+        _evaluate, inputs, {"density": Output(per_point=True)}, plan, mesh=mesh, method=method
+    )["density"]
+    maps = {
+        "prediction": values.copy(),
+        "density": values,
+        "intensity": values * part(result, "n_obs"),
+    }
     for name, own in maps.items():
         attrs = result["intensity" if name == "intensity" else "density"].attrs
         own.attrs, own.encoding = (
@@ -193,7 +278,9 @@ def predict_density(result: xr.Dataset, target: Any, resolution: float | None, p
             {"_FillValue": np.nan},
         )
     coords = carried_coords(result, slices)
-    labelled = where.coords.drop_vars(list(coords.coords), errors="ignore").merge(coords).assign(maps)
+    labelled = (
+        where.coords.drop_vars(list(coords.coords), errors="ignore").merge(coords).assign(maps)
+    )
     labelled = with_grid_mapping(labelled, where.sites.crs, maps, where.sites.factor)
     return labelled if where.chunks or inputs["values"].chunks else computed(labelled, progress)
 
@@ -210,7 +297,11 @@ def aggregate_density(result: xr.Dataset, source: Any, how: str) -> xr.Dataset:
     def integral(polygon: Any) -> Array:
         located, areas = regions.overlay.gauss_nodes(polygon)
         return np.stack(
-            [_at(nodal.values, mesh, located, method) @ areas, np.full(nodal.shape[:-1], areas.sum())], axis=-1
+            [
+                _at(nodal.values, mesh, located, method) @ areas,
+                np.full(nodal.shape[:-1], areas.sum()),
+            ],
+            axis=-1,
         )
 
     # The mesh's shore is simplified, so scale to the total inside the true one.
@@ -218,10 +309,12 @@ def aggregate_density(result: xr.Dataset, source: Any, how: str) -> xr.Dataset:
         np.moveaxis(np.stack([integral(polygon) for polygon in regions.polygons], axis=-2), -1, 0),
         _unit(mesh),
     )
-    areas = xr.Variable(REGION, areas.reshape(-1, len(regions.polygons))[0] / scale, {"units": unit} if unit else {})
-    counts = xr.Variable((*nodal.dims[:-1], REGION), masses / integral(region_of(mesh).polygon)[..., :1]) * part(
-        result, "n_obs"
+    areas = xr.Variable(
+        REGION, areas.reshape(-1, len(regions.polygons))[0] / scale, {"units": unit} if unit else {}
     )
+    counts = xr.Variable(
+        (*nodal.dims[:-1], REGION), masses / integral(region_of(mesh).polygon)[..., :1]
+    ) * part(result, "n_obs")
     prediction = (counts if how == "sum" else counts / areas.where(areas > 0)).where(areas > 0)
     prediction.attrs = {"long_name": "expected events" if how == "sum" else "mean intensity"}
     return (

@@ -7,7 +7,14 @@ from typing import Any
 import xarray as xr
 
 from xsrpde.arrays import Array
-from xsrpde.fits.hypotheses import BLOCK, EIGEN, Request, check_eigen_size, labelled_test, method_name
+from xsrpde.fits.hypotheses import (
+    BLOCK,
+    EIGEN,
+    Request,
+    check_eigen_size,
+    labelled_test,
+    method_name,
+)
 from xsrpde.fits.reopened import Fit, Refitted
 from xsrpde.inference import wald
 from xsrpde.inference.block_sign_flip import BlockSignFlips
@@ -38,14 +45,18 @@ def check_test(study: Study, method: Any, request: Request) -> str:
     if name == EIGEN:
         check_eigen_size(study)
     if name == BLOCK and study.n_sites < max(MIN_BLOCKS, getattr(method, "n_blocks", None) or 0):
-        raise ValueError(f"{study.n_sites} observations are too few for the blocks. Use fewer blocks, or {EIGEN!r}.")
+        raise ValueError(
+            f"{study.n_sites} observations are too few for the blocks. Use fewer blocks, or {EIGEN!r}."
+        )
     return name
 
 
 def coefficient_test(fit: Fit, method: Any, request: Request) -> xr.Dataset:
     study = fit.study
     name, hypothesis = check_test(study, method, request), request.hypothesis(study.coding)
-    outputs = request.outputs(study.slices, len(hypothesis.terms), len(hypothesis.columns), name in FLIPS)
+    outputs = request.outputs(
+        study.slices, len(hypothesis.terms), len(hypothesis.columns), name in FLIPS
+    )
     shared: dict[str, Any] = {
         "space": fit.space,
         "modes": fit.modes(name == EIGEN),
@@ -67,9 +78,13 @@ def coefficient_test(fit: Fit, method: Any, request: Request) -> xr.Dataset:
             else {}
         )
         inputs = {**fit.inputs, **raw}
-        results = map_resampled(_flips, inputs, outputs, plan, request.replicates(), family=study.family, **shared)
+        results = map_resampled(
+            _flips, inputs, outputs, plan, request.replicates(), family=study.family, **shared
+        )
     columns = [study.coding.columns[column] for column in hypothesis.columns]
-    result = labelled_test(results, fit.study.slice_coords(), request, name, request.tested(study.coding), columns)
+    result = labelled_test(
+        results, fit.study.slice_coords(), request, name, request.tested(study.coding), columns
+    )
     result = fit.settled(result, request.progress)
     if name == BLOCK and not fit.lazy and (result["n_blocks"] < MIN_BLOCKS).any():
         warn(
@@ -81,7 +96,9 @@ def coefficient_test(fit: Fit, method: Any, request: Request) -> xr.Dataset:
 
 def _plan(fit: Fit, name: str, request: Request) -> Plan:
     study = fit.study
-    plan = fit.plan(1, request.n_resamples * 3 * len(study.coding.columns) * (name in FLIPS), request.progress)
+    plan = fit.plan(
+        1, request.n_resamples * 3 * len(study.coding.columns) * (name in FLIPS), request.progress
+    )
     gaps = not fit.lazy and int(fit["n_obs"].min()) < int(fit["n_obs"].max())
     if name == EIGEN and gaps:
         return replace(plan, seconds=decomposition_seconds(study.n_sites, study.n_nodes))
@@ -93,9 +110,13 @@ def _normal(
 ) -> dict[str, Array]:
     slices = Refitted(space, arrays, modes)
     results = {name: slices.blank(len(hypothesis.terms)) for name in ("pvalue", "statistic")}
-    results.update({name: slices.blank(len(hypothesis.columns)) for name in ("estimate", "ci_low", "ci_high")})
+    results.update(
+        {name: slices.blank(len(hypothesis.columns)) for name in ("estimate", "ci_low", "ci_high")}
+    )
     for index, fitted in slices:
-        estimate, covariance = wald.in_user_units(fitted, *NORMAL[method](fitted, slices.variance(index)))
+        estimate, covariance = wald.in_user_units(
+            fitted, *NORMAL[method](fitted, slices.variance(index))
+        )
         for name, values in wald.normal_test(estimate, covariance, hypothesis).items():
             results[name][index] = values
     return results
@@ -109,7 +130,10 @@ def _flips(
     family: Family,
     **arrays: Array,
 ) -> list[SignFlips | None]:
-    slices, scores = Refitted(space, arrays, modes), eigen_scores if method == EIGEN else plain_scores
+    slices, scores = (
+        Refitted(space, arrays, modes),
+        eigen_scores if method == EIGEN else plain_scores,
+    )
     tests: list[SignFlips | None] = [None] * len(slices)
     for index, fitted in slices:
         own = scores(fitted)
@@ -117,7 +141,13 @@ def _flips(
         if "observed" in arrays:
             raw = replace(slices.batch, response=arrays["observed"], weights=arrays["prior"])
             counts = counts_of(
-                family, fitted.problem.placement, fitted.problem.rows, index, raw, arrays["offset"], arrays["trials"]
+                family,
+                fitted.problem.placement,
+                fitted.problem.rows,
+                index,
+                raw,
+                arrays["offset"],
+                arrays["trials"],
             )
             at_null = partial(_scores_at_null, scores, counts, fitted.smoothing, hypothesis.null)
         arguments = own.all_terms(hypothesis, at_null), own.estimate, hypothesis
@@ -129,5 +159,7 @@ def _flips(
     return tests
 
 
-def _scores_at_null(scores: Any, counts: Counts, smoothing: float, null: Array, columns: list[int]) -> Scores:
+def _scores_at_null(
+    scores: Any, counts: Counts, smoothing: float, null: Array, columns: list[int]
+) -> Scores:
     return scores(fit_at_null(counts, smoothing, columns, null))

@@ -34,17 +34,29 @@ def fit_slices(study: Study, smoothing: Smoothing, pool: bool, progress: bool | 
     if estimate := study.settings.get("estimate"):
         return _fit_shapes(study, space, smoothing, estimate, progress)
     shared, seconds = _sharing(study, space, smoothing)
-    plan = Plan(study.slices, study.points, seconds, study.n_nodes + 8 * min(study.n_sites, 4000), progress=progress)
+    plan = Plan(
+        study.slices,
+        study.points,
+        seconds,
+        study.n_nodes + 8 * min(study.n_sites, 4000),
+        progress=progress,
+    )
     chosen: Any = (smoothing, Status.OK)
     if pool and searches(smoothing):
         chosen = pooled_smoothing(study, space, shared, smoothing, plan)
     options = {"space": space, "chosen": chosen, "shared": shared, "family": study.family}
-    results = map_slices(_fit, {**study.inputs, **study.exposure}, fit_outputs(study), plan, **options)
+    results = map_slices(
+        _fit, {**study.inputs, **study.exposure}, fit_outputs(study), plan, **options
+    )
     return finish_fit(study, results, space, progress)
 
 
 def _fit(
-    space: FieldSpace, chosen: tuple[Smoothing, int], shared: Decomposition | None, family: Family, **arrays: Array
+    space: FieldSpace,
+    chosen: tuple[Smoothing, int],
+    shared: Decomposition | None,
+    family: Family,
+    **arrays: Array,
 ) -> dict[str, Array]:
     if "trials" in arrays:
         offset, trials = arrays.pop("offset"), arrays.pop("trials")
@@ -59,12 +71,22 @@ def _fit_shapes(
     study: Study, space: Shared, smoothing: Smoothing, estimate: list[str], progress: bool | None
 ) -> xr.Dataset:
     outputs = {**fit_outputs(study), **dict.fromkeys(shape_names(study), Output())}
-    plan = Plan(study.slices, study.points, 15 * sparse_seconds(study.n_nodes, True), study.n_nodes, progress=progress)
-    results = map_slices(_learn, study.inputs, outputs, plan, space=space, smoothing=smoothing, estimate=estimate)
+    plan = Plan(
+        study.slices,
+        study.points,
+        15 * sparse_seconds(study.n_nodes, True),
+        study.n_nodes,
+        progress=progress,
+    )
+    results = map_slices(
+        _learn, study.inputs, outputs, plan, space=space, smoothing=smoothing, estimate=estimate
+    )
     return finish_fit(study, results, space, progress)
 
 
-def _learn(space: FieldSpace, smoothing: Smoothing, estimate: list[str], **arrays: Array) -> dict[str, Array]:
+def _learn(
+    space: FieldSpace, smoothing: Smoothing, estimate: list[str], **arrays: Array
+) -> dict[str, Array]:
     return anisotropy.fit_batch(space, Batch(**arrays), smoothing, estimate)
 
 
@@ -83,7 +105,9 @@ def _sharing(study: Study, space: Shared, smoothing: Smoothing) -> tuple[Shared 
         ever = present.any(list(study.slices))
         weights, n_sites = weights.where(ever), int(ever.sum())
         gaps = n_sites - present.sum(list(study.points)).values.ravel()
-        share = float(np.mean([not count or prefers_gaps(count, n_sites, n_nodes, search) for count in gaps]))
+        share = float(
+            np.mean([not count or prefers_gaps(count, n_sites, n_nodes, search) for count in gaps])
+        )
         if not gaps.any():
             seconds = 2e-4 + seconds / 20 if search else alone / 1000
             if not search:  # one factorisation serves a whole batch
@@ -92,10 +116,14 @@ def _sharing(study: Study, space: Shared, smoothing: Smoothing) -> tuple[Shared 
         return None, alone
     places = [study.places[name] for name in ("triangle", "barycentric")]
     weights = weights.transpose(..., *study.points)
-    return Shared(decompose, space, *places, weights, smoothing), share * seconds + (1 - share) * alone
+    return Shared(decompose, space, *places, weights, smoothing), share * seconds + (
+        1 - share
+    ) * alone
 
 
-def finish_fit(study: Study, results: Variables, space: Shared, progress: bool | None) -> xr.Dataset:
+def finish_fit(
+    study: Study, results: Variables, space: Shared, progress: bool | None
+) -> xr.Dataset:
     """The labelled result. Unless the input is lazy it is computed, and its problems are reported."""
     fit = write_study(study, with_derived(study, results))
     if study.lazy:
@@ -109,11 +137,18 @@ def finish_fit(study: Study, results: Variables, space: Shared, progress: bool |
 def pending_field(obj: Any, response: Any, covariates: Any, options: FitOptions) -> Pending:
     smoothing = parse_smoothing(options.smoothing)
     if estimated(options.operator):
-        options.refuse(["pool_smoothing"], "an estimated operator, which differs from slice to slice")
+        options.refuse(
+            ["pool_smoothing"], "an estimated operator, which differs from slice to slice"
+        )
     if FAMILIES[options.family].reweights:
         refuse_estimates(options, f"family={options.family!r}")
     study = with_model(
-        prepare(read_observations(obj, response, covariates), options.inputs), options, "field", smoothing
+        prepare(read_observations(obj, response, covariates), options.inputs),
+        options,
+        "field",
+        smoothing,
     )
     check_response(study)
-    return study, lambda study: fit_slices(study, smoothing, options.pool_smoothing, options.progress)
+    return study, lambda study: fit_slices(
+        study, smoothing, options.pool_smoothing, options.progress
+    )

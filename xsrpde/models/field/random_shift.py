@@ -49,7 +49,9 @@ class Setup:
     crs: Any
     columns: list[int]
     grids: list[Grid | None]
-    lattice: tuple[tuple[int, ...], Array] | None  # the shape and steps of sites that are a regular grid
+    lattice: (
+        tuple[tuple[int, ...], Array] | None
+    )  # the shape and steps of sites that are a regular grid
 
 
 def is_random_shift(method: Any) -> bool:
@@ -62,7 +64,10 @@ def shift_test(study: Study, method: Any, request: Request) -> xr.Dataset:
     xy = np.column_stack([study.site_x.values.ravel(), study.site_y.values.ravel()])
     lattice = _lattice(study)
     shifter = Shifter(
-        study.region, method.correction == "torus", method.radius, 0 if lattice else len(xy) * request.n_resamples
+        study.region,
+        method.correction == "torus",
+        method.radius,
+        0 if lattice else len(xy) * request.n_resamples,
     )
     _check_shifts(shifter, xy[~np.isnan(xy[:, 0])])
     inputs, grids = dict(study.inputs), []
@@ -78,34 +83,58 @@ def shift_test(study: Study, method: Any, request: Request) -> xr.Dataset:
     smoothing = study.settings["smoothing"]
     smoothing = smoothing if isinstance(smoothing, str) or len(smoothing) == 1 else "reml"
     columns = [own[0] for own in tested.values()]
-    setup = Setup(method, request.alternative, smoothing, shifter, xy, study.mesh.crs, columns, grids, lattice)
+    setup = Setup(
+        method, request.alternative, smoothing, shifter, xy, study.mesh.crs, columns, grids, lattice
+    )
     space = field_space(study)
     _check_data(study, space)
-    seconds = len(tested) * (sparse_seconds(study.n_nodes, True) + 1e-7 * study.n_sites * request.n_resamples)
-    plan = Plan(study.slices, study.points, seconds, 2 * request.n_resamples * len(tested), progress=request.progress)
+    seconds = len(tested) * (
+        sparse_seconds(study.n_nodes, True) + 1e-7 * study.n_sites * request.n_resamples
+    )
+    plan = Plan(
+        study.slices,
+        study.points,
+        seconds,
+        2 * request.n_resamples * len(tested),
+        progress=request.progress,
+    )
     outputs = request.outputs(study.slices, len(tested), 0, True)
-    results = map_resampled(_prepare, inputs, outputs, plan, request.replicates(_BLOCK), space=space, setup=setup)
+    results = map_resampled(
+        _prepare, inputs, outputs, plan, request.replicates(_BLOCK), space=space, setup=setup
+    )
     result = labelled_test(results, study.slice_coords(), request, NAME, tested).assign_attrs(
         shift_statistic=method.statistic
     )
     return result if study.lazy else computed(result, request.progress)
 
 
-def _check_request(study: Study, method: RandomShift, request: Request) -> dict[str, tuple[int, ...]]:
+def _check_request(
+    study: Study, method: RandomShift, request: Request
+) -> dict[str, tuple[int, ...]]:
     request.check_method(NAME, True)
     request.refuse_varying()
     if request.joint or np.any(request.null != 0):
-        raise ValueError("A random-shift test is of one covariate having no effect. Leave out joint= and null=.")
+        raise ValueError(
+            "A random-shift test is of one covariate having no effect. Leave out joint= and null=."
+        )
     if request.alternative != "two-sided" and method.statistic == "distance-covariance":
-        raise ValueError("Distance covariance has no direction. Use alternative='two-sided', or another statistic.")
+        raise ValueError(
+            "Distance covariance has no direction. Use alternative='two-sided', or another statistic."
+        )
     if study.settings.get("estimate"):
-        raise ValueError("A random-shift test cannot estimate the operator. Pass its values in PDE(...).")
+        raise ValueError(
+            "A random-shift test cannot estimate the operator. Pass its values in PDE(...)."
+        )
     if study.generalized:
         raise ValueError(
             f"{NAME!r} does not apply to family={study.family.name!r}. Use a sign-flip test, or leave family out."
         )
     tested = request.tested(study.coding)
-    numeric = [term[0] for term in study.coding.terms if len(term) == 1 and study.coding.levels_of(term[0]) is None]
+    numeric = [
+        term[0]
+        for term in study.coding.terms
+        if len(term) == 1 and study.coding.levels_of(term[0]) is None
+    ]
     if others := [name for name in tested if name not in numeric]:
         raise ValueError(
             f"{listing(others)} is categorical or an interaction, and only a numeric covariate can be shifted. "
@@ -130,7 +159,10 @@ def _check_shifts(shifter: Shifter, xy: Array) -> None:
             )
         return
     rng = np.random.default_rng(0)
-    pilot, sample = shifter.draw(rng, 200), xy[rng.choice(len(xy), min(len(xy), 200), replace=False)]
+    pilot, sample = (
+        shifter.draw(rng, 200),
+        xy[rng.choice(len(xy), min(len(xy), 200), replace=False)],
+    )
     kept = shifter.sources(sample, pilot)[1].reshape(len(pilot), -1).mean(axis=1) * len(xy)
     usable = np.mean(kept >= fewest_sites(len(xy)))
     if usable < 0.02:
@@ -156,7 +188,8 @@ def _lattice(study: Study) -> tuple[tuple[int, ...], Array] | None:
 def _is_own_grid(study: Study, grid: Grid) -> bool:
     sites = study.sites
     return sites.is_grid and all(
-        np.array_equal(a.values, b, equal_nan=True) for a, b in ((sites.x, grid.x), (sites.y, grid.y))
+        np.array_equal(a.values, b, equal_nan=True)
+        for a, b in ((sites.x, grid.x), (sites.y, grid.y))
     )
 
 
@@ -165,10 +198,13 @@ def _check_cover(study: Study, name: str) -> None:
     centres, values = core.surface.coordinates(core.centroids), raster.column.values
     inside = study.region.covers(centres)
     known = (
-        np.zeros(values.shape[-2:]) if values.chunks else np.where(values.notnull().any(list(raster.slices)), 0, np.nan)
+        np.zeros(values.shape[-2:])
+        if values.chunks
+        else np.where(values.notnull().any(list(raster.slices)), 0, np.nan)
     )
     missing = np.average(
-        np.isnan(raster.grid.sample(known, centres[inside], study.mesh.crs)), weights=core.areas[inside]
+        np.isnan(raster.grid.sample(known, centres[inside], study.mesh.crs)),
+        weights=core.areas[inside],
     )
     if missing > (0.5 if study.settings.get("default_domain") else _UNCOVERED):
         raise ValueError(
@@ -181,21 +217,40 @@ def _prepare(space: FieldSpace, setup: Setup, **arrays: Array) -> list[RandomShi
     rasters = [arrays.pop(f"raster_{index}", None) for index in range(len(setup.columns))]
     batch = Batch(**arrays)
     tests: list[RandomShifts | None] = [None] * len(batch)
-    for members, problem in batch.problems(space, np.flatnonzero(~np.broadcast_to(batch.invalid, len(batch)))):
+    for members, problem in batch.problems(
+        space, np.flatnonzero(~np.broadcast_to(batch.invalid, len(batch)))
+    ):
         for index in members[problem.status() == Status.OK]:
             sources = [None if values is None else row(values, index) for values in rasters]
-            maps = [_map(setup, problem, batch, index, *own) for own in zip(setup.columns, setup.grids, sources)]
-            tests[index] = RandomShifts(maps, setup.shifter, setup.method.statistic, setup.alternative)
+            maps = [
+                _map(setup, problem, batch, index, *own)
+                for own in zip(setup.columns, setup.grids, sources)
+            ]
+            tests[index] = RandomShifts(
+                maps, setup.shifter, setup.method.statistic, setup.alternative
+            )
     return tests
 
 
 def _map(
-    setup: Setup, problem: Problem, batch: Batch, index: int, column: int, grid: Grid | None, raster: Any
+    setup: Setup,
+    problem: Problem,
+    batch: Batch,
+    index: int,
+    column: int,
+    grid: Grid | None,
+    raster: Any,
 ) -> ShiftedMap:
     method, rows, design = setup.method, problem.rows, row(batch.design, index)
     others, tested = np.delete(design[rows], column, axis=1), design[:, column]
     residual = nuisance.residual(
-        problem, row(batch.response, index)[rows], others, tested[rows], method.nuisance, method.theta, setup.smoothing
+        problem,
+        row(batch.response, index)[rows],
+        others,
+        tested[rows],
+        method.nuisance,
+        method.theta,
+        setup.smoothing,
     )
     used = problem.placement.usable
     if setup.lattice is not None:
@@ -205,7 +260,9 @@ def _map(
         read: Callable[[Array], Array] = partial(grid.nearest, raster, crs=setup.crs)
     else:
         known, surface = used & ~np.isnan(tested), setup.shifter.region.surface
-        read = partial(_nearest_site, cKDTree(surface.embed(setup.xy[known])), tested[known], surface)
+        read = partial(
+            _nearest_site, cKDTree(surface.embed(setup.xy[known])), tested[known], surface
+        )
     return ScatteredMap(method.statistic, setup.shifter, setup.xy[rows], residual, read)
 
 
@@ -219,5 +276,9 @@ def _grid_map(setup: Setup, rows: Array, residual: Array, covariate: Array, used
     full[rows] = residual
     window = np.ix_(*(np.arange(at.min(), at.max() + 1) for at in np.nonzero(used.reshape(shape))))
     return GridMap(
-        setup.method.statistic, setup.shifter, steps, full.reshape(shape)[window], covariate.reshape(shape)[window]
+        setup.method.statistic,
+        setup.shifter,
+        steps,
+        full.reshape(shape)[window],
+        covariate.reshape(shape)[window],
     )

@@ -20,22 +20,32 @@ _SCAN = 24
 _STEPS = np.linspace(-5, 5, 21)  # of log λ
 
 
-def pooled_smoothing(study: Study, space: Shared, shared: Shared | None, smoothing: Smoothing, plan: Plan) -> Shared:
+def pooled_smoothing(
+    study: Study, space: Shared, shared: Shared | None, smoothing: Smoothing, plan: Plan
+) -> Shared:
     """Each pass over the slices is one stage of a graph, so that a lazy stack stays lazy."""
 
     def total(points: Shared, count: int) -> object:
         outputs = {"scores": Output({"trial": count})}
-        options = {"space": space, "smoothing": smoothing, "shared": shared, "points": points, "family": study.family}
-        return map_slices(_score, {**study.inputs, **study.exposure}, outputs, plan, **options)["scores"].sum(
-            list(study.slices)
-        )
+        options = {
+            "space": space,
+            "smoothing": smoothing,
+            "shared": shared,
+            "points": points,
+            "family": study.family,
+        }
+        return map_slices(_score, {**study.inputs, **study.exposure}, outputs, plan, **options)[
+            "scores"
+        ].sum(list(study.slices))
 
     if not isinstance(smoothing, str):
         return Shared(_best_listed, smoothing, total(Shared(np.log, smoothing), len(smoothing)))
     weights = study.inputs["weights"]
     if not study.family.has_dispersion:  # about their working weights
         weights = weights * study.response.mean()
-    scan = Shared(_scan, space, study.n_sites, weights.where((weights > 0) & (weights < np.inf)).mean())
+    scan = Shared(
+        _scan, space, study.n_sites, weights.where((weights > 0) & (weights < np.inf)).mean()
+    )
     window = Shared(_window, scan, total(scan, _SCAN))
     return Shared(_minimum, scan, window, total(window, WINDOW_SIZE))
 
@@ -50,7 +60,11 @@ def _score(
 ) -> dict[str, Array]:
     if "trials" in arrays:
         offset, trials = arrays.pop("offset"), arrays.pop("trials")
-        return {"scores": reweighting.score_batch(space, Batch(**arrays), smoothing, points, family, offset, trials)}
+        return {
+            "scores": reweighting.score_batch(
+                space, Batch(**arrays), smoothing, points, family, offset, trials
+            )
+        }
     return {"scores": least_squares.score_batch(space, Batch(**arrays), smoothing, shared, points)}
 
 
@@ -79,16 +93,22 @@ def criterion_curve(fit: Fit) -> tuple[str, Array, Array]:
     points = np.log(float(fit["smoothing"])) + _STEPS
     inputs = {**study.inputs, **study.exposure} if study.generalized else fit.inputs
     options = {"space": fit.space, "name": name, "points": points, "family": study.family}
-    scores = map_slices(_trace, inputs, {"scores": Output({"trial": len(points)})}, fit.plan(0), **options)[
-        "scores"
-    ].values
+    scores = map_slices(
+        _trace, inputs, {"scores": Output({"trial": len(points)})}, fit.plan(0), **options
+    )["scores"].values
     return name, np.exp(points), scores - scores.min()
 
 
-def _trace(space: FieldSpace, name: str, points: Array, family: Family, **arrays: Array) -> dict[str, Array]:
+def _trace(
+    space: FieldSpace, name: str, points: Array, family: Family, **arrays: Array
+) -> dict[str, Array]:
     if "trials" in arrays:
         offset, trials = arrays.pop("offset"), arrays.pop("trials")
-        return {"scores": reweighting.score_batch(space, Batch(**arrays), name, points, family, offset, trials)}
+        return {
+            "scores": reweighting.score_batch(
+                space, Batch(**arrays), name, points, family, offset, trials
+            )
+        }
     problem, first = next(iter(Refitted(space, arrays)))[1].problem, np.array([0])
     curve = engine_for(problem, first, name, None).curve(problem.columns(first)[0])
     return {"scores": least_squares.response_criterion(problem, curve, name)(points[None])}

@@ -35,7 +35,9 @@ from xsrpde.studies.prepare import Pending
 def _outputs(study: CurveStudy) -> dict[str, Output]:
     q, k, steps = len(study.coding.columns), study.splines.size, {study.dim: len(study.times)}
     return {
-        **dict.fromkeys(("coef", "coef_se", "coef_low", "coef_high"), Output({COVARIATE: q, **steps})),
+        **dict.fromkeys(
+            ("coef", "coef_se", "coef_low", "coef_high"), Output({COVARIATE: q, **steps})
+        ),
         **dict.fromkeys(("fitted", "curves"), Output(steps, per_point=True)),
         **dict.fromkeys(("r_squared", "rmse", "nrmse"), Output()),
         **dict.fromkeys(("smoothing", "group_variance"), Output(per_point=True)),
@@ -59,7 +61,9 @@ def fit_functional(study: CurveStudy, progress: bool | None) -> xr.Dataset:
     }
     plan = Plan(study.slices, study.points, 3e-3 + 2e-7 * size, size, progress=progress)
     results = map_slices(_fit, {"series": study.response, **study.inputs}, outputs, plan, **shared)
-    results.update({name: results[name].transpose(*study.response.dims) for name in ("fitted", "curves")})
+    results.update(
+        {name: results[name].transpose(*study.response.dims) for name in ("fitted", "curves")}
+    )
     results["residual"] = study.response - results["fitted"]
     for name in ("fitted", "curves", "residual"):
         results[name].attrs = dict(study.response.attrs)
@@ -72,7 +76,13 @@ def fit_functional(study: CurveStudy, progress: bool | None) -> xr.Dataset:
 
 
 def _fit(
-    splines: Splines, times: Array, smoothing: Smoothing, outputs: Any, series: Array, design: Array, groups: Array
+    splines: Splines,
+    times: Array,
+    smoothing: Smoothing,
+    outputs: Any,
+    series: Array,
+    design: Array,
+    groups: Array,
 ) -> dict[str, Array]:
     found = [
         fit_curves(splines, times, own, row(design, index), row(groups, index), smoothing)
@@ -95,7 +105,9 @@ def _check_design(study: CurveStudy) -> None:
         groups.transpose(*study.points).values[rows],
     )
     if len(columns) <= columns.shape[1]:
-        raise ValueError(f"{len(columns)} usable curves are too few for {columns.shape[1]} coefficients.")
+        raise ValueError(
+            f"{len(columns)} usable curves are too few for {columns.shape[1]} coefficients."
+        )
     if len(alone := np.flatnonzero(np.bincount(codes.astype(int)) == 1)):
         names = np.array(study.settings["group_labels"])[alone]
         raise ValueError(
@@ -116,10 +128,14 @@ def _report(fit: xr.Dataset, study: CurveStudy) -> None:
             "A group has no more curves than coefficients of its own, so it has no variance. Merge groups."
         )
     notes, counts = status_notes(status), study.response.count([study.dim])
-    short = (counts < MIN_POINTS) & ((counts > 0) | (len(study.points) == 1))  # a grid's empty cells are no curves
+    short = (counts < MIN_POINTS) & (
+        (counts > 0) | (len(study.points) == 1)
+    )  # a grid's empty cells are no curves
     short = short.any(list(study.slices)).transpose(*study.points)
     if short.any():
-        names = zip(*(fit[dim].values[at] for dim, at in zip(study.points, np.nonzero(short.values))))
+        names = zip(
+            *(fit[dim].values[at] for dim, at in zip(study.points, np.nonzero(short.values)))
+        )
         named = listing(", ".join(map(str, name)) for name in names)
         notes.append(
             f"{int(short.sum()):,} series have too few points for a curve (under {MIN_POINTS}) and were dropped: "
@@ -138,23 +154,38 @@ def predict_curves(fit: xr.Dataset, target: Any, time: Any, se: bool) -> xr.Data
         data = as_dataset_of_sites(target)[0]
         values = {name: _covariate(study, data, name) for name in study.coding.names}
         sizes = {}
-    time = like(time if time is not None else data[dim].values if dim in data.variables else own, own, "time")
-    days = (
-        as_days(np.ravel(time)) if study.splines.periodic else check_in_range(np.ravel(time), study.splines.breaks, own)
+    time = like(
+        time if time is not None else data[dim].values if dim in data.variables else own,
+        own,
+        "time",
     )
-    basis, design = xr.Variable((dim, SPLINE), study.splines.at(days)), study.coding.design(values, sizes)
+    days = (
+        as_days(np.ravel(time))
+        if study.splines.periodic
+        else check_in_range(np.ravel(time), study.splines.breaks, own)
+    )
+    basis, design = (
+        xr.Variable((dim, SPLINE), study.splines.at(days)),
+        study.coding.design(values, sizes),
+    )
     results = {"prediction": _dot(design, _dot(part(fit, "spline_coef"), basis, SPLINE), COVARIATE)}
     if se:
         results["se"] = (
             _quadratic(design, part(fit, "coef_covariance"), COVARIATE)
             * _quadratic(basis, part(fit, "spline_covariance"), SPLINE)
         ) ** 0.5
-        results["se"] = results["se"].where(part(guarded(fit), "status").notnull())  # so that a lazy one is checked too
+        results["se"] = results["se"].where(
+            part(guarded(fit), "status").notnull()
+        )  # so that a lazy one is checked too
     results = {
-        name: xr.Variable(found.dims, found.data, study.response.attrs).transpose(*study.slices, ..., dim)
+        name: xr.Variable(found.dims, found.data, study.response.attrs).transpose(
+            *study.slices, ..., dim
+        )
         for name, found in results.items()
     }
-    coords = carried_coords(data.drop_vars([dim], errors="ignore"), set(design.dims) - set(study.slices))
+    coords = carried_coords(
+        data.drop_vars([dim], errors="ignore"), set(design.dims) - set(study.slices)
+    )
     coords = study.slice_coords().drop_dims([dim]).merge(coords, compat="override")
     curves = coords.assign(results).assign_coords({dim: np.ravel(time)})
     return curves if np.ndim(time) else curves.isel({dim: 0})
@@ -189,28 +220,48 @@ def _quadratic(vectors: xr.Variable, matrix: xr.Variable, dim: str) -> xr.Variab
 def of_curves(fit: xr.Dataset) -> Residuals:
     study = read_curves(fit, "variogram")
     if study.sites is None:
-        raise ValueError("A variogram needs the stations' coordinates, and this fit has none. Fit with x= and y=.")
+        raise ValueError(
+            "A variogram needs the stations' coordinates, and this fit has none. Fit with x= and y=."
+        )
     residual = part(fit, "curve_coef") - (study.inputs["design"] * part(fit, "spline_coef")).sum(
         COVARIATE, skipna=False
     )
     variance = part(fit, "group_variance")
-    residual = residual * (variance.mean(list(study.points)) / variance) ** 0.5  # every group at the mean variance
+    residual = (
+        residual * (variance.mean(list(study.points)) / variance) ** 0.5
+    )  # every group at the mean variance
     root = xr.Variable((SPLINE, f"{SPLINE}_2"), np.linalg.cholesky(study.splines.gram()))
     values = xr.dot(xr.DataArray(residual), xr.DataArray(root), dim=SPLINE).variable
     coords = study.slice_coords().drop_dims([study.dim])
     return Residuals(
-        values, study.sites.x, study.sites.y, study.sites.crs, Plan(study.slices, study.points, 0.2), coords
+        values,
+        study.sites.x,
+        study.sites.y,
+        study.sites.crs,
+        Plan(study.slices, study.points, 0.2),
+        coords,
     )
 
 
 def pending_functional(obj: Any, response: Any, covariates: Any, options: FitOptions) -> Pending:
-    spatial = ["domain", "resolution", "buffer", "pool_smoothing", "operator", "weights", "rasters", "outside"]
+    spatial = [
+        "domain",
+        "resolution",
+        "buffer",
+        "pool_smoothing",
+        "operator",
+        "weights",
+        "rasters",
+        "outside",
+    ]
     options.refuse([*spatial, "family", "offset"], "a functional model, which has no mesh")
     smoothing, observations = (
         parse_smoothing(options.smoothing, ("gcv",)),
         read_observations(obj, response, covariates, curves.OWN_NAMES),
     )
-    study = curves.prepare_curves(observations, options.model, {"x": options.x, "y": options.y, "crs": options.crs})
-    return replace(study, settings={**study.settings, "smoothing": smoothing}), lambda study: fit_functional(
-        study, options.progress
+    study = curves.prepare_curves(
+        observations, options.model, {"x": options.x, "y": options.y, "crs": options.crs}
     )
+    return replace(
+        study, settings={**study.settings, "smoothing": smoothing}
+    ), lambda study: fit_functional(study, options.progress)

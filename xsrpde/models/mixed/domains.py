@@ -35,12 +35,17 @@ def domains_by_unit(domain: Any, unit: Hashable, labels: Array) -> list[Any] | N
         frame = frame.set_index(unit)
     if not isinstance(frame, gpd.GeoDataFrame | gpd.GeoSeries):
         return None
-    own, wanted = np.array([label_of(label) for label in frame.index]), [label_of(label) for label in pd.Index(labels)]
+    own, wanted = (
+        np.array([label_of(label) for label in frame.index]),
+        [label_of(label) for label in pd.Index(labels)],
+    )
     lacking = sorted(set(wanted) - set(own))
     if frame.index.name != unit and (lacking or isinstance(frame.index, pd.RangeIndex)):
         return None
     if lacking:
-        raise ValueError(f"domain is indexed by {unit!r}, but has no row for {listing(lacking)}. Add them.")
+        raise ValueError(
+            f"domain is indexed by {unit!r}, but has no row for {listing(lacking)}. Add them."
+        )
     return [frame[own == label] for label in wanted]
 
 
@@ -55,13 +60,19 @@ class UnitMeshes:
     @classmethod
     def join(cls, meshes: list[Mesh]) -> "UnitMeshes":
         counts = [len(mesh.nodes) for mesh in meshes]
-        triangles = np.vstack([mesh.triangles + start for mesh, start in zip(meshes, np.cumsum([0, *counts]))])
+        triangles = np.vstack(
+            [mesh.triangles + start for mesh, start in zip(meshes, np.cumsum([0, *counts]))]
+        )
         surface, boundaries = (
             triangulation_of(meshes[0]).surface,
             np.array([region_of(mesh).polygon for mesh in meshes], object),
         )
-        core = Triangulation(np.vstack([mesh.nodes for mesh in meshes]), triangles.astype(np.int32), surface)
-        whole = assemble_mesh(core, meshes[0].crs, Region.of(polygonal(shapely.union_all(boundaries)), surface))
+        core = Triangulation(
+            np.vstack([mesh.nodes for mesh in meshes]), triangles.astype(np.int32), surface
+        )
+        whole = assemble_mesh(
+            core, meshes[0].crs, Region.of(polygonal(shapely.union_all(boundaries)), surface)
+        )
         return cls(whole, np.repeat(np.arange(len(meshes)), counts), boundaries)
 
     @cached_property
@@ -77,13 +88,24 @@ class UnitMeshes:
 
     def mesh(self, index: int) -> Mesh:
         (nodes, faces), core = self.runs(index), triangulation_of(self.whole)
-        own = Triangulation(core.nodes[nodes], core.triangles[faces] - np.int32(nodes.start), core.surface)
+        own = Triangulation(
+            core.nodes[nodes], core.triangles[faces] - np.int32(nodes.start), core.surface
+        )
         return assemble_mesh(own, self.whole.crs, Region(self.boundaries[index], core.surface))
 
     def pde(self, whole: Coefficients, index: int) -> Coefficients:
         nodes, faces = self.runs(index)
-        given = {item.name: values for item in fields(whole) if (values := getattr(whole, item.name)) is not None}
-        return Coefficients(**{name: values[nodes if name == "dirichlet" else faces] for name, values in given.items()})
+        given = {
+            item.name: values
+            for item in fields(whole)
+            if (values := getattr(whole, item.name)) is not None
+        }
+        return Coefficients(
+            **{
+                name: values[nodes if name == "dirichlet" else faces]
+                for name, values in given.items()
+            }
+        )
 
 
 def place_by_unit(
@@ -97,14 +119,19 @@ def place_by_unit(
         if not len(rows):
             meshes.append(Mesh.from_boundary(domain, options.resolution, crs=crs))
             continue
-        x, y = (xr.Variable(SLOT, values[rows], axis.attrs) for values, axis in zip(raw, (sites.raw_x, sites.raw_y)))
+        x, y = (
+            xr.Variable(SLOT, values[rows], axis.attrs)
+            for values, axis in zip(raw, (sites.raw_x, sites.raw_y))
+        )
         own = replace(options, domain=domain, outside="drop" if sites.is_grid else options.outside)
         placed = place(Sites(x, y, crs), own, lambda: xy, lambda at, rows=rows: labels(rows[at]))  # type: ignore[misc]
         inside = region_of(placed.mesh).covers(placed.xy)[:, None] if sites.is_grid else True
         xy[rows], crs = np.where(inside, placed.xy, np.nan), placed.mesh.crs
         meshes.append(placed.mesh)
     joined = UnitMeshes.join(meshes)
-    unknown = Located(np.full(len(xy), -1, np.int32), np.zeros((len(xy), 3)))  # each unit locates its own
+    unknown = Located(
+        np.full(len(xy), -1, np.int32), np.zeros((len(xy), 3))
+    )  # each unit locates its own
     return Placed(joined.whole, sites.adopting(crs), xy, unknown), joined
 
 
@@ -123,7 +150,10 @@ class LongTable:
 
     @cached_property
     def _rows(self) -> xr.Variable:
-        rows, known = np.full((self.n_units, self._slots.max() + 1), -1), np.flatnonzero(self.codes >= 0)
+        rows, known = (
+            np.full((self.n_units, self._slots.max() + 1), -1),
+            np.flatnonzero(self.codes >= 0),
+        )
         rows[self.codes[known], self._slots[known]] = known
         return xr.Variable((self.unit, SLOT), rows)
 
@@ -134,18 +164,24 @@ class LongTable:
 
     def scatter(self, variable: xr.Variable) -> xr.Variable:
         codes = xr.Variable(self.dim, self.codes)
-        return variable.compute().isel({self.unit: codes, SLOT: xr.Variable(self.dim, self._slots)}).where(codes >= 0)
+        return (
+            variable.compute()
+            .isel({self.unit: codes, SLOT: xr.Variable(self.dim, self._slots)})
+            .where(codes >= 0)
+        )
 
     def as_stack(self, study: Study) -> Study:
         x, y, response = map(self.gather, (study.site_x, study.site_y, study.response))
         raw_x, raw_y = (
-            xr.Variable(x.dims, self.gather(axis).data, axis.attrs) for axis in (study.sites.raw_x, study.sites.raw_y)
+            xr.Variable(x.dims, self.gather(axis).data, axis.attrs)
+            for axis in (study.sites.raw_x, study.sites.raw_y)
         )
         places = None
         if study.known_places is not None:
             rows = self._rows.values.ravel()
             places = Located(
-                np.where(rows >= 0, study.known_places.triangle[rows], -1), study.known_places.barycentric[rows]
+                np.where(rows >= 0, study.known_places.triangle[rows], -1),
+                study.known_places.barycentric[rows],
             )
         return replace(
             study,

@@ -31,30 +31,45 @@ from xsrpde.studies.prepare import Pending, check_names, refuse_extensions, stud
 from xsrpde.studies.study import Study
 
 ITERATION = "iteration"
-_UNIT_NAMES = ("unit_coef", "unit_coef_se", "unit_covariance", "unit_n_obs", "node_unit", "unit_boundaries")
+_UNIT_NAMES = (
+    "unit_coef",
+    "unit_coef_se",
+    "unit_covariance",
+    "unit_n_obs",
+    "node_unit",
+    "unit_boundaries",
+)
 _RECORD = ("functional", "relative_residual", "n_iterations", "converged")
 OWN_NAMES = (*_UNIT_NAMES, *_RECORD, RANDOM, ITERATION, UNIT_POSITION, "unit_boundary_byte")
 
 
-def prepare_mixed(observations: Observations, inputs: Inputs, model: Mixed) -> tuple[Study, UnitMeshes | None]:
+def prepare_mixed(
+    observations: Observations, inputs: Inputs, model: Mixed
+) -> tuple[Study, UnitMeshes | None]:
     terms = [":".join(term) for term in observations.terms]
     random = [":".join(term) for term in parse_terms(model.random, "random")]
     for name in random:
         if name not in terms:
-            raise ValueError(f"random has {name!r}, which is not a covariate. {suggestion(name, terms)}")
+            raise ValueError(
+                f"random has {name!r}, which is not a covariate. {suggestion(name, terms)}"
+            )
     check_names(observations, inputs)
     data, unit, response = observations.data, model.unit, observations.response()
     sites = inputs.sites(observations, (unit,) if unit in response.dims else ())
     codes, names = _unit_codes(observations, unit, sites.sizes)
     if len(names) < 2:
-        raise ValueError(f"{unit!r} has one unit only, and a mixed model needs two or more. Leave model= out.")
+        raise ValueError(
+            f"{unit!r} has one unit only, and a mixed model needs two or more. Leave model= out."
+        )
     stations, meshes = station_labels(data, sites), None
     if (domains := domains_by_unit(inputs.area.domain, unit, names)) is not None:
         sizes = {**codes.sizes, **sites.all_sizes}
         sites = sites if sites.all_sizes.keys() == sizes.keys() else _repeated(sites, sizes)
         seen = response.notnull().any([dim for dim in response.dims if dim not in sizes])
         flat = codes.where(seen, -1).set_dims(sites.all_sizes).values.ravel()
-        placed, meshes = place_by_unit(sites, flat, domains, inputs.area, station_labels(data, sites))
+        placed, meshes = place_by_unit(
+            sites, flat, domains, inputs.area, station_labels(data, sites)
+        )
     else:
         largest = (
             np.bincount(codes.values.ravel() + 1)[1:].max()
@@ -62,30 +77,54 @@ def prepare_mixed(observations: Observations, inputs: Inputs, model: Mixed) -> t
             else np.prod(list(sites.sizes.values()))
         )
         placed = place(
-            sites, replace(inputs.area, most_sites=int(largest)), lambda: valid_cells(response, sites), stations
+            sites,
+            replace(inputs.area, most_sites=int(largest)),
+            lambda: valid_cells(response, sites),
+            stations,
         )
     study = study_of(observations, inputs, placed)
-    settings = {"unit": unit, "random": random, "n_units": len(names), "solver": model.solver, "own_names": OWN_NAMES}
+    settings = {
+        "unit": unit,
+        "random": random,
+        "n_units": len(names),
+        "solver": model.solver,
+        "own_names": OWN_NAMES,
+    }
     if unit not in response.dims:
-        coords = study.coords.rename({unit: f"{unit}{SUFFIX}"} if unit in study.coords.variables else {})
+        coords = study.coords.rename(
+            {unit: f"{unit}{SUFFIX}"} if unit in study.coords.variables else {}
+        )
         index = labels(str(unit), names) if names.dtype.kind in "OU" else xr.Variable(unit, names)
-        study = replace(study, coords=coords.assign_coords({unit: index}), extras={**study.extras, "unit": codes})
-    return replace(study, settings={**study.settings, **settings, "extras": list(study.extras)}), meshes
+        study = replace(
+            study,
+            coords=coords.assign_coords({unit: index}),
+            extras={**study.extras, "unit": codes},
+        )
+    return replace(
+        study, settings={**study.settings, **settings, "extras": list(study.extras)}
+    ), meshes
 
 
 def _repeated(sites: Any, sizes: dict[Any, int]) -> Any:
     """The same sites for every unit, so that each may use a different part of them."""
-    x, y = (xr.Variable(tuple(sizes), axis.set_dims(sizes).values, axis.attrs) for axis in (sites.raw_x, sites.raw_y))
+    x, y = (
+        xr.Variable(tuple(sizes), axis.set_dims(sizes).values, axis.attrs)
+        for axis in (sites.raw_x, sites.raw_y)
+    )
     return replace(sites, raw_x=x, raw_y=y)
 
 
-def _unit_codes(observations: Observations, unit: Any, points: dict[Any, int]) -> tuple[xr.Variable, Array]:
+def _unit_codes(
+    observations: Observations, unit: Any, points: dict[Any, int]
+) -> tuple[xr.Variable, Array]:
     """The position of each observation's unit among the units, and their labels."""
     data = observations.data
     if unit in observations.variable.dims:
         return xr.Variable(unit, np.arange(data.sizes[unit])), data[unit].values
     if unit not in data.variables:
-        raise ValueError(f"The unit {unit!r} is not in the data. {suggestion(unit, [*data.dims, *data.variables])}")
+        raise ValueError(
+            f"The unit {unit!r} is not in the data. {suggestion(unit, [*data.dims, *data.variables])}"
+        )
     if not data[unit].ndim:
         return data[unit].variable, np.ravel(data[unit].values)
     if data[unit].dims != tuple(points) or len(points) > 1:
@@ -99,9 +138,13 @@ def _unit_codes(observations: Observations, unit: Any, points: dict[Any, int]) -
     return xr.Variable(data[unit].dims, codes), np.asarray(names)
 
 
-def fit_mixed(study: Study, meshes: UnitMeshes | None, model: Mixed, progress: bool | None) -> xr.Dataset:
+def fit_mixed(
+    study: Study, meshes: UnitMeshes | None, model: Mixed, progress: bool | None
+) -> xr.Dataset:
     units = UnitStudy(study, meshes)
-    found = [_fit_one(one, model, study.settings["smoothing"], progress) for one in units.each_slice()]
+    found = [
+        _fit_one(one, model, study.settings["smoothing"], progress) for one in units.each_slice()
+    ]
     results = _labelled(units, found)
     extra = {name: results.pop(name) for name in list(results) if name in OWN_NAMES}
     fit = write_study(study, {**with_derived(study, results), **extra})
@@ -110,14 +153,20 @@ def fit_mixed(study: Study, meshes: UnitMeshes | None, model: Mixed, progress: b
     if meshes is not None or "unit" in study.extras:
         fit = fit.assign_coords({UNIT_POSITION: (units.unit, np.arange(len(units.labels)))})
     if meshes is not None:
-        shores = np.frombuffer(shapely.GeometryCollection(list(meshes.boundaries)).wkb, np.uint8).copy()
+        shores = np.frombuffer(
+            shapely.GeometryCollection(list(meshes.boundaries)).wkb, np.uint8
+        ).copy()
         owner = units.labels[meshes.node_unit]
-        fit = fit.assign_coords(node_unit=(NODE, owner), unit_boundaries=("unit_boundary_byte", shores))
+        fit = fit.assign_coords(
+            node_unit=(NODE, owner), unit_boundaries=("unit_boundary_byte", shores)
+        )
     _report(fit, units)
     return fit
 
 
-def _fit_one(units: UnitStudy, model: Mixed, smoothing: Smoothing, progress: bool | None) -> dict[str, Any]:
+def _fit_one(
+    units: UnitStudy, model: Mixed, smoothing: Smoothing, progress: bool | None
+) -> dict[str, Any]:
     problem = units.problem(progress)
     status, counts = problem.unit_status(), problem.survey["n_obs"]
     if problem.usable.sum() < 2 or problem.free_observations < 2:
@@ -136,11 +185,19 @@ def _fit_one(units: UnitStudy, model: Mixed, smoothing: Smoothing, progress: boo
     solution, record = Solution(problem, problem.forms(value, True)), {}
     if model.solver == "iterative":
         run = iterate(problem, solution.reduced, model.tolerance, model.max_iterations)
-        solution, flag = replace(solution, given_shared=run.shared), flag if run.converged else Status.NOT_CONVERGED
+        solution, flag = (
+            replace(solution, given_shared=run.shared),
+            flag if run.converged else Status.NOT_CONVERGED,
+        )
         record = {"functional": run.functional, "relative_residual": run.relative_residual}
         record.update(n_iterations=np.array(len(run.functional)), converged=np.array(run.converged))
     flag = flag if problem.plain[:, -1, -1].any() else Status.CONSTANT
-    return {**solution.results(value), **record, "status": np.where(status, status, flag), "unit_n_obs": counts}
+    return {
+        **solution.results(value),
+        **record,
+        "status": np.where(status, status, flag),
+        "unit_n_obs": counts,
+    }
 
 
 def _check_design(problem: MixedProblem, units: UnitStudy) -> None:
@@ -161,8 +218,15 @@ def _check_design(problem: MixedProblem, units: UnitStudy) -> None:
 def _layouts(units: UnitStudy, length: int) -> Iterator[tuple[str, dict[Any, int]]]:
     unit, q = {units.unit: len(units.labels)}, len(units.order)
     square: dict[Any, int] = {COVARIATE: q, f"{COVARIATE}_2": q}
-    yield "field", {NODE: units.study.n_nodes} if units.meshes else {**unit, NODE: units.study.n_nodes}
-    yield from (("coef", {COVARIATE: q}), ("coef_covariance", square), ("unit_covariance", {**unit, **square}))
+    yield (
+        "field",
+        {NODE: units.study.n_nodes} if units.meshes else {**unit, NODE: units.study.n_nodes},
+    )
+    yield from (
+        ("coef", {COVARIATE: q}),
+        ("coef_covariance", square),
+        ("unit_covariance", {**unit, **square}),
+    )
     yield "fitted", {**unit, **units.stack.points}
     yield from ((name, {**unit, RANDOM: units.n_random}) for name in ("unit_coef", "unit_coef_se"))
     yield from ((name, unit) for name in ("status", "unit_n_obs"))
@@ -173,25 +237,43 @@ def _layouts(units: UnitStudy, length: int) -> Iterator[tuple[str, dict[Any, int
 
 
 def _labelled(units: UnitStudy, found: list[dict[str, Any]]) -> Variables:
-    types = {"status": np.int8, "unit_n_obs": np.int64, "n_obs": np.int64, "n_iterations": np.int64, "converged": bool}
+    types = {
+        "status": np.int8,
+        "unit_n_obs": np.int64,
+        "n_obs": np.int64,
+        "n_iterations": np.int64,
+        "converged": bool,
+    }
     results, back = {}, np.argsort(units.order)
     values: Any
     for name, sizes in _layouts(units, max(len(one.get("functional", ())) for one in found)):
-        values = np.full((len(found), *sizes.values()), 0 if name in types else np.nan, types.get(name, float))
+        values = np.full(
+            (len(found), *sizes.values()), 0 if name in types else np.nan, types.get(name, float)
+        )
         for index, one in enumerate(found):
             if name in one:
-                own = np.concatenate(list(one[name])) if name == "field" and units.meshes else one[name]
+                own = (
+                    np.concatenate(list(one[name]))
+                    if name == "field" and units.meshes
+                    else one[name]
+                )
                 own = own if ITERATION in sizes else np.reshape(own, values.shape[1:])
                 values[(index, *map(slice, own.shape))] = own
-        variable = xr.Variable((*units.others, *sizes), values.reshape((*units.others.values(), *sizes.values())))
-        results[name] = variable.isel(dict.fromkeys((COVARIATE, f"{COVARIATE}_2"), back), missing_dims="ignore")
+        variable = xr.Variable(
+            (*units.others, *sizes), values.reshape((*units.others.values(), *sizes.values()))
+        )
+        results[name] = variable.isel(
+            dict.fromkeys((COVARIATE, f"{COVARIATE}_2"), back), missing_dims="ignore"
+        )
     results["fitted"] = units.as_given(results["fitted"])
     return results
 
 
 def _report(fit: xr.Dataset, units: UnitStudy) -> None:
     status, notes = fit["status"], []
-    dropped = status.isin([Status.EMPTY, Status.TOO_FEW_OBSERVATIONS, Status.INVALID_VALUES]).any(list(units.others))
+    dropped = status.isin([Status.EMPTY, Status.TOO_FEW_OBSERVATIONS, Status.INVALID_VALUES]).any(
+        list(units.others)
+    )
     if dropped.any():
         notes.append(
             f"The {units.unit} {listing(units.labels[dropped.values])} is empty, or has too few usable observations, "
@@ -204,7 +286,9 @@ def _report(fit: xr.Dataset, units: UnitStudy) -> None:
         )
     if not units.meshes:
         notes += mesh_notes(
-            fit[["field"]].assign(edf=fit["edf"] / (fit["unit_n_obs"] > 0).sum([units.unit]), n_obs=fit["unit_n_obs"]),
+            fit[["field"]].assign(
+                edf=fit["edf"] / (fit["unit_n_obs"] > 0).sum([units.unit]), n_obs=fit["unit_n_obs"]
+            ),
             units.study,
         )
     if notes:

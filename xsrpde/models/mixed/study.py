@@ -37,7 +37,9 @@ class UnitStudy:
     def read(cls, fit: Fit) -> "UnitStudy":
         data, unit = fit.data, fit.study.settings["unit"]
         if data.sizes.get(unit) != fit.study.settings["n_units"]:
-            raise ValueError(f"This fit was cut along {unit!r}, which it needs whole. Select from the result instead.")
+            raise ValueError(
+                f"This fit was cut along {unit!r}, which it needs whole. Select from the result instead."
+            )
         if data.sizes.get(RANDOM) != cls(fit.study, None).n_random:
             raise ValueError(f"This fit was cut along {RANDOM!r}, which it needs whole.")
         if "node_unit" not in data.variables:
@@ -76,11 +78,17 @@ class UnitStudy:
 
     def as_given(self, variable: xr.Variable) -> xr.Variable:
         """A variable over the stack's sites, shaped as the user's response is."""
-        return (variable if self._table is None else self._table.scatter(variable)).transpose(*self.study.response.dims)
+        return (variable if self._table is None else self._table.scatter(variable)).transpose(
+            *self.study.response.dims
+        )
 
     @cached_property
     def _random(self) -> list[int]:
-        return [column for term in self.study.settings["random"] for column in self.study.coding.term_columns[term]]
+        return [
+            column
+            for term in self.study.settings["random"]
+            for column in self.study.coding.term_columns[term]
+        ]
 
     @property
     def n_random(self) -> int:
@@ -89,16 +97,25 @@ class UnitStudy:
     @property
     def order(self) -> Array:
         """The design's columns, with the random ones first."""
-        return np.array(self._random + sorted(set(range(len(self.study.coding.columns))) - set(self._random)), int)
+        return np.array(
+            self._random + sorted(set(range(len(self.study.coding.columns))) - set(self._random)),
+            int,
+        )
 
     def each_slice(self) -> Iterator["UnitStudy"]:
         for index in np.ndindex(*self.others.values()):
-            yield UnitStudy(self.study.isel(dict(zip(self.others, index))), self.meshes, not self.others)
+            yield UnitStudy(
+                self.study.isel(dict(zip(self.others, index))), self.meshes, not self.others
+            )
 
     def one_unit(self, index: int) -> Study:
         """A unit on its own mesh, as an ordinary study."""
         assert self.meshes is not None
-        own = {"mesh": self.meshes.mesh(index), "pde": self.meshes.pde(self.study.pde, index), "known_places": None}
+        own = {
+            "mesh": self.meshes.mesh(index),
+            "pde": self.meshes.pde(self.study.pde, index),
+            "known_places": None,
+        }
         return replace(self.stack.isel({self.unit: index}), **own)  # type: ignore[arg-type]
 
     def problem(self, progress: bool | None) -> MixedProblem:
@@ -107,19 +124,31 @@ class UnitStudy:
             studies = [self.one_unit(index) for index in range(count)]
             batches = [self._batch(one, field_space(one), one.inputs, {}) for one in studies]
             return MixedProblem(Passes(batches, [1] * count, progress), self.n_random)
-        alike = not (stack.varies("triangle") or stack.varies("weights") or stack.lazy or stack.response.isnull().any())
+        alike = not (
+            stack.varies("triangle")
+            or stack.varies("weights")
+            or stack.lazy
+            or stack.response.isnull().any()
+        )
         seconds = factorisation_seconds(stack.n_nodes) * (0.1 if alike else 2)
         space, batches = field_space(stack), []
         runs = list(blocks(count, Plan({}, stack.points, seconds, stack.n_nodes).batch))
         for run in runs:
             inputs = {
-                name: values.isel({self.unit: run}, missing_dims="ignore") for name, values in stack.inputs.items()
+                name: values.isel({self.unit: run}, missing_dims="ignore")
+                for name, values in stack.inputs.items()
             }
             batches.append(self._batch(stack, space, inputs, {self.unit: run.stop - run.start}))
-        return MixedProblem(Passes(batches, [run.stop - run.start for run in runs], progress), self.n_random)
+        return MixedProblem(
+            Passes(batches, [run.stop - run.start for run in runs], progress), self.n_random
+        )
 
     def _batch(
-        self, study: Study, space: Shared, inputs: dict[str, xr.Variable], slices: dict[Hashable, int]
+        self,
+        study: Study,
+        space: Shared,
+        inputs: dict[str, xr.Variable],
+        slices: dict[Hashable, int],
     ) -> Shared:
         inputs = {**inputs, "design": inputs["design"].isel({COVARIATE: self.order})}
         fold = make_call(Batch, inputs, Plan(slices, study.points), {})
@@ -128,7 +157,9 @@ class UnitStudy:
     def stack_fit(self, fit: Fit) -> xr.Dataset:
         """What an ordinary fit has for each slice, with the units among the slices."""
         data, sizes = fit.data, self.stack.slices
-        spread = xr.Variable((RANDOM, COVARIATE), np.eye(len(self.order))[self.order[: self.n_random]])
+        spread = xr.Variable(
+            (RANDOM, COVARIATE), np.eye(len(self.order))[self.order[: self.n_random]]
+        )
         deviations = (fit["unit_coef"] * spread).sum(RANDOM, skipna=False)
         variables = {
             "coef": (fit["coef"] + deviations).transpose(*sizes, COVARIATE),
@@ -146,8 +177,12 @@ class UnitStudy:
         results = []
         for index in range(len(self.labels)):
             own = data.isel({self.unit: index, NODE: self.meshes.runs(index)[0]})
-            results.append(verb(Fit(own, self.one_unit(index))).drop_vars([self.unit], errors="ignore"))
-        joined = xr.concat(results, str(self.unit), data_vars="all", coords="minimal", compat="override")
+            results.append(
+                verb(Fit(own, self.one_unit(index))).drop_vars([self.unit], errors="ignore")
+            )
+        joined = xr.concat(
+            results, str(self.unit), data_vars="all", coords="minimal", compat="override"
+        )
         return joined.assign_coords({self.unit: self.labels}).transpose(*self.others, ...)
 
 

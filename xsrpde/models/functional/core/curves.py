@@ -18,28 +18,40 @@ _TRIALS = np.logspace(-5, 9, 71)  # of λ, in units that balance the data and th
 _REWEIGHTINGS = 2
 
 
-def smooth_series(splines: Splines, times: Array, values: Array, smoothing: Smoothing) -> tuple[Array, Array]:
+def smooth_series(
+    splines: Splines, times: Array, values: Array, smoothing: Smoothing
+) -> tuple[Array, Array]:
     """Each row's spline coefficients and its λ, by GCV. A row with too few points is NaN."""
     basis, roughness = splines.at(times), splines.gram(2)
     coef, chosen = np.full((len(values), splines.size), np.nan), np.full(len(values), np.nan)
-    patterns, pattern_of = np.unique(np.packbits(~np.isnan(values), axis=1), axis=0, return_inverse=True)
+    patterns, pattern_of = np.unique(
+        np.packbits(~np.isnan(values), axis=1), axis=0, return_inverse=True
+    )
     for members in (np.flatnonzero(pattern_of.ravel() == index) for index in range(len(patterns))):
         seen = ~np.isnan(values[members[0]])
         if seen.sum() >= MIN_POINTS:
-            coef[members], chosen[members] = _smooth(basis[seen], roughness, values[np.ix_(members, seen)], smoothing)
+            coef[members], chosen[members] = _smooth(
+                basis[seen], roughness, values[np.ix_(members, seen)], smoothing
+            )
     return coef, chosen
 
 
-def _smooth(basis: Array, roughness: Array, values: Array, smoothing: Smoothing) -> tuple[Array, Array]:
+def _smooth(
+    basis: Array, roughness: Array, values: Array, smoothing: Smoothing
+) -> tuple[Array, Array]:
     gram, level = basis.T @ basis, values.mean(axis=1, keepdims=True)
     unit = np.trace(gram) / np.trace(roughness)
     shares, modes = scipy.linalg.eigh(gram, gram + unit * roughness)
     shares = np.where(shares > 1 - 1e-12, 1.0, np.maximum(shares, 0.0))
     trials = _TRIALS if isinstance(smoothing, str) else np.array(smoothing) / unit
     inverse, loads = 1 / (shares + (1 - shares) * trials[:, None]), (values - level) @ basis @ modes
-    errors = ((values - level) ** 2).sum(axis=1, keepdims=True) - loads**2 @ (inverse * (2 - shares * inverse)).T
+    errors = ((values - level) ** 2).sum(axis=1, keepdims=True) - loads**2 @ (
+        inverse * (2 - shares * inverse)
+    ).T
     left = len(basis) - inverse @ shares
-    best = np.where(left > 0.01, np.maximum(errors, 0) / np.maximum(left, 0.01) ** 2, np.inf).argmin(axis=1)
+    best = np.where(
+        left > 0.01, np.maximum(errors, 0) / np.maximum(left, 0.01) ** 2, np.inf
+    ).argmin(axis=1)
     return (loads * inverse[best]) @ modes.T + level, trials[best] * unit
 
 
@@ -88,7 +100,11 @@ class CurveDesign:
             if step == _REWEIGHTINGS or (step and len(self.sizes) == 1):
                 break
             explained = 2 * (flat @ coef.reshape(*squares.shape[:-1], -1, 1))[..., 0]
-            errors = squares - explained + (coef @ transposed(coef)).reshape(*squares.shape[:-1], -1) @ grams.T
+            errors = (
+                squares
+                - explained
+                + (coef @ transposed(coef)).reshape(*squares.shape[:-1], -1) @ grams.T
+            )
             used = weights * (inverse.reshape(*squares.shape[:-1], -1) @ grams.T)
             floor = 1e-14 * squares.sum(axis=-1, keepdims=True) + 1e-150
             variances = np.maximum(errors, floor) / np.maximum(self.sizes - used, 1e-6)
@@ -119,12 +135,19 @@ def screen(design: Array, groups: Array) -> Status:
         return Status.COLLINEAR_COVARIATES
     own = CurveDesign(scaled, groups)
     return (
-        Status.OK if min((1 - own.leverage) @ own.member) > 1e-6 and min(own.sizes) > 1 else Status.TOO_FEW_OBSERVATIONS
+        Status.OK
+        if min((1 - own.leverage) @ own.member) > 1e-6 and min(own.sizes) > 1
+        else Status.TOO_FEW_OBSERVATIONS
     )
 
 
 def fit_curves(
-    splines: Splines, times: Array, series: Array, design: Array, groups: Array, smoothing: Smoothing
+    splines: Splines,
+    times: Array,
+    series: Array,
+    design: Array,
+    groups: Array,
+    smoothing: Smoothing,
 ) -> dict[str, Array]:
     """`series` is (curve, time), and the first column of `design` is the intercept."""
     if np.isinf(series).any() or np.isinf(design).any():
@@ -149,14 +172,18 @@ def fit_curves(
     return found
 
 
-def _regress(splines: Splines, basis: Array, coef: Array, design: Array, groups: Array) -> dict[str, Array]:
+def _regress(
+    splines: Splines, basis: Array, coef: Array, design: Array, groups: Array
+) -> dict[str, Array]:
     root, span, mean = np.linalg.cholesky(splines.gram()), np.ptp(splines.breaks), coef.mean(axis=0)
     scaled, back = standardise(design)
     fit = CurveDesign(scaled, groups).fit((coef - mean) @ root)
     spline_coef = back @ np.linalg.solve(root.T, fit.coef.T).T
     spline_coef[0] += mean
     residuals, left = coef - design @ spline_coef, len(coef) - design.shape[1]
-    shape = residuals.T @ (residuals / fit.variances[groups, None]) / left  # the curves' covariance, of unit size
+    shape = (
+        residuals.T @ (residuals / fit.variances[groups, None]) / left
+    )  # the curves' covariance, of unit size
     covariance, curves = back @ fit.inverse @ back.T, spline_coef @ basis.T
     se = np.sqrt(np.outer(np.diag(covariance), np.maximum((basis @ shape * basis).sum(axis=1), 0)))
     error, total = (((part @ root) ** 2).sum(axis=1) for part in (residuals, coef - mean))

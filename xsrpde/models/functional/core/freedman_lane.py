@@ -17,14 +17,23 @@ class _Term:
     groups the residuals get random signs: permuting alone fixes their sum, on which a weighted contrast depends.
     """
 
-    def __init__(self, full: CurveDesign, curves: Array, columns: list[int], at_times: Array) -> None:
+    def __init__(
+        self, full: CurveDesign, curves: Array, columns: list[int], at_times: Array
+    ) -> None:
         null = CurveDesign(np.delete(full.design, columns, axis=1), full.groups)
         fit = null.fit(curves)
         deviation = np.sqrt(fit.variances)[full.groups, None]
-        self._full, self._columns, self._white = full, columns, (curves - null.design @ fit.coef) / deviation
+        self._full, self._columns, self._white = (
+            full,
+            columns,
+            (curves - null.design @ fit.coef) / deviation,
+        )
         self._spread = np.vstack([full.spread * deviation, -full.spread * deviation])
         self._member = np.tile(full.member * deviation**2, (2, 1))
-        self._norms, size = (self._white**2).sum(axis=1), np.sqrt(((self._white @ at_times) ** 2).mean(axis=0))
+        self._norms, size = (
+            (self._white**2).sum(axis=1),
+            np.sqrt(((self._white @ at_times) ** 2).mean(axis=0)),
+        )
         self._at_times = at_times / np.maximum(size, 1e-8 * size.max())
 
     def statistics(self, places: Array) -> tuple[Array, Array]:
@@ -38,9 +47,14 @@ class _Term:
 
 
 class FreedmanLane:
-    def __init__(self, design: CurveDesign, curves: Array, terms: list[list[int]], at_times: Array) -> None:
+    def __init__(
+        self, design: CurveDesign, curves: Array, terms: list[list[int]], at_times: Array
+    ) -> None:
         """`at_times` takes a curve's coordinates to its values at the times."""
-        self._terms, self._count = [_Term(design, curves, columns, at_times) for columns in terms], len(curves)
+        self._terms, self._count = (
+            [_Term(design, curves, columns, at_times) for columns in terms],
+            len(curves),
+        )
         self._signed = len(design.sizes) > 1
         self._block = _BLOCK_VALUES / (design.spread.size + at_times.shape[1])
 

@@ -20,7 +20,9 @@ _COLLINEAR = 1e-12
 
 
 class UnitMap(Protocol):
-    def __call__(self, function: Callable[..., dict[str, Array]], *arguments: Any, **per_unit: Array) -> dict[str, Any]:
+    def __call__(
+        self, function: Callable[..., dict[str, Array]], *arguments: Any, **per_unit: Array
+    ) -> dict[str, Any]:
         """Run `function(batch, *arguments, **per_unit)` on every batch, and join what it returns by unit."""
 
 
@@ -39,15 +41,21 @@ class MixedProblem:
         lengths = np.sqrt(np.diag(self.survey["plain"].sum(axis=0)))
         self.scale = np.where(lengths > 0, lengths, 1.0)
         self.plain, self.loads = (
-            self.survey[name][self.usable] / np.outer(self.scale, self.scale) for name in ("plain", "loads")
+            self.survey[name][self.usable] / np.outer(self.scale, self.scale)
+            for name in ("plain", "loads")
         )
-        self.n_shared, self.n_obs = len(self.scale) - n_random - 1, int(self.survey["n_obs"][self.usable].sum())
+        self.n_shared, self.n_obs = (
+            len(self.scale) - n_random - 1,
+            int(self.survey["n_obs"][self.usable].sum()),
+        )
         unpenalised = self.survey["null_dim"].sum() + n_random * self.usable.sum() + self.n_shared
         self.free_observations = int(self.n_obs - unpenalised)
 
     def unit_status(self) -> Array:
         faults = [self.usable, self.survey["invalid"], self.survey["n_obs"] == 0]
-        return np.select(faults, [Status.OK, Status.INVALID_VALUES, Status.EMPTY], Status.TOO_FEW_OBSERVATIONS)
+        return np.select(
+            faults, [Status.OK, Status.INVALID_VALUES, Status.EMPTY], Status.TOO_FEW_OBSERVATIONS
+        )
 
     def random_faults(self) -> Array:
         """(unit, random column): whether the unit cannot tell that slope."""
@@ -72,11 +80,17 @@ class MixedProblem:
 
         criterion = criterion_for(curve, smoothing, self.n_obs, self.free_observations)
         if not isinstance(smoothing, str):
-            scores = [criterion(np.log(value)) for value in smoothing] if len(smoothing) > 1 else [0]
+            scores = (
+                [criterion(np.log(value)) for value in smoothing] if len(smoothing) > 1 else [0]
+            )
             return smoothing[int(np.argmin(scores))], Status.OK
         low, high, start, rough = self.survey["log_smoothing"][self.usable].T
         found = walk(
-            lambda at: float(criterion(np.array(at))), low.min(), high.max(), np.median(start), np.median(rough)
+            lambda at: float(criterion(np.array(at))),
+            low.min(),
+            high.max(),
+            np.median(start),
+            np.median(rough),
         )
         return float(np.exp(found)), int(bound_status(np.array(found), low.min(), high.max()))
 
@@ -145,7 +159,9 @@ class Solution:
     @property
     def cross_covariance(self) -> Array:
         """Of each unit's slopes with their mean."""
-        return self._covariance(self.own_inverse / len(self.own_inverse), self._loadings, self._loadings.mean(axis=0))
+        return self._covariance(
+            self.own_inverse / len(self.own_inverse), self._loadings, self._loadings.mean(axis=0)
+        )
 
     @property
     def deviation_variance(self) -> Array:
@@ -155,7 +171,10 @@ class Solution:
     def results(self, smoothing: float) -> dict[str, Array]:
         """In the user's units. This makes the second pass, for the fields."""
         problem, r = self.problem, self.problem.n_random
-        response, units_of = problem.response_forms(self.forms), problem.scale[-1] / problem.scale[:-1]
+        response, units_of = (
+            problem.response_forms(self.forms),
+            problem.scale[-1] / problem.scale[:-1],
+        )
         variance, gcv = residual_variance(response, problem.n_obs)
         slopes, squares = self.slopes * units_of, variance * np.outer(units_of, units_of)
         return {
@@ -163,7 +182,9 @@ class Solution:
             "coef": slopes.mean(axis=0),
             "coef_covariance": self.mean_covariance * squares,
             "unit_coef": problem.padded((slopes - slopes.mean(axis=0))[:, :r]),
-            "unit_coef_se": problem.padded(np.sqrt(np.maximum(self.deviation_variance, 0) * np.diag(squares)[:r])),
+            "unit_coef_se": problem.padded(
+                np.sqrt(np.maximum(self.deviation_variance, 0) * np.diag(squares)[:r])
+            ),
             "unit_covariance": problem.padded(self.unit_covariance * squares),
             "smoothing": np.array(smoothing),
             "edf": np.array(response.trace),

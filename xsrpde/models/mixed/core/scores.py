@@ -18,9 +18,14 @@ def _rotated(units: Units, at: Scaled, combinations: Array) -> Iterator[tuple[in
     """For each usable unit, combinations of its scaled `[V, W, z]`, and Λ times them, in Λ's eigenbasis."""
     chosen = np.flatnonzero(np.isfinite(combinations[:, 0, 0]))
     for index, fit in fitted_slices(units.space, units.batch, np.array([at.smoothing]), chosen):
-        design, eigenbasis = fit.design * np.where(fit.problem.flat_columns[0], 0.0, fit.scales), fit.modes.eigenbasis
+        design, eigenbasis = (
+            fit.design * np.where(fit.problem.flat_columns[0], 0.0, fit.scales),
+            fit.modes.eigenbasis,
+        )
         columns = np.column_stack([design, fit.response]) / at.scale @ combinations[index]
-        plain, rough = np.split(eigenbasis.rotate(np.column_stack([columns, fit.residuals(columns)])), 2, axis=1)
+        plain, rough = np.split(
+            eigenbasis.rotate(np.column_stack([columns, fit.residuals(columns)])), 2, axis=1
+        )
         yield index, plain, rough
 
 
@@ -31,12 +36,17 @@ def _pooled(terms: Array, count: int) -> Array:
 
 
 def _terms_per_unit(solution: Solution) -> int:
-    return min(max(MAX_TERMS // len(solution.slopes), _FEWEST_TERMS), int(solution.problem.survey["n_obs"].max()))
+    return min(
+        max(MAX_TERMS // len(solution.slopes), _FEWEST_TERMS),
+        int(solution.problem.survey["n_obs"].max()),
+    )
 
 
 def _with_residual(solution: Solution, design: Array, slopes: Array) -> Array:
     """Combinations of `[V, W, z]` that give `design`, and the residual with `design @ slopes` put back."""
-    response = np.column_stack([(design @ slopes[..., None])[..., 0] - solution.slopes, np.ones(len(design))])
+    response = np.column_stack(
+        [(design @ slopes[..., None])[..., 0] - solution.slopes, np.ones(len(design))]
+    )
     return np.concatenate([np.pad(design, ((0, 0), (0, 1), (0, 0))), response[..., None]], axis=2)
 
 
@@ -58,7 +68,11 @@ def mean_wald(solution: Solution, variance: float) -> tuple[Array, Array]:
 
 def mean_flips(solution: Solution, smoothing: float, hypothesis: Hypothesis) -> SignFlips:
     """Λ is block diagonal, so its eigenbasis is that of each unit in turn."""
-    problem, (design, gram), mean = solution.problem, _mean_design(solution), solution.slopes.mean(axis=0)
+    problem, (design, gram), mean = (
+        solution.problem,
+        _mean_design(solution),
+        solution.slopes.mean(axis=0),
+    )
     scores = Scores(
         np.empty((0, len(mean) + 1)),
         np.empty((0, len(mean) + 1)),
@@ -78,11 +92,18 @@ def mean_flips(solution: Solution, smoothing: float, hypothesis: Hypothesis) -> 
 
 
 def _mean_terms(
-    units: Units, at: Scaled, scores: Scores, hypothesis: Hypothesis, count: int, combinations: Array
+    units: Units,
+    at: Scaled,
+    scores: Scores,
+    hypothesis: Hypothesis,
+    count: int,
+    combinations: Array,
 ) -> dict[str, Array]:
     terms = units.zeros(count, scores.all_terms(hypothesis).shape[1])
     for index, plain, rough in _rotated(units, at, combinations):
-        terms[index] = _pooled(Scores(plain, rough, scores.gram, scores.scales).all_terms(hypothesis), count)
+        terms[index] = _pooled(
+            Scores(plain, rough, scores.gram, scores.scales).all_terms(hypothesis), count
+        )
     return {"terms": terms}
 
 
@@ -111,19 +132,28 @@ def varying_wald(solution: Solution, columns: list[int], variance: float) -> flo
 class Heterogeneity:
     """Cochran's Q of the units' slopes, with each unit's eigen scores flipped under one common slope."""
 
-    def __init__(self, solution: Solution, smoothing: float, columns: list[int], variance: float) -> None:
+    def __init__(
+        self, solution: Solution, smoothing: float, columns: list[int], variance: float
+    ) -> None:
         problem, squared = solution.problem, solution.forms.squared
         assert squared is not None
         inverse = solution.own_inverse[:, columns]
         information = np.linalg.inv(inverse[..., columns])
         design = np.pad(transposed(inverse) @ information, ((0, 0), (0, problem.n_shared), (0, 0)))
         slopes = solution.slopes[:, columns]
-        common = np.linalg.solve(information.sum(axis=0), (information @ slopes[..., None]).sum(axis=0))[:, 0]
+        common = np.linalg.solve(
+            information.sum(axis=0), (information @ slopes[..., None]).sum(axis=0)
+        )[:, 0]
         combinations = problem.padded(_with_residual(solution, design, slopes - common))
         found = problem.each(
-            _varying_terms, Scaled(smoothing, problem.scale), _terms_per_unit(solution), combinations=combinations
+            _varying_terms,
+            Scaled(smoothing, problem.scale),
+            _terms_per_unit(solution),
+            combinations=combinations,
         )
-        spread = transposed(design) @ squared[:, :-1, :-1] @ design * variance / problem.scale[-1] ** 2
+        spread = (
+            transposed(design) @ squared[:, :-1, :-1] @ design * variance / problem.scale[-1] ** 2
+        )
         whitening = np.linalg.inv(np.linalg.cholesky(spread))
         self._terms = found["terms"][problem.usable] @ transposed(whitening)
         self._common = np.linalg.qr((whitening @ information).reshape(-1, len(columns)))[0]
@@ -150,7 +180,9 @@ class VaryingFlips:
 
     def draw(self, rng: np.random.Generator, size: int) -> Array:
         seed = rng.integers(2**63)  # the same signs for every term, which the max-statistic needs
-        return np.column_stack([test.draw(np.random.default_rng(seed), size) for test in self._tests])
+        return np.column_stack(
+            [test.draw(np.random.default_rng(seed), size) for test in self._tests]
+        )
 
     def finish(self, draws: Array) -> dict[str, Array]:
         observed, df = np.array([[test.observed, test.df] for test in self._tests]).T

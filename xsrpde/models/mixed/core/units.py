@@ -35,7 +35,12 @@ class Units:
         for members, problem, engine in self._groups:
             design = problem.design * np.where(problem.flat_columns, 0.0, problem.scales)[:, None]
             design = np.broadcast_to(design, (len(members), *design.shape[1:]))
-            yield members, problem, copy.copy(engine), np.concatenate([design, problem.response[..., None]], axis=2)
+            yield (
+                members,
+                problem,
+                copy.copy(engine),
+                np.concatenate([design, problem.response[..., None]], axis=2),
+            )
 
     def zeros(self, *shape: int) -> Array:
         return np.zeros((len(self), *shape))
@@ -53,13 +58,25 @@ def survey(units: Units) -> dict[str, Array]:
     """What does not depend on λ. `loads` is the Gram matrix of `Ψᵀ[V, W, z]`."""
     k = units.batch.design.shape[2] + 1
     found = {"plain": units.zeros(k, k), "loads": units.zeros(k, k), "null_dim": units.zeros()}
-    found.update(usable=units.zeros() > 0, weight=units.zeros(), invalid=units.invalid, log_smoothing=units.zeros(4))
+    found.update(
+        usable=units.zeros() > 0,
+        weight=units.zeros(),
+        invalid=units.invalid,
+        log_smoothing=units.zeros(4),
+    )
     found["n_obs"] = np.broadcast_to(units.batch.present.sum(axis=1), len(units))
     for members, problem, _, columns in units.groups():
         loads = np.array([problem.basis.T @ own for own in columns])
-        found["plain"][members], found["loads"][members] = transposed(columns) @ columns, transposed(loads) @ loads
+        found["plain"][members], found["loads"][members] = (
+            transposed(columns) @ columns,
+            transposed(loads) @ loads,
+        )
         found["usable"][members], found["null_dim"][members] = True, problem.null_dim
-        space, weight, most = units.space, problem.total_weight[0], min(problem.n_obs, units.space.penalty.size)
+        space, weight, most = (
+            units.space,
+            problem.total_weight[0],
+            min(problem.n_obs, units.space.penalty.size),
+        )
         guesses = [space.log_smoothing_for(edf, weight) for edf in (most**0.6, most / 2)]
         found["log_smoothing"][members] = [*space.log_bounds(problem.n_obs, weight), *guesses]
     return found
@@ -78,12 +95,17 @@ def forms(units: Units, at: Scaled, exact: bool) -> dict[str, Array]:
 
 def fields(units: Units, smoothing: float, slopes: Array) -> dict[str, Array]:
     """Each unit's field and fitted values, given its slopes."""
-    found = {"field": units.zeros(len(units.space.floating)), "fitted": units.zeros(units.batch.response.shape[1])}
+    found = {
+        "field": units.zeros(len(units.space.floating)),
+        "fitted": units.zeros(units.batch.response.shape[1]),
+    }
     found = {name: values + np.nan for name, values in found.items()}
     for members, problem, engine, columns in units.groups():
         own = slopes[members]
         partial = columns[..., -1] - (columns[..., :-1] @ own[..., None])[..., 0]
         smooth = engine.field(partial, np.full(len(members), smoothing))
         found["field"][members] = field = problem.nodal_field(np.arange(len(members)), own, smooth)
-        found["fitted"][members] = problem.placement.predictor(field, row(units.batch.design, members), own)
+        found["fitted"][members] = problem.placement.predictor(
+            field, row(units.batch.design, members), own
+        )
     return found

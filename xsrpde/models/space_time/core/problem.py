@@ -38,16 +38,27 @@ class SpaceTimeProblem:
     def __init__(self, space: FieldSpace, batch: Batch, times: Array, splines: Splines) -> None:
         self.space, self.batch, self.times, self.splines = space, batch, times, splines
         self.placement = placement = batch.placement(space, 0)
-        present = np.broadcast_to(batch.present, (len(times), len(placement.usable))) & ~batch.invalid.any()
-        for piece in np.unique(placement.floating[placement.floating >= 0]):  # one time tells no trend
+        present = (
+            np.broadcast_to(batch.present, (len(times), len(placement.usable)))
+            & ~batch.invalid.any()
+        )
+        for piece in np.unique(
+            placement.floating[placement.floating >= 0]
+        ):  # one time tells no trend
             own = placement.floating == piece
             present[:, own] &= present[:, own].any(axis=1).sum() > 1
         self.rows, self.n_obs = np.flatnonzero(present.any(axis=0)), int(present.sum())
         present = present[:, self.rows]
         self.weights = np.where(present, batch.weights[:, self.rows], 0.0)
-        design = np.broadcast_to(batch.design[:, self.rows], (*present.shape, batch.design.shape[2]))
-        response = np.broadcast_to(batch.response[:, self.rows], present.shape) - placement.lift[self.rows]
-        columns = np.where(present[..., None], np.concatenate([design, response[..., None]], axis=2), 0.0)
+        design = np.broadcast_to(
+            batch.design[:, self.rows], (*present.shape, batch.design.shape[2])
+        )
+        response = (
+            np.broadcast_to(batch.response[:, self.rows], present.shape) - placement.lift[self.rows]
+        )
+        columns = np.where(
+            present[..., None], np.concatenate([design, response[..., None]], axis=2), 0.0
+        )
         sizes = self._lengths(columns)
         self.trends = self._detrend(columns)
         self.lengths = self._lengths(columns)
@@ -60,7 +71,9 @@ class SpaceTimeProblem:
         return np.sqrt(np.einsum("ts,tsc,tsc->c", self.weights, columns, columns))
 
     def _line(self, times: Array) -> Array:
-        return np.column_stack([np.ones(len(times)), (times - self.times.mean()) / np.ptp(self.times)])
+        return np.column_stack(
+            [np.ones(len(times)), (times - self.times.mean()) / np.ptp(self.times)]
+        )
 
     def _detrend(self, columns: Array) -> Array:
         """(piece + 1, level and trend, column). It changes `columns` in place."""
@@ -69,7 +82,9 @@ class SpaceTimeProblem:
         for piece in np.unique(floating[floating >= 0]):
             own = floating == piece
             sums = np.einsum("ts,tsc->tc", self.weights[:, own], columns[:, own])
-            trends[piece] = np.linalg.solve(line.T * self.weights[:, own].sum(axis=1) @ line, line.T @ sums)
+            trends[piece] = np.linalg.solve(
+                line.T * self.weights[:, own].sum(axis=1) @ line, line.T @ sums
+            )
             columns[:, own] -= (line @ trends[piece])[:, None]
         return trends
 
@@ -80,7 +95,10 @@ class SpaceTimeProblem:
     def status(self) -> Status:
         if self.batch.invalid.any():
             return Status.INVALID_VALUES
-        if self.n_obs < self.columns.shape[2] + 2 * np.count_nonzero(self.trends.any(axis=(1, 2))) + 4:
+        if (
+            self.n_obs
+            < self.columns.shape[2] + 2 * np.count_nonzero(self.trends.any(axis=(1, 2))) + 4
+        ):
             return Status.TOO_FEW_OBSERVATIONS if self.n_obs else Status.EMPTY
         return Status.COLLINEAR_COVARIATES if self.collinear_columns().any() else Status.OK
 
@@ -99,12 +117,18 @@ class SpaceTimeProblem:
     def spline_field(self, modes: Array, combination: Array) -> Array:
         """(spline, node): the field with the trends of a combination of the columns, and the lift, put back."""
         trends = self._line(self.splines.centres) @ (self.trends @ combination).T
-        field = self.space.nodal(self.to_splines @ modes) + trends[:, self.space.floating] + self.space.lift
+        field = (
+            self.space.nodal(self.to_splines @ modes)
+            + trends[:, self.space.floating]
+            + self.space.lift
+        )
         field[:, self.placement.unobserved_nodes(self.rows)] = np.nan
         return field
 
 
-def _partial(system: SpaceTimeSystem, columns: Array, smoothed: Array) -> tuple[Array, Array, Array]:
+def _partial(
+    system: SpaceTimeSystem, columns: Array, smoothed: Array
+) -> tuple[Array, Array, Array]:
     """`Λ[W, z]`, `WᵀΛ[W, z]`, and the combination `(-β, 1)`."""
     rough = columns - smoothed
     gram = np.einsum("ts,tsi,tsj->ij", system.weights, columns[..., :-1], rough)
@@ -116,17 +140,26 @@ def _with_probes(problem: SpaceTimeProblem, rng: np.random.Generator) -> Array:
     count = int(np.clip(_PROBE_VALUES // problem.n_obs, 1, 16))
     signs = rng.choice([-1.0, 1.0], (*problem.weights.shape, count))
     return np.concatenate(
-        [problem.columns, signs / np.sqrt(np.where(problem.weights, problem.weights, np.inf))[..., None]], axis=2
+        [
+            problem.columns,
+            signs / np.sqrt(np.where(problem.weights, problem.weights, np.inf))[..., None],
+        ],
+        axis=2,
     )
 
 
-def _summaries(problem: SpaceTimeProblem, system: SpaceTimeSystem, values: Array, coef: Array) -> dict[str, Array]:
+def _summaries(
+    problem: SpaceTimeProblem, system: SpaceTimeSystem, values: Array, coef: Array
+) -> dict[str, Array]:
     k, smoothed = problem.columns.shape[2], system.at_sites(coef)
     rough, gram, combination = _partial(system, problem.columns, smoothed[..., :k])
-    squared, inverse = np.einsum("ts,tsi,tsj->ij", system.weights, rough, rough), np.linalg.inv(gram[:, :-1])
-    edf = np.einsum("ts,tsc,tsc->c", system.weights, values[..., k:], smoothed[..., k:]).mean() + np.trace(
-        inverse @ squared[:-1, :-1]
+    squared, inverse = (
+        np.einsum("ts,tsi,tsj->ij", system.weights, rough, rough),
+        np.linalg.inv(gram[:, :-1]),
     )
+    edf = np.einsum(
+        "ts,tsc,tsc->c", system.weights, values[..., k:], smoothed[..., k:]
+    ).mean() + np.trace(inverse @ squared[:-1, :-1])
     left = max(problem.n_obs - edf, 1e-9)
     variance = max(combination @ squared @ combination, 0.0) / left
     return {
@@ -146,7 +179,9 @@ def _held_out(problem: SpaceTimeProblem, rng: np.random.Generator) -> Array:
     held, nodes = rng.uniform(size=present.shape) < _HELD_OUT, np.unique(node)
     share = np.clip(_FEWEST_PATCHES / (_PATCHES * len(held)), _HELD_OUT, 0.25)
     for row in held:
-        cell = graph_voronoi(mesh.graph, mesh.pieces, rng.choice(nodes, min(_PATCHES, len(nodes)), replace=False))
+        cell = graph_voronoi(
+            mesh.graph, mesh.pieces, rng.choice(nodes, min(_PATCHES, len(nodes)), replace=False)
+        )
         row |= (rng.uniform(size=cell.max() + 1) < share)[cell[node]]
     piece = problem.placement.piece[problem.rows]
     for own in (piece == number for number in np.unique(piece)):  # each piece keeps its trend
@@ -168,8 +203,14 @@ def _first_guess(problem: SpaceTimeProblem) -> Array:
     )
     found = least_squares.fit_batch(problem.space, alone, "reml")
     good = np.log(found["smoothing"][found["status"] == Status.OK])
-    level = np.median(good) if len(good) else problem.space.log_smoothing_for(len(problem.rows) / 4, weight)
-    return np.array([level - np.log(step), np.log(0.01 * weight / problem.space.mesh.areas.sum() * step**3)])
+    level = (
+        np.median(good)
+        if len(good)
+        else problem.space.log_smoothing_for(len(problem.rows) / 4, weight)
+    )
+    return np.array(
+        [level - np.log(step), np.log(0.01 * weight / problem.space.mesh.areas.sum() * step**3)]
+    )
 
 
 def _choose(
@@ -191,7 +232,9 @@ def _choose(
         return both
 
     def score(logs: Array) -> float:
-        coef = system.solve(columns, *penalties(logs), tolerance=_SEARCH_TOLERANCE, start=best[1])[0]  # type: ignore[misc]
+        coef = system.solve(columns, *penalties(logs), tolerance=_SEARCH_TOLERANCE, start=best[1])[
+            0
+        ]  # type: ignore[misc]
         if by_gcv:
             error = float(_summaries(problem, system, values, coef)["gcv"])
         else:
@@ -207,11 +250,21 @@ def _choose(
         "xatol": 0.7,
         "fatol": 0.004,
     }
-    found = minimize(score, start, method="Nelder-Mead", bounds=list(zip(start - 12, start + 20)), options=options)
-    return penalties(found.x), np.pad(best[1], ((0, 0), (0, 0), (0, values.shape[2] - columns.shape[2])))
+    found = minimize(
+        score,
+        start,
+        method="Nelder-Mead",
+        bounds=list(zip(start - 12, start + 20)),
+        options=options,
+    )
+    return penalties(found.x), np.pad(
+        best[1], ((0, 0), (0, 0), (0, values.shape[2] - columns.shape[2]))
+    )
 
 
-def fit_space_time(problem: SpaceTimeProblem, given: Penalties, rng: np.random.Generator) -> dict[str, Array]:
+def fit_space_time(
+    problem: SpaceTimeProblem, given: Penalties, rng: np.random.Generator
+) -> dict[str, Array]:
     values, k = _with_probes(problem, rng), problem.columns.shape[2]
     (smoothing, time_smoothing), start = _choose(problem, given, values, rng)
     system = problem.system(problem.weights)
@@ -220,7 +273,9 @@ def fit_space_time(problem: SpaceTimeProblem, given: Penalties, rng: np.random.G
     combination, units = found["combination"] * unit / problem.lengths, unit / problem.lengths[:-1]
     spline_coef = problem.spline_field(modes[..., :k] @ found["combination"] * unit, combination)
     field, coef = problem.splines.at(problem.times) @ spline_coef, -combination[:-1]
-    status = Status.CONSTANT if problem.flat[-1] else Status.OK if converged else Status.NOT_CONVERGED
+    status = (
+        Status.CONSTANT if problem.flat[-1] else Status.OK if converged else Status.NOT_CONVERGED
+    )
     return {
         "field": field,
         "spline_coef": spline_coef,

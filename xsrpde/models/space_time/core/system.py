@@ -24,7 +24,13 @@ _BAND = 3.0  # temporal frequencies whose penalties are within this factor share
 
 class SpaceTimeSystem:
     def __init__(
-        self, penalty: Penalty, fixed: Sparse, basis: Sparse, modes: Array, grams: list[Array], weights: Array
+        self,
+        penalty: Penalty,
+        fixed: Sparse,
+        basis: Sparse,
+        modes: Array,
+        grams: list[Array],
+        weights: Array,
     ) -> None:
         """`modes` are their values at the times, `grams` are M_t and P_t, and `weights` (time, site) is 0 in gaps."""
         self._penalty, self._fixed, self._basis, self._modes = penalty, fixed, basis, modes
@@ -44,16 +50,22 @@ class SpaceTimeSystem:
 
     def loads(self, values: Array) -> Array:
         """`BᵀW values`."""
-        return np.tensordot(self._modes.T, self._in_space(self._basis.T.dot, values * self.weights[..., None]), 1)
+        return np.tensordot(
+            self._modes.T, self._in_space(self._basis.T.dot, values * self.weights[..., None]), 1
+        )
 
     def _penalised(self, values: Array) -> Array:
         operator, result = self._penalty.operator, np.empty(values.shape)
         for start in range(0, values.shape[1], 32):
-            result[:, start : start + 32] = operator.T @ self._mass.solve(operator @ values[:, start : start + 32])
+            result[:, start : start + 32] = operator.T @ self._mass.solve(
+                operator @ values[:, start : start + 32]
+            )
         return result
 
     def _apply(self, coef: Array, smoothing: float, time_smoothing: float) -> Array:
-        in_time = self._in_space(self._penalty.mass.dot, np.tensordot(time_smoothing * self._curvature, coef, 1))
+        in_time = self._in_space(
+            self._penalty.mass.dot, np.tensordot(time_smoothing * self._curvature, coef, 1)
+        )
         return (
             self.loads(self.at_sites(coef))
             + self._in_space(self._penalised, np.tensordot(smoothing * self._overlap, coef, 1))
@@ -61,17 +73,23 @@ class SpaceTimeSystem:
         )
 
     def _factor(self, site_weights: Array, ridge: float, smoothing: float) -> Factor:
-        gram = self._basis.T @ sp.diags_array(site_weights) @ self._basis + ridge * self._penalty.mass
+        gram = (
+            self._basis.T @ sp.diags_array(site_weights) @ self._basis + ridge * self._penalty.mass
+        )
         return SaddleSystem(self._penalty, gram, self._fixed).factor(smoothing)
 
     def _preconditioner(self, smoothing: float, time_smoothing: float) -> Callable[[Array], Array]:
         felt, ridges = (self._modes**2).T @ self.weights, time_smoothing * np.diag(self._curvature)
-        local = [self._factor(*own) for own in zip(felt, ridges, smoothing * np.diag(self._overlap))]
+        local = [
+            self._factor(*own) for own in zip(felt, ridges, smoothing * np.diag(self._overlap))
+        ]
         # The data see the ends of the range more than M_t does, so the averaged system needs some of each.
         sampled = self._modes.T @ self._modes
         step = np.median(np.diag(self._overlap)) / np.median(np.diag(sampled))
         mean = self.weights.mean(axis=0) / step
-        rates, waves = scipy.linalg.eigh(time_smoothing * self._curvature, (self._overlap + step * sampled) / 2)
+        rates, waves = scipy.linalg.eigh(
+            time_smoothing * self._curvature, (self._overlap + step * sampled) / 2
+        )
         rates[:2] = 0.0  # a constant and a trend
         floor = 1e-3 * mean.sum() / self._penalty.mass.sum()
         bands = np.floor(np.log1p(np.maximum(rates, 0) / floor) / np.log(_BAND))
@@ -89,7 +107,12 @@ class SpaceTimeSystem:
         return apply
 
     def solve(
-        self, values: Array, smoothing: float, time_smoothing: float, tolerance: float, start: Array | None = None
+        self,
+        values: Array,
+        smoothing: float,
+        time_smoothing: float,
+        tolerance: float,
+        start: Array | None = None,
     ) -> tuple[Array, bool]:
         """The coefficients that smooth each column of `values`, and whether they converged.
 
