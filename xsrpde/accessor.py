@@ -6,28 +6,43 @@ from typing import Any
 import rioxarray  # noqa: F401  (registers `.rio`, which writes a prediction as a GeoTIFF)
 import xarray as xr
 
+from xsrpde.aliases import (
+    Axes,
+    CRSLike,
+    Labelled,
+    PerObservation,
+    Places,
+    Polygons,
+    Rasters,
+    Seed,
+    SmoothingLike,
+    Terms,
+    Times,
+)
+from xsrpde.arrays import Array
 from xsrpde.fits.hypotheses import Request
-from xsrpde.fits.storage import kind_of, read_mesh
+from xsrpde.fits.maps import PredictOptions
+from xsrpde.fits.regions import AggregateOptions
 from xsrpde.labelled.events import Where
 from xsrpde.labelled.mesh import Mesh
-from xsrpde.models.density.model import density
-from xsrpde.options import PDE, Functional, Mixed, SpaceTime
+from xsrpde.models.density.fitting import density
+from xsrpde.options import PDE, BlockSignFlip, Functional, Mixed, RandomShift, SpaceTime
 from xsrpde.plotting.figures import plot
 from xsrpde.plotting.summary import Summary, summarise
 from xsrpde.studies.arguments import FitOptions
-from xsrpde.verbs import dispatch as verbs
-from xsrpde.verbs import test as testing
+from xsrpde.verbs import dispatch
 from xsrpde.verbs.compare import compare
-
-Terms = str | Sequence[str | tuple[str, ...]]
+from xsrpde.verbs.select import select
+from xsrpde.verbs.test import test
+from xsrpde.verbs.variogram import variogram
 
 
 @xr.register_dataset_accessor("srpde")
 @xr.register_dataarray_accessor("srpde")
 class SRPDEAccessor:
-    """Spatial regression with PDE regularization. `import xsrpde` makes it available as `.srpde`."""
+    """Spatial regression with PDE regularization. `import xsrpde` registers it as `.srpde`."""
 
-    def __init__(self, obj: xr.Dataset | xr.DataArray) -> None:
+    def __init__(self, obj: Labelled) -> None:
         self._obj = obj
 
     def fit(
@@ -35,55 +50,58 @@ class SRPDEAccessor:
         response: Hashable | Terms | None = None,
         covariates: Terms = (),
         *,
-        domain: Any = None,
+        domain: Polygons | Mesh | None = None,
         resolution: float | None = None,
         buffer: float = 0,
         model: Mixed | SpaceTime | Functional | None = None,
-        smoothing: str | float | Sequence[float] = "auto",
+        smoothing: SmoothingLike = "auto",
         pool_smoothing: bool = False,
         operator: PDE | None = None,
         family: str = "gaussian",
-        weights: Hashable | xr.DataArray | None = None,
-        offset: Hashable | xr.DataArray | None = None,
-        trials: Hashable | xr.DataArray | None = None,
-        rasters: Mapping[str, Any] | None = None,
+        weights: PerObservation | None = None,
+        offset: PerObservation | None = None,
+        trials: PerObservation | None = None,
+        rasters: Rasters | None = None,
         x: Hashable | None = None,
         y: Hashable | None = None,
-        crs: Any = None,
+        crs: CRSLike | None = None,
         outside: str = "warn",
-        rng: Any = None,
+        rng: Seed | None = None,
         progress: bool | None = None,
     ) -> xr.Dataset:
         """Fit covariates and a smooth field that respects the domain's coasts and islands.
 
-        Observations are stations or a grid. Every other dimension indexes independent fits. Lengths are
-        in the CRS's unit, and in metres for longitude and latitude.
+        Observations are stations or a grid. Every other dimension indexes independent fits. Lengths
+        are in the CRS's unit, and in metres for longitude and latitude.
 
         Parameters
         ----------
         response : str
             The variable to explain. Leave it out on a DataArray.
         covariates : sequence of str or of tuple
-            Names of variables, coordinates or `rasters`. Text and categories become indicator columns,
-            and a tuple is an interaction. Numbers get one slope, so make class codes text first.
-            The field carries the intercept.
+            Names of variables, coordinates or `rasters`. Text and categories become indicator
+            columns, and a tuple is an interaction. Numbers get one slope, so make class codes text
+            first. The field carries the intercept.
         domain : GeoDataFrame, GeoSeries, shapely geometry, path or Mesh, optional
             The default is the footprint of a grid's valid cells, or a padded hull of the stations.
         resolution : float, optional
-            The mesh's edge length. The default follows the data's spacing, up to about 20,000 nodes.
+            The mesh's edge length. The default follows the data's spacing, up to about 20,000
+            nodes.
         buffer : float
             How far the mesh extends beyond a border that is no barrier. Maps stop at the boundary.
         model : Mixed, SpaceTime or Functional, optional
             The default is one field for each slice.
         smoothing : {"auto", "reml", "gcv"}, float or sequence of float
-            How λ is chosen, its value, or values to choose from by GCV. "auto" is REML; for `SpaceTime`
-            it is the error on held-out points, and for `Functional` each curve's GCV.
+            How λ is chosen, its value, or values to choose from by GCV. "auto" is REML; for
+            `SpaceTime` it is the error on held-out points, and for `Functional` each curve's GCV.
         pool_smoothing : bool
             Give all slices one λ.
         operator : PDE, optional
-            The physics in the penalty. The default is the Laplacian, with no flux across the boundary.
+            The physics in the penalty. The default is the Laplacian, with no flux across the
+            boundary.
         family : {"gaussian", "poisson", "binomial", "gamma"}
-            The response's distribution. The link is the logit for "binomial", and the log for the other two.
+            The response's distribution. The link is the logit for "binomial", and the log for the
+            other two.
         offset : str or DataArray, optional
             Added on the scale of the link: for counts, the log of the exposure.
         trials : str, DataArray or int, optional
@@ -99,15 +117,17 @@ class SRPDEAccessor:
         outside : {"warn", "drop", "raise"}
             What to do with stations that are more than one mesh edge outside the domain.
         rng : int or numpy.random.Generator, optional
-            Seeds the held-out points of `SpaceTime`; the default is 0. The other models draw nothing.
+            Seeds the held-out points of `SpaceTime`; the default is 0. The other models draw
+            nothing.
         progress : bool, optional
             Whether to show a progress bar. The default shows one for long work on a screen.
 
         Returns
         -------
         xarray.Dataset
-            `field`, `coef`, `coef_se`, `fitted`, `residual`, `smoothing`, `edf`, `residual_std`, `gcv`,
-            `n_obs` and `status`, with all that the other verbs need. It is lazy if the input is.
+            `field`, `coef`, `coef_se`, `fitted`, `residual`, `smoothing`, `edf`, `residual_std`,
+            `gcv`, `n_obs` and `status`, with all that the other verbs need. It is lazy if the input
+            is.
 
         Examples
         --------
@@ -137,7 +157,7 @@ class SRPDEAccessor:
             rng=rng,
             progress=progress,
         )
-        return verbs.fit(self._obj, response, covariates, options)
+        return dispatch.fit(self._obj, response, covariates, options)
 
     def test(
         self,
@@ -146,15 +166,15 @@ class SRPDEAccessor:
         *,
         terms: Terms | None = None,
         varying: Terms | None = None,
-        method: Any = None,
+        method: str | BlockSignFlip | RandomShift | None = None,
         null: float | Sequence[float] | Mapping[str, float] = 0.0,
         joint: bool = False,
         alternative: str = "two-sided",
         confidence_level: float = 0.95,
         adjust: str | None = None,
         n_resamples: int = 9999,
-        rng: Any = None,
-        rasters: Mapping[str, Any] | None = None,
+        rng: Seed | None = None,
+        rasters: Rasters | None = None,
         progress: bool | None = None,
         **fit_options: Any,
     ) -> xr.Dataset:
@@ -171,10 +191,10 @@ class SRPDEAccessor:
         varying : str or sequence, optional
             In a mixed model, the random slopes to test for any difference between units.
         method : str, BlockSignFlip or RandomShift
-            "eigen-sign-flip" (the default), "sign-flip", "block-sign-flip", "wald", "sandwich", "speckman" or
-            "random-shift". A mixed fit has the default and "wald", a space-time fit "wald", and a functional
-            fit "freedman-lane" (its default) and "equal-variance". Wald's variance counts the noise alone, so its
-            statistic is larger than `coef / coef_se`.
+            "eigen-sign-flip" (the default), "sign-flip", "block-sign-flip", "wald", "sandwich",
+            "speckman" or "random-shift". A mixed fit has the default and "wald", a space-time fit
+            "wald", and a functional fit "freedman-lane" (its default) and "equal-variance". Wald's
+            variance counts the noise alone, so its statistic is larger than `coef / coef_se`.
         null : float, sequence or mapping
             The coefficients' values under the null hypothesis.
         joint : bool
@@ -205,36 +225,36 @@ class SRPDEAccessor:
         0.0001
         """
         request = Request(
-            terms,
-            null,
-            joint,
-            alternative,
-            confidence_level,
-            adjust,
-            n_resamples,
-            rng,
-            progress,
-            varying,
+            method=method,
+            terms=terms,
+            varying=varying,
+            null=null,
+            joint=joint,
+            alternative=alternative,
+            confidence_level=confidence_level,
+            adjust=adjust,
+            n_resamples=n_resamples,
+            rng=rng,
+            progress=progress,
         )
-        return testing.test(
-            self._obj, response, covariates, method, request, {**fit_options, "rasters": rasters}
-        )
+        return test(self._obj, response, covariates, request, {**fit_options, "rasters": rasters})
 
     def select(
         self,
         response: Hashable | Terms | None = None,
         covariates: Terms = (),
         *,
-        method: Any = None,
+        method: str | BlockSignFlip | RandomShift | None = None,
         alpha: float = 0.05,
         n_resamples: int = 9999,
-        rng: Any = None,
+        rng: Seed | None = None,
         progress: bool | None = None,
         **fit_options: Any,
     ) -> xr.Dataset:
-        """Backward selection: drop the covariate with the largest p-value until none is above `alpha`.
+        """Backward selection: drop the largest p-value's covariate until none is above `alpha`.
 
-        Each slice selects for itself, at the call. The last step's p-values do not allow for the selection.
+        Each slice selects for itself, at the call. The last step's p-values do not allow for the
+        selection.
 
         Parameters
         ----------
@@ -255,23 +275,23 @@ class SRPDEAccessor:
         >>> ds.srpde.select("z", ["w", "idle"], domain=shore, rng=0).selected.values.tolist()
         [True, False]
         """
-        request = Request(n_resamples=n_resamples, rng=rng, progress=progress)
-        return testing.select(self._obj, response, covariates, method, alpha, request, fit_options)
+        request = Request(method=method, n_resamples=n_resamples, rng=rng, progress=progress)
+        return select(self._obj, response, covariates, alpha, request, fit_options)
 
     def density(
         self,
         *,
-        domain: Any,
+        domain: Polygons | Mesh,
         resolution: float | None = None,
-        smoothing: str | float | Sequence[float] = "auto",
+        smoothing: SmoothingLike = "auto",
         method: str = "penalized",
         by: Hashable | None = None,
         n_folds: int = 5,
         x: Hashable | None = None,
         y: Hashable | None = None,
-        crs: Any = None,
+        crs: CRSLike | None = None,
         outside: str = "warn",
-        rng: Any = None,
+        rng: Seed | None = None,
         progress: bool | None = None,
     ) -> xr.Dataset:
         """The density of a pattern of events, which never leaks across a barrier.
@@ -281,8 +301,8 @@ class SRPDEAccessor:
         domain, resolution, x, y, crs, outside, progress
             As for `fit`. The domain is where events could have been seen.
         smoothing : "auto", float or sequence of float
-            Chosen by cross-validation, given, or chosen from a list. For "heat" it is the time of diffusion,
-            which is half the square of a Gaussian kernel's bandwidth.
+            Chosen by cross-validation, given, or chosen from a list. For "heat" it is the time of
+            diffusion, which is half the square of a Gaussian kernel's bandwidth.
         method : {"penalized", "heat"}
             Penalised likelihood, or diffusion of the events.
         by : str, optional
@@ -294,8 +314,8 @@ class SRPDEAccessor:
         Returns
         -------
         xarray.Dataset
-            `density`, which integrates to 1, and `intensity`, the expected events, on the mesh. Both are for each
-            square unit of the CRS, or each km² for longitude and latitude.
+            `density`, which integrates to 1, and `intensity`, the expected events, on the mesh.
+            Both are for each square unit of the CRS, or each km² for longitude and latitude.
 
         Examples
         --------
@@ -312,17 +332,17 @@ class SRPDEAccessor:
         self,
         by: Hashable,
         *,
-        domain: Any,
+        domain: Polygons | Mesh,
         resolution: float | None = None,
         statistic: str = "chi2",
-        pair: Any = None,
+        pair: Sequence[Hashable] | None = None,
         area_weighted: bool = False,
         n_resamples: int = 9999,
         x: Hashable | None = None,
         y: Hashable | None = None,
-        crs: Any = None,
+        crs: CRSLike | None = None,
         outside: str = "warn",
-        rng: Any = None,
+        rng: Seed | None = None,
         progress: bool | None = None,
     ) -> xr.Dataset:
         """Test whether groups of events have the same density, and find where they differ.
@@ -337,7 +357,8 @@ class SRPDEAccessor:
             As for `fit`.
             The default resolution aims at 8 events a cell, with 25 to 400 cells; a coast adds more.
         statistic : {"chi2", "l1", "l2", "max", "log-ratio", "combined"}
-            "combined" is the smallest p-value of the other five, calibrated on the same permutations.
+            "combined" is the smallest p-value of the other five, calibrated on the same
+            permutations.
         pair : tuple or list of tuple, optional
             The two groups to compare. The default is every pair.
         area_weighted : bool
@@ -348,8 +369,9 @@ class SRPDEAccessor:
         Returns
         -------
         xarray.Dataset
-            `pvalue`, `statistic` and Holm's `pvalue_adjusted` for each `pair`; and for each cell its standardised
-            `difference` and its `cell_pvalue`, adjusted over the cells and the pairs.
+            `pvalue`, `statistic` and Holm's `pvalue_adjusted` for each `pair`; and for each cell
+            its standardised `difference` and its `cell_pvalue`, adjusted over the cells and the
+            pairs.
 
         Examples
         --------
@@ -359,20 +381,18 @@ class SRPDEAccessor:
         >>> events.srpde.compare("high", domain=shore, rng=0).pvalue.item()
         0.0001
         """
-        where, request = (
-            Where(domain, resolution, outside, x, y, crs),
-            Request(n_resamples=n_resamples, rng=rng, progress=progress),
-        )
+        where = Where(domain, resolution, outside, x, y, crs)
+        request = Request(n_resamples=n_resamples, rng=rng, progress=progress)
         return compare(self._obj, by, where, statistic, pair, area_weighted, request)
 
     def predict(
         self,
-        target: Any = None,
+        target: Places | None = None,
         *,
         resolution: float | None = None,
         se: bool = False,
-        rasters: Mapping[str, Any] | None = None,
-        time: Any = None,
+        rasters: Rasters | None = None,
+        time: Times | None = None,
         progress: bool | None = None,
     ) -> xr.Dataset:
         """Evaluate a fit on a raster, at stations or at points.
@@ -380,27 +400,29 @@ class SRPDEAccessor:
         Parameters
         ----------
         target : DataArray, Dataset, (Geo)DataFrame, dict, shapely point or path, optional
-            In any CRS. The default is the grid that was fitted or, for stations, a new one. For a functional
-            fit: a table or a dict of covariates.
+            In any CRS. The default is the grid that was fitted or, for stations, a new one. For a
+            functional fit: a table or a dict of covariates.
         resolution : float, optional
             Make a new grid with cells of this width.
         se : bool
             Add the standard error of the prediction. It leaves out the noise of a new observation.
         rasters : mapping, optional
-            A covariate comes from the target's variable of that name, else from here, else from the fit.
+            A covariate comes from the target's variable of that name, else from here, else from the
+            fit.
         time : optional
-            For a space-time or a functional fit: one time or several, inside the fitted range. The default is
-            the target's own times if it has any, and otherwise the fit's.
+            For a space-time or a functional fit: one time or several, inside the fitted range. The
+            default is the target's own times if it has any, and otherwise the fit's.
         progress : bool, optional
             As for `fit`.
 
         Returns
         -------
         xarray.Dataset
-            `prediction`, `field` (without the covariates) and `se`, on the target's coordinates, and NaN
-            outside the boundary. It is lazy if the fit or the target is. `prediction` and `se` are on the response's
-            scale, for one trial. They have the offset if the target has the variable that `offset` named. If not, a
-            Gaussian fit adds its own where that is known and warns elsewhere, and other families take it as 0.
+            `prediction`, `field` (without the covariates) and `se`, on the target's coordinates,
+            and NaN outside the boundary. It is lazy if the fit or the target is. `prediction` and
+            `se` are on the response's scale, for one trial. They have the offset if the target has
+            the variable that `offset` named. If not, a Gaussian fit adds its own where that is
+            known and warns elsewhere, and other families take it as 0.
 
         Examples
         --------
@@ -410,14 +432,15 @@ class SRPDEAccessor:
         >>> maps.prediction.dims
         ('y', 'x')
         """
-        return verbs.predict(self._obj, target, resolution, bool(se), rasters, time, progress)
+        options = PredictOptions(target, resolution, bool(se), rasters, time, progress)
+        return dispatch.predict(self._obj, options)
 
     def aggregate(
         self,
-        regions: Any,
+        regions: Polygons,
         *,
         how: str | None = None,
-        rasters: Mapping[str, Any] | None = None,
+        rasters: Rasters | None = None,
         progress: bool | None = None,
     ) -> xr.Dataset:
         """The mean or the integral of the map over each polygon, with its standard error.
@@ -427,8 +450,8 @@ class SRPDEAccessor:
         regions : GeoDataFrame, GeoSeries, shapely geometry or path
             One region for each row, in any CRS. Only the part inside the boundary counts.
         how : {"mean", "sum"}
-            A sum is the mean times `area`, which is in m² for longitude and latitude. The default is the mean;
-            for a density it is the sum, which is the expected number of events.
+            A sum is the mean times `area`, which is in m² for longitude and latitude. The default
+            is the mean; for a density it is the sum, which is the expected number of events.
         rasters, progress
             As for `predict`.
 
@@ -445,7 +468,8 @@ class SRPDEAccessor:
         >>> round(north_arm.area.item(), 2)
         2.4
         """
-        return verbs.aggregate(self._obj, regions, how, rasters, progress)
+        options = AggregateOptions(regions, how, rasters, progress)
+        return dispatch.aggregate(self._obj, options)
 
     def leave_one_out(self, *, progress: bool | None = None) -> xr.Dataset:
         """Predict each observation from the others, exactly, at the fit's λ and with no refit.
@@ -462,7 +486,7 @@ class SRPDEAccessor:
         >>> round(ds.srpde.fit("z", ["w"], domain=shore).srpde.leave_one_out().rmse.item(), 1)
         0.5
         """
-        return verbs.leave_one_out(self._obj, progress)
+        return dispatch.leave_one_out(self._obj, progress)
 
     def variogram(
         self,
@@ -471,13 +495,13 @@ class SRPDEAccessor:
         max_distance: float | None = None,
         n_resamples: int = 999,
         confidence_level: float = 0.95,
-        rng: Any = None,
+        rng: Seed | None = None,
         progress: bool | None = None,
     ) -> xr.Dataset:
         """The variogram of a fit's residuals, or the trace-variogram of its residual curves.
 
-        Distances are straight lines. A fitted field pushes near residuals apart, so for a fit with a field only
-        values below the envelope at short lags point to correlation that it missed.
+        Distances are straight lines. A fitted field pushes near residuals apart, so for a fit with
+        a field only values below the envelope at short lags point to correlation that it missed.
 
         Parameters
         ----------
@@ -490,8 +514,8 @@ class SRPDEAccessor:
         Returns
         -------
         xarray.Dataset
-            `semivariance`, `envelope_low`, `envelope_high` and `n_pairs` along `lag`, and a `pvalue` for the
-            largest departure at any lag.
+            `semivariance`, `envelope_low`, `envelope_high` and `n_pairs` along `lag`, and a
+            `pvalue` for the largest departure at any lag.
 
         Examples
         --------
@@ -503,7 +527,7 @@ class SRPDEAccessor:
         request = Request(
             confidence_level=confidence_level, n_resamples=n_resamples, rng=rng, progress=progress
         )
-        return verbs.variogram(self._obj, n_bins, max_distance, request)
+        return variogram(self._obj, n_bins, max_distance, request)
 
     def summary(self) -> Summary:
         """A result in a few lines, as text and as a table in a notebook.
@@ -517,7 +541,13 @@ class SRPDEAccessor:
         """
         return summarise(self._obj)
 
-    def plot(self, kind: str | None = None, *, ax: Any = None, **style: Any) -> Any:
+    def plot(
+        self,
+        kind: str | None = None,
+        *,
+        ax: "Axes | Sequence[Axes] | Array | None" = None,
+        **style: Any,
+    ) -> Any:
         """Draw a result.
 
         Parameters
@@ -529,7 +559,8 @@ class SRPDEAccessor:
             - A mixed fit: "slopes", "field", "prediction", "se" or "residuals".
             - A space-time fit: "field", "prediction" or "residuals".
             - A functional fit: "coefficients", "curves" or "residuals".
-            - A density: "intensity", "density" or "criterion". A comparison: "difference" or "null".
+            - A density: "intensity", "density" or "criterion". A comparison: "difference" or
+            "null".
             - A test: "null", "intervals" or "pointwise".
         ax : matplotlib or cartopy axes, optional
             One for each panel. Slices, units, terms and pairs get a panel each, up to 36.
@@ -552,5 +583,4 @@ class SRPDEAccessor:
     @property
     def mesh(self) -> Mesh:
         """The mesh of a fit, with its boundary. Pass it as `domain` to fit other data on it."""
-        kind_of(self._obj, "mesh", ("field", "mixed", "space-time", "density", "compare"))
-        return read_mesh(self._obj)  # type: ignore[arg-type]
+        return dispatch.mesh(self._obj)

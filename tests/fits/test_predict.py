@@ -142,8 +142,8 @@ def test_a_raster_with_holes_is_reported(ds):
 def test_blocks_change_nothing(ds, monkeypatch):
     fit = ds.srpde.fit("z", "a", domain=square_mesh(), rasters={"a": raster(plane)})
     whole = fit.srpde.predict(resolution=0.02, se=True)
-    for module in ("predict", "covariates"):
-        monkeypatch.setattr(f"xsrpde.workflows.{module}.POINT_BLOCK", 333)
+    for module in ("fits.maps", "studies.covariates"):
+        monkeypatch.setattr(f"xsrpde.{module}.POINT_BLOCK", 333)
     blocked = fit.srpde.predict(resolution=0.02, se=True)
     assert not blocked.chunks
     xr.testing.assert_allclose(blocked, whole)

@@ -1,17 +1,24 @@
-"""`predict`: a fit at new places, block by block."""
+"""`predict`: a fit at new places, block by block.
+
+A map is `mean(ψᵀf + wᵀβ + offset)`. ψ weighs the field f at the corners of the place's triangle,
+w is the covariates there, and `mean` undoes the family's link.
+"""
 
 import math
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pyproj
 import xarray as xr
 
-from xsrpde.arrays import Array
+from xsrpde.aliases import Places, Rasters, Times
+from xsrpde.arrays import Array, transposed
 from xsrpde.fits.reopened import Fit, Refitted
 from xsrpde.fits.results import quantity_attrs
 from xsrpde.geometry.locate import Located, interpolate, locate
+from xsrpde.geometry.triangulation import Triangulation
 from xsrpde.labelled.crs import transform
 from xsrpde.labelled.design import COVARIATE
 from xsrpde.labelled.mesh import Mesh, region_of, triangulation_of
@@ -26,143 +33,163 @@ from xsrpde.studies.covariates import POINT_BLOCK, offset_at, site_inputs, targe
 from xsrpde.studies.plausibility import Survey
 from xsrpde.studies.study import Study
 
+_INVERSION_COST = 5  # in factorisations
 
-def resolve_target(fit: Fit, target: Any, resolution: float | None) -> Target:
+
+@dataclass(frozen=True)
+class PredictOptions:
+    """As the accessor's `predict` describes them."""
+
+    target: Places | None = None
+    resolution: float | None = None
+    se: bool = False
+    rasters: Rasters | None = None
+    time: Times | None = None
+    progress: bool | None = None
+
+
+def resolve_target(fit: Fit, options: PredictOptions) -> Target:
+    """Where to predict. The default is the grid that was fitted or, for stations, a new one."""
     study = fit.study
-    if (
-        target is None
-        and resolution is None
-        and study.sites.is_grid
-        and study.sites.all_sizes == study.sites.sizes
-    ):
-        return own_target(study.coords, study.sites)
-    return read_target(target, resolution, study.mesh, study.sites.names)
+    sites = study.sites
+    on_one_grid = sites.is_grid and sites.all_sizes == sites.sizes
+    if options.target is None and options.resolution is None and on_one_grid:
+        return own_target(study.coords, sites)
+    return read_target(options.target, options.resolution, study.mesh, sites.names)
 
 
 def place_target(target: Target, mesh: Mesh) -> Variables:
     """The triangle and weights of each point, found once for all slices."""
+    inputs = site_inputs(target.sites, target.chunks)
     outputs = {
         "triangle": Output(per_point=True, dtype=np.int32),
-        "barycentric": Output({"site_corner": 3}, True),
+        "barycentric": Output({"site_corner": 3}, per_point=True),
     }
     plan = Plan({}, target.sites.sizes, block=POINT_BLOCK)
-    return map_slices(
-        _locate,
-        site_inputs(target.sites, target.chunks),
-        outputs,
-        plan,
-        mesh=mesh,
-        crs=target.sites.crs,
-    )
+    return map_slices(_locate, inputs, outputs, plan, mesh=mesh, crs=target.sites.crs)
 
 
 def _locate(x: Array, y: Array, mesh: Mesh, crs: pyproj.CRS | None) -> dict[str, Array]:
     xy = transform(np.column_stack([x[0], y[0]]), crs, mesh.crs)
-    located = locate(
-        triangulation_of(mesh), np.where(region_of(mesh).covers(xy)[:, None], xy, np.nan), np.inf
-    )
+    # The boundary decides what is inside. The mesh's shore is simplified, so a point that is
+    # inside takes the nearest triangle, however far.
+    inside = region_of(mesh).covers(xy)
+    located = locate(triangulation_of(mesh), np.where(inside[:, None], xy, np.nan), np.inf)
     return {"triangle": located.triangle[None], "barycentric": located.barycentric[None]}
 
 
-def predict(
-    fit: Fit, target: Target, se: bool, rasters: Mapping[str, Any] | None, progress: bool | None
-) -> xr.Dataset:
-    study, points = fit.study, target.sites.sizes
-    if shared := [dim for dim in points if dim in study.slices]:
-        raise ValueError(
-            f"The target's sites lie along {shared[0]!r}, which indexes the fit's slices. Rename it."
-        )
-    lazy = (
-        fit.lazy
-        or target.chunks
-        or any(getattr(item, "chunks", None) for item in (rasters or {}).values())
-    )
-    if not lazy and (count := study.n_slices * math.prod(points.values())) > MAX_MAP_VALUES:
-        raise ValueError(
-            f"The maps would have {count:,} values, and the limit in memory is {MAX_MAP_VALUES:,}. "
-            "Make them lazily, as in fit.chunk().srpde.predict(...), and write them with to_zarr."
-        )
-    covariates, indexes, sampled = target_covariates(study, target, rasters)
-    design = study.coding.design(covariates, points)
-    inputs = {
-        **place_target(target, study.mesh),
-        "design": design,
-        "field": fit["field"],
-        "coef": fit["coef"],
-    }
-    if (offset := offset_at(study, target)) is not None:
+def predict(fit: Fit, target: Target, options: PredictOptions) -> xr.Dataset:
+    study = fit.study
+    points = target.sites.sizes
+    rasters = (options.rasters or {}).values()
+    lazy = fit.lazy or bool(target.chunks) or any(getattr(item, "chunks", None) for item in rasters)
+    _check_size(study, target, lazy)
+
+    covariates = target_covariates(study, target, options.rasters)
+    design = study.coding.design(covariates.values, points)
+    inputs = place_target(target, study.mesh)
+    inputs.update(design=design, field=fit["field"], coef=fit["coef"])
+    offset = offset_at(study, target)
+    if offset is not None:
         inputs["offset"] = offset.set_dims({**offset.sizes, **points})
+
+    # The target may add dimensions to the fit's, such as scenarios of a covariate.
     given = {**inputs.get("offset", design).sizes, **design.sizes}
-    slices = {
-        **study.slices,
-        **{dim: n for dim, n in given.items() if dim not in (*points, COVARIATE)},
-    }
-    indexes.update(
-        {dim: target.data.indexes[dim] for dim in _new_dims(slices, study, target) - indexes.keys()}
-    )
-    inputs.update(_uncertainty(fit, progress) if se else {})
-    names = ["prediction", "field", *["se"] * se]
-    plan = Plan(slices, points, values=study.n_nodes * (5 if se else 1), block=POINT_BLOCK)
-    results = map_slices(
-        _evaluate,
-        inputs,
-        dict.fromkeys(names, Output(per_point=True)),
-        plan,
-        mesh=study.mesh,
-        family=study.family,
-    )
-    for name in names:
-        results[name].attrs, results[name].encoding = (
-            quantity_attrs(study, name),
-            {"_FillValue": np.nan},
-        )
+    added = {dim: size for dim, size in given.items() if dim not in (*points, COVARIATE)}
+    indexes = dict(covariates.indexes)
+    for dim in added.keys() - study.slices.keys():
+        if dim in target.data.indexes:
+            indexes.setdefault(dim, target.data.indexes[dim])
+
+    results = _evaluated(fit, inputs, {**study.slices, **added}, target, options)
     if study.generalized and "offset" in study.extras and offset is None:
         results["prediction"].attrs["long_name"] += ", at an offset of 0"
-    coords = fit.study.slice_coords()
-    maps = (
-        target.coords.drop_vars(list(coords.coords), errors="ignore")
-        .merge(coords)
-        .assign_coords(indexes)
-    )
-    maps = with_grid_mapping(maps.assign(results), target.sites.crs, names, target.sites.factor)
+    maps = on_target(results, target, study.slice_coords(), indexes)
     if lazy:
         return maps
-    checks = Survey.of(study, covariates, sampled, inputs["triangle"] >= 0)
+    survey = Survey.of(study, covariates.values, covariates.sampled, inputs["triangle"] >= 0)
     # Computed with the maps, so that a raster is sampled once.
-    maps = fit.settled(maps.assign(checks.variables), progress)
-    checks.report(maps)
-    return maps.drop_vars(checks.variables)
+    maps = fit.settled(maps.assign(survey.variables), options.progress)
+    survey.report(maps)
+    return maps.drop_vars(survey.variables)
 
 
-def _new_dims(slices: Mapping[Hashable, int], study: Study, target: Target) -> set[Hashable]:
-    """Labelled dimensions, such as scenarios, that the target adds."""
-    return (slices.keys() - study.slices.keys()) & target.data.indexes.keys()
+def _check_size(study: Study, target: Target, lazy: bool) -> None:
+    points = target.sites.sizes
+    for dim in points:
+        if dim in study.slices:
+            raise ValueError(
+                f"The target's sites lie along {dim!r}, which indexes the fit's slices. Rename it."
+            )
+    count = study.n_slices * math.prod(points.values())
+    if not lazy and count > MAX_MAP_VALUES:
+        raise ValueError(
+            f"The maps would have {count:,} values, and the limit in memory is "
+            f"{MAX_MAP_VALUES:,}. Make them lazily, as in fit.chunk().srpde.predict(...), "
+            "and write them with to_zarr."
+        )
+
+
+def on_target(
+    results: Variables,
+    target: Target,
+    slice_coords: xr.Dataset,
+    indexes: dict[Hashable, Any] | None = None,
+) -> xr.Dataset:
+    """Maps with the coordinates of the target and of the slices, and with the target's CRS."""
+    for values in results.values():
+        values.encoding = {"_FillValue": np.nan}  # a GeoTIFF's nodata
+    coords = target.coords.drop_vars(list(slice_coords.coords), errors="ignore")
+    maps = coords.merge(slice_coords).assign_coords(indexes or {}).assign(results)
+    return with_grid_mapping(maps, target.sites.crs, list(results), target.sites.factor)
+
+
+def _evaluated(
+    fit: Fit,
+    inputs: Variables,
+    slices: dict[Hashable, int],
+    target: Target,
+    options: PredictOptions,
+) -> Variables:
+    study = fit.study
+    names = ["prediction", "field"]
+    values_held = study.n_nodes
+    if options.se:
+        names.append("se")
+        inputs = {**inputs, **_uncertainty(fit, options.progress)}
+        values_held *= 5  # the field, and the inverse on each node and on about three edges
+    outputs = dict.fromkeys(names, Output(per_point=True))
+    plan = Plan(slices, target.sites.sizes, values=values_held, block=POINT_BLOCK)
+    results = map_slices(_evaluate, inputs, outputs, plan, mesh=study.mesh, family=study.family)
+    for name in names:
+        results[name].attrs = quantity_attrs(study, name)
+    return results
 
 
 def _uncertainty(fit: Fit, progress: bool | None) -> Variables:
-    mesh, q = fit.study.triangulation, len(fit.study.coding.columns)
-    entries = len(mesh.nodes) + len(mesh.edges)
+    """What a standard error needs, found once for each slice however many blocks the map has."""
+    study = fit.study
+    n_entries = study.n_nodes + len(study.triangulation.edges)
     outputs = {
-        "inverse": Output({"mesh_node_or_edge": entries}),
-        "absorbed": Output({COVARIATE: q, NODE: len(mesh.nodes)}),
+        "inverse": Output({"mesh_node_or_edge": n_entries}),
+        "absorbed": Output({COVARIATE: len(study.coding.columns), NODE: study.n_nodes}),
     }
-    found = map_slices(
-        _invert, fit.inputs, outputs, fit.plan(5, entries, progress), space=fit.space
-    )
+    plan = fit.plan(_INVERSION_COST, n_entries, progress)
+    found = map_slices(_invert, fit.inputs, outputs, plan, space=fit.space)
     return {**found, "covariance": fit["coef_covariance"]}
 
 
 def _invert(space: FieldSpace, **arrays: Array) -> dict[str, Array]:
-    """`σ²(A + λP)⁻¹` on nodes and edges, and H, the part of each covariate that the field absorbs."""
-    slices, mesh = Refitted(space, arrays), space.mesh
-    inverse = slices.blank(len(mesh.nodes) + len(mesh.edges))
-    absorbed = slices.blank(arrays["design"].shape[2], len(mesh.nodes))
-    inverse[slices.constant] = absorbed[slices.constant] = 0.0
+    """`σ²(A + λP)⁻¹` on nodes and edges, and H: what the field absorbs of each covariate."""
+    slices = Refitted(space, arrays)
+    n_nodes = len(space.mesh.nodes)
+    inverse = slices.blank(n_nodes + len(space.mesh.edges))
+    absorbed = slices.blank(arrays["design"].shape[2], n_nodes)
+    inverse[slices.constant] = 0.0
+    absorbed[slices.constant] = 0.0
     for index, fitted in slices:
-        inverse[index], absorbed[index] = (
-            slices.variance(index) * fitted.inverse,
-            fitted.covariate_fields(),
-        )
+        inverse[index] = slices.variance(index) * fitted.inverse
+        absorbed[index] = fitted.covariate_fields()
     return {"inverse": inverse, "absorbed": absorbed}
 
 
@@ -175,27 +202,37 @@ def _evaluate(
     mesh: Mesh,
     family: Family,
     offset: Array | None = None,
-    **spread: Array,
+    **uncertainty: Array,
 ) -> dict[str, Array]:
+    triangulation = triangulation_of(mesh)
     inside = np.flatnonzero(triangle[0] >= 0)
-    located, design = Located(triangle[0, inside], barycentric[0, inside]), design[:, inside]
-    found = {"field": interpolate(triangulation_of(mesh), located, field)}
-    found["prediction"] = family.mean(
-        found["field"]
-        + (design @ coef[..., None])[..., 0]
-        + (0 if offset is None else offset[:, inside])
-    )
-    if spread:
-        left = design - np.swapaxes(
-            interpolate(triangulation_of(mesh), located, spread["absorbed"]), 1, 2
-        )
-        variance = quadratic_form(triangulation_of(mesh), located, spread["inverse"]) + (
-            left @ spread["covariance"] * left
-        ).sum(axis=2)
+    located = Located(triangle[0, inside], barycentric[0, inside])
+    design = design[:, inside]
+    found = {"field": interpolate(triangulation, located, field)}
+    linear = found["field"] + (design @ coef[..., None])[..., 0]
+    if offset is not None:
+        linear = linear + offset[:, inside]
+    found["prediction"] = family.mean(linear)
+    if uncertainty:
+        variance = _variance(triangulation, located, design, **uncertainty)
+        # The delta method carries the error from the link's scale to the response's.
         found["se"] = family.slope(found["prediction"]) * np.sqrt(np.maximum(variance, 0.0))
-    maps = {
-        name: np.full((len(values), triangle.shape[1]), np.nan) for name, values in found.items()
-    }
+    maps = {}
     for name, values in found.items():
+        maps[name] = np.full((len(values), triangle.shape[1]), np.nan)
         maps[name][:, inside] = values
     return maps
+
+
+def _variance(
+    mesh: Triangulation,
+    located: Located,
+    design: Array,
+    inverse: Array,
+    absorbed: Array,
+    covariance: Array,
+) -> Array:
+    """`σ² ψᵀ(A + λP)⁻¹ψ + (w - Hψ)ᵀ cov(β) (w - Hψ)` at each point."""
+    unabsorbed = design - transposed(interpolate(mesh, located, absorbed))
+    from_coefficients = (unabsorbed @ covariance * unabsorbed).sum(axis=2)
+    return quadratic_form(mesh, located, inverse) + from_coefficients

@@ -1,14 +1,18 @@
-"""`aggregate`: the mean or the integral of a map over polygons, with its standard error."""
+"""`aggregate`: the mean or the integral of a map over polygons, with its standard error.
+
+A Gaussian fit's mean over a region is linear in the field, so it is integrated exactly. Rasters,
+and the maps of other families, are averaged over a fine set of points.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 import xarray as xr
 
+from xsrpde.aliases import Polygons, Rasters
 from xsrpde.arrays import Array, Geometry, Sparse, row
 from xsrpde.fits.reopened import Fit, Refitted
 from xsrpde.fits.results import quantity_attrs
@@ -21,17 +25,39 @@ from xsrpde.labelled.design import COVARIATE
 from xsrpde.labelled.mesh import Mesh, region_of, triangulation_of
 from xsrpde.labelled.names import SUFFIX, labels
 from xsrpde.labelled.targets import Target
-from xsrpde.messages import listing, warn
+from xsrpde.messages import check_choice, listing, warn
 from xsrpde.parallel.slices import Output, Plan, Variables, map_slices
 from xsrpde.regression.families import NEVER, Family
 from xsrpde.regression.space import FieldSpace
 from xsrpde.studies.covariates import offset_at, target_covariates
 from xsrpde.studies.plausibility import Survey
 
-REGION = "mesh_face_region"  # until `named`, so that a dimension of the user's may be called "region" too
+# Reserved names until `named`, so that a dimension of the user's may be called "region" too.
+REGION = "mesh_face_region"
 AREA = "mesh_face_area"
 _POINT = "mesh_face_point"
-_FINE_CELLS = (2_500, 100_000)  # for a raster's mean over one region, and over the whole domain
+
+_POINTS_IN_DOMAIN = 100_000  # the least fineness of the points that stand for a region
+_POINTS_IN_REGION = 2_500  # in a small one, unless there are very many
+_POINTS_IN_ALL_REGIONS = 2_000_000
+_FEWEST_POINTS = 16
+_SOLVES_PER_FACTORISATION = 30
+
+
+@dataclass(frozen=True)
+class AggregateOptions:
+    """As the accessor's `aggregate` describes them."""
+
+    regions: Polygons
+    how: str | None = None
+    rasters: Rasters | None = None
+    progress: bool | None = None
+    #: Whether regions may lie outside the boundary without a word.
+    quiet: bool = False
+
+    def __post_init__(self) -> None:
+        if self.how:
+            check_choice("how", self.how, ("mean", "sum"))
 
 
 @dataclass(frozen=True)
@@ -43,268 +69,248 @@ class Regions:
     index: xr.Variable
 
     @classmethod
-    def read(cls, source: Any, mesh: Mesh, quiet: bool = False) -> "Regions":
-        source = read_frame_if_path(source, "regions")
-        boundary, domain = (
-            read_boundary(source, "regions", keep_empty=True),
-            region_of(mesh).polygon.bounds,
-        )
+    def read(cls, source: Polygons, mesh: Mesh, quiet: bool = False) -> "Regions":
+        frame = read_frame_if_path(source, "regions")
+        boundary = read_boundary(frame, "regions", keep_empty=True)
+        domain = region_of(mesh).polygon.bounds
         if boundary.crs is None:
             check_adoption(boundary.bounds, "regions", domain, mesh.crs, "fit")
         elif mesh.crs is None:
             check_adoption(domain, "fit", boundary.bounds, boundary.crs, "regions")
         overlay = Overlay(triangulation_of(mesh), region_of(mesh))
         polygons = [
-            overlay.clip(boundary.row(row, mesh.crs, mesh.nodes))
-            for row in range(len(boundary.rows))
+            overlay.clip(boundary.row(number, mesh.crs, mesh.nodes))
+            for number in range(len(boundary.rows))
         ]
-        index = source.index if isinstance(source, pd.DataFrame | pd.Series) else pd.RangeIndex(1)
-        empty = np.array([polygon.is_empty for polygon in polygons])
-        if empty.all() and not quiet:
+        index = frame.index if isinstance(frame, pd.DataFrame | pd.Series) else pd.RangeIndex(1)
+        outside = np.array([polygon.is_empty for polygon in polygons])
+        if outside.all() and not quiet:
             raise ValueError(
-                f"The regions do not overlap the domain. They span {extent(boundary.bounds, boundary.crs)}; "
+                "The regions do not overlap the domain. "
+                f"They span {extent(boundary.bounds, boundary.crs)}; "
                 f"the domain spans {extent(domain, mesh.crs)}. Check their CRS."
             )
-        if empty.any() and not quiet:
+        if outside.any() and not quiet:
             warn(
-                f"The regions {listing(index[empty])} are outside the boundary, so their results are NaN."
+                f"The regions {listing(index[outside])} are outside the boundary, "
+                "so their results are NaN."
             )
-        numeric = index.dtype.kind in "iufM"
-        return cls(
-            overlay,
-            polygons,
-            xr.Variable(REGION, index.to_numpy()) if numeric else labels(REGION, index),
-        )
+        if index.dtype.kind in "iufM":  # numbers and dates
+            return cls(overlay, polygons, xr.Variable(REGION, index.to_numpy()))
+        return cls(overlay, polygons, labels(REGION, index))
+
+    def basis_integrals(self) -> Sparse:
+        """For each region, the integral of each node's basis function. A row sums to the area."""
+        overlay = self.overlay
+        rows = [overlay.basis_integral(*overlay.nodes(polygon)) for polygon in self.polygons]
+        return sp.vstack(rows).tocsr()
 
     def fine_nodes(self, domain: Geometry) -> tuple[Array, Sparse]:
-        """Points, and for each region the area that each stands for."""
-        few, many = _FINE_CELLS
-        few = max(min(few, 20 * many // len(self.polygons)), 16)
-        parts = [
-            self.overlay.fine_nodes(polygon, np.sqrt(min(polygon.area / few, domain.area / many)))
-            for polygon in self.polygons
-        ]
-        xy, areas = (
-            np.vstack([xy for xy, _ in parts]),
-            np.concatenate([areas for _, areas in parts]),
-        )
-        owner = np.repeat(np.arange(len(parts)), [len(areas) for _, areas in parts])
-        return xy, sp.csr_array((areas, (owner, np.arange(len(xy)))), shape=(len(parts), len(xy)))
+        """Points, and for each region the area that each point stands for."""
+        n_regions = len(self.polygons)
+        affordable = _POINTS_IN_ALL_REGIONS // n_regions
+        per_region = max(min(_POINTS_IN_REGION, affordable), _FEWEST_POINTS)
+        parts = []
+        for polygon in self.polygons:
+            cell_area = min(polygon.area / per_region, domain.area / _POINTS_IN_DOMAIN)
+            parts.append(self.overlay.fine_nodes(polygon, np.sqrt(cell_area)))
+        xy = np.vstack([own_xy for own_xy, _ in parts])
+        areas = np.concatenate([own_areas for _, own_areas in parts])
+        owner = np.repeat(np.arange(n_regions), [len(own_xy) for own_xy, _ in parts])
+        return xy, sp.csr_array((areas, (owner, np.arange(len(xy)))), shape=(n_regions, len(xy)))
 
 
-def averaging(weights: Sparse) -> Sparse:
+def _averaging(weights: Sparse) -> Sparse:
     """Rows that sum to 1. An empty row stays empty."""
     totals = weights.sum(axis=1)
     return (sp.diags_array(1 / np.where(totals > 0, totals, 1)) @ weights).tocsr()
 
 
-def point_target(xy: Array, mesh: Mesh) -> Target:
-    return Target(
-        xr.Dataset(), Sites(xr.Variable(_POINT, xy[:, 0]), xr.Variable(_POINT, xy[:, 1]), mesh.crs)
-    )
+def _point_target(xy: Array, mesh: Mesh) -> Target:
+    x, y = (xr.Variable(_POINT, axis) for axis in xy.T)
+    return Target(xr.Dataset(), Sites(x, y, mesh.crs))
 
 
-def aggregate(
-    fit: Fit, source: Any, how: str, rasters: Mapping[str, Any] | None, progress: bool | None
-) -> xr.Dataset:
+def aggregate(fit: Fit, options: AggregateOptions) -> xr.Dataset:
+    regions = Regions.read(options.regions, fit.study.mesh, options.quiet)
+    integrals = regions.basis_integrals()
+    if fit.study.generalized:
+        means = _generalized_means(fit, regions, options)
+    else:
+        means = _linear_means(fit, regions, _averaging(integrals), options)
+    return _labelled(fit, regions, means, integrals.sum(axis=1), options)
+
+
+def _linear_means(
+    fit: Fit, regions: Regions, functionals: Sparse, options: AggregateOptions
+) -> Variables:
+    """`ψᵀf + wᵀβ`, with the basis ψ and the covariates w averaged over each region."""
     study = fit.study
-    regions = Regions.read(
-        source,
-        study.mesh,
-        quiet=study.settings["kind"] == "mixed" and study.settings["unit"] not in study.slices,
-    )
-    overlay = regions.overlay
-    integrals = sp.vstack(
-        [overlay.basis_integral(*overlay.nodes(polygon)) for polygon in regions.polygons]
-    ).tocsr()
-    areas = integrals.sum(axis=1)
-    if study.generalized:
-        return labelled_aggregate(
-            fit, regions, _generalized(fit, regions, rasters, progress), areas, how, progress
-        )
-    inputs = {
-        "field": fit["field"],
-        "coef": fit["coef"],
-        "means": _mean_design(fit, regions, rasters),
-    }
-    outputs, functionals = {REGION: len(areas)}, averaging(integrals)
-    functionals.eliminate_zeros()
-    results = map_slices(
-        _mean,
-        inputs,
-        {"prediction": Output(outputs)},
-        fit.plan(0, study.n_nodes),
-        functionals=functionals,
-    )
-    if "coef_covariance" in fit.data:  # a space-time fit has no standard errors for its field
-        inputs = {**fit.inputs, "means": inputs["means"], "coef_covariance": fit["coef_covariance"]}
-        plan = fit.plan(2 + len(areas) / 30, study.n_nodes, progress)
+    n_regions = len(regions.polygons)
+    per_region = Output({REGION: n_regions})
+    functionals.eliminate_zeros()  # or an island with no data would make every region NaN
+    design = _mean_design(fit, regions, options.rasters)
+    inputs = {"field": fit["field"], "coef": fit["coef"], "means": design}
+    plan = fit.plan(0, study.n_nodes)
+    results = map_slices(_mean, inputs, {"prediction": per_region}, plan, functionals=functionals)
+    if "coef_covariance" in fit.data:  # a model with no standard errors for its field leaves it out
+        inputs = {**fit.inputs, "means": design, "coef_covariance": fit["coef_covariance"]}
+        cost = 2 + n_regions / _SOLVES_PER_FACTORISATION
+        plan = fit.plan(cost, study.n_nodes, options.progress)
         found = map_slices(
-            _spread, inputs, {"se": Output(outputs)}, plan, space=fit.space, functionals=functionals
+            _spread, inputs, {"se": per_region}, plan, space=fit.space, functionals=functionals
         )
         results["se"] = found["se"].where(results["prediction"].notnull())
-    if (offset := offset_at(study, point_target(np.empty((0, 2)), study.mesh))) is not None:
+    # With no points to look at, this is an offset that is the same everywhere, or a warning.
+    offset = offset_at(study, _point_target(np.empty((0, 2)), study.mesh))
+    if offset is not None:
         results["prediction"] = results["prediction"] + offset
-    return labelled_aggregate(fit, regions, results, areas, how, progress)
-
-
-def labelled_aggregate(
-    fit: Fit,
-    regions: Regions,
-    means: Mapping[str, xr.Variable],
-    areas: Array,
-    how: str,
-    progress: bool | None,
-) -> xr.Dataset:
-    scale = xr.Variable(REGION, np.where(areas > 0, areas if how == "sum" else 1.0, np.nan))
-    results = {name: values * scale for name, values in means.items()}
-    unit = area_unit(fit.study.mesh.crs)
-    for name, values in results.items():
-        values.attrs = quantity_attrs(fit.study, name)
-        if how == "sum" and (units := values.attrs.pop("units", None)) and unit:
-            values.attrs["units"] = f"{units} {unit}"
-    results[AREA] = xr.Variable(
-        REGION,
-        areas,
-        {"long_name": "area inside the boundary", **({"units": unit} if unit else {})},
-    )
-    coords = fit.study.slice_coords()
-    return fit.settled(coords.assign(results).assign_coords({REGION: regions.index}), progress)
-
-
-def _design_at(fit: Fit, target: Target, rasters: Mapping[str, Any] | None) -> xr.Variable:
-    covariates = target_covariates(fit.study, target, rasters)[0]
-    if all(values.chunks is None for values in covariates.values()):
-        survey = Survey.of(fit.study, covariates, [], xr.Variable((), True))
-        survey.report(survey.variables)
-    return fit.study.coding.design(covariates, target.sites.sizes)
-
-
-def _mean_design(fit: Fit, regions: Regions, rasters: Mapping[str, Any] | None) -> xr.Variable:
-    """The mean of each column of the design over each region."""
-    study, count, q = fit.study, len(regions.polygons), len(fit.study.coding.columns)
-    if not study.coding.names or all(polygon.is_empty for polygon in regions.polygons):
-        return xr.Variable((REGION, COVARIATE), np.ones((count, q)))
-    xy, weights = regions.fine_nodes(study.region.polygon)
-    target = point_target(xy, study.mesh)
-    design = _design_at(fit, target, rasters)
-    slices = {
-        dim: n for dim, n in design.sizes.items() if dim not in (*target.sites.sizes, COVARIATE)
-    }
-    if extra := slices.keys() - study.slices.keys():
-        raise ValueError(
-            f"A raster varies along {listing(extra)}, and the fit does not. Select from it first."
-        )
-    outputs = {"means": Output({REGION: count, COVARIATE: q})}
-    means = map_slices(
-        _average,
-        {"design": design},
-        outputs,
-        Plan(slices, target.sites.sizes),
-        weights=averaging(weights),
-    )["means"]
-    if (
-        means.chunks is None
-        and (means.isnull() & xr.Variable(REGION, weights.sum(axis=1) > 0)).any()
-    ):
-        warn(
-            "A covariate's raster has no value in part of some regions, so their results are NaN. Extend or fill it."
-        )
-    return means
-
-
-def _generalized(
-    fit: Fit, regions: Regions, rasters: Mapping[str, Any] | None, progress: bool | None
-) -> Variables:
-    """The link is not linear, so the mean is taken over a fine set of points."""
-    study, (xy, weights) = fit.study, regions.fine_nodes(fit.study.region.polygon)
-    target, core = point_target(xy, study.mesh), study.triangulation
-    design = _design_at(fit, target, rasters)
-    inputs = {
-        **fit.inputs,
-        "at_points": design,
-        **{name: fit[name] for name in ("field", "coef", "coef_covariance")},
-    }
-    options = {
-        "family": study.family,
-        "basis": basis_matrix(core, locate(core, xy, np.inf)),
-        "weights_of_points": averaging(weights),
-    }
-    outputs = dict.fromkeys(("prediction", "se"), Output({REGION: len(regions.polygons)}))
-    return map_slices(
-        mean_over_regions,
-        inputs,
-        outputs,
-        fit.plan(4, len(xy), progress),
-        space=fit.space,
-        **options,
-    )
-
-
-def _average(design: Array, weights: Sparse) -> dict[str, Array]:
-    return {"means": np.array([weights @ columns for columns in design])}
+    return results
 
 
 def _mean(functionals: Sparse, means: Array, field: Array, coef: Array) -> dict[str, Array]:
-    return {"prediction": (functionals @ field.T).T + (means @ coef[..., None])[..., 0]}
+    return {"prediction": _linear_predictor(functionals, field, means, coef)}
+
+
+def _linear_predictor(basis: Sparse, field: Array, design: Array, coef: Array) -> Array:
+    return (basis @ field.T).T + (design @ coef[..., None])[..., 0]
 
 
 def _spread(
     space: FieldSpace, functionals: Sparse, means: Array, coef_covariance: Array, **arrays: Array
 ) -> dict[str, Array]:
     slices = Refitted(space, arrays)
-    variance, means = (
-        slices.blank(functionals.shape[0]),
-        np.broadcast_to(means, (len(slices), *means.shape[1:])),
-    )
+    variance = slices.blank(functionals.shape[0])
     variance[slices.constant] = 0.0
     for index, fitted in slices:
         variance[index] = slices.functional_variance(
-            index, fitted, functionals, means[index], coef_covariance[index]
+            index, fitted, functionals, row(means, index), coef_covariance[index]
         )
     return {"se": np.sqrt(np.maximum(variance, 0))}
 
 
-def named(result: xr.Dataset) -> xr.Dataset:
-    """With the result's own names, and a suffix on those of the user's that clash with them."""
-    clashes = [
-        name for name in ("region", "area") if name in result.dims or name in result.variables
-    ]
-    if clashes:
-        warn(
-            f"The result uses the names {listing(clashes)}, so yours are kept with the suffix {SUFFIX!r}."
+def _design_at(fit: Fit, target: Target, rasters: Rasters | None) -> xr.Variable:
+    covariates = target_covariates(fit.study, target, rasters).values
+    if all(values.chunks is None for values in covariates.values()):
+        survey = Survey.of(fit.study, covariates, [], xr.Variable((), True))
+        survey.report(survey.variables)
+    return fit.study.coding.design(covariates, target.sites.sizes)
+
+
+def _mean_design(fit: Fit, regions: Regions, rasters: Rasters | None) -> xr.Variable:
+    """The mean of each column of the design over each region."""
+    study = fit.study
+    sizes = {REGION: len(regions.polygons), COVARIATE: len(study.coding.columns)}
+    if not study.coding.names or all(polygon.is_empty for polygon in regions.polygons):
+        return xr.Variable(tuple(sizes), np.ones(tuple(sizes.values())))  # an intercept at most
+    xy, areas = regions.fine_nodes(study.region.polygon)
+    target = _point_target(xy, study.mesh)
+    design = _design_at(fit, target, rasters)
+    slices = {dim: size for dim, size in design.sizes.items() if dim not in (_POINT, COVARIATE)}
+    if extra := slices.keys() - study.slices.keys():
+        raise ValueError(
+            f"A raster varies along {listing(extra)}, and the fit does not. Select from it first."
         )
-    return result.rename({name: name + SUFFIX for name in clashes}).rename(
-        {REGION: "region", AREA: "area"}
+    plan = Plan(slices, target.sites.sizes)
+    outputs = {"means": Output(sizes)}
+    means = map_slices(_average, {"design": design}, outputs, plan, weights=_averaging(areas))
+    inside = xr.Variable(REGION, areas.sum(axis=1) > 0)
+    if means["means"].chunks is None and (means["means"].isnull() & inside).any():
+        warn(
+            "A covariate's raster has no value in part of some regions, so their results are NaN. "
+            "Extend or fill it."
+        )
+    return means["means"]
+
+
+def _average(design: Array, weights: Sparse) -> dict[str, Array]:
+    return {"means": np.array([weights @ columns for columns in design])}
+
+
+def _generalized_means(fit: Fit, regions: Regions, options: AggregateOptions) -> Variables:
+    """The link is not linear, so the map itself is averaged."""
+    study = fit.study
+    xy, areas = regions.fine_nodes(study.region.polygon)
+    design = _design_at(fit, _point_target(xy, study.mesh), options.rasters)
+    estimates = {name: fit[name] for name in ("field", "coef", "coef_covariance")}
+    located = locate(study.triangulation, xy, np.inf)
+    return map_slices(
+        _mean_over_points,
+        {**fit.inputs, "at_points": design, **estimates},
+        dict.fromkeys(("prediction", "se"), Output({REGION: len(regions.polygons)})),
+        fit.plan(4, len(xy), options.progress),
+        space=fit.space,
+        family=study.family,
+        basis=basis_matrix(study.triangulation, located),
+        shares=_averaging(areas),
     )
 
 
-def mean_over_regions(
+def _mean_over_points(
     space: FieldSpace,
     family: Family,
     basis: Sparse,
-    weights_of_points: Sparse,
+    shares: Sparse,
     at_points: Array,
     field: Array,
     coef: Array,
     coef_covariance: Array,
-    **arrays: Any,
+    **arrays: Array,
 ) -> dict[str, Array]:
     """The mean response over regions, and its standard error by the delta method."""
     slices = Refitted(space, arrays)
-    means = family.mean((basis @ field.T).T + (at_points @ coef[..., None])[..., 0])
-    variance = slices.blank(weights_of_points.shape[0])
+    means = family.mean(_linear_predictor(basis, field, at_points, coef))
+    variance = slices.blank(shares.shape[0])
     variance[slices.constant] = 0.0
     for index, fitted in slices:
-        gradient = weights_of_points @ sp.diags_array(np.nan_to_num(family.slope(means[index])))
-        functionals = (
-            gradient @ basis @ sp.diags_array((np.abs(field[index]) < NEVER).astype(float))
-        ).tocsr()
+        # How each region's mean moves with the linear predictor at each point.
+        gradient = shares @ sp.diags_array(np.nan_to_num(family.slope(means[index])))
+        finite = (np.abs(field[index]) < NEVER).astype(float)
+        by_field = (gradient @ basis @ sp.diags_array(finite)).tocsr()
+        by_coefficients = gradient @ row(at_points, index)
         variance[index] = slices.functional_variance(
-            index, fitted, functionals, gradient @ row(at_points, index), coef_covariance[index]
+            index, fitted, by_field, by_coefficients, coef_covariance[index]
         )
-    prediction = (weights_of_points @ means.T).T
-    return {
-        "prediction": prediction,
-        "se": np.where(np.isnan(prediction), np.nan, np.sqrt(np.maximum(variance, 0))),
-    }
+    prediction = (shares @ means.T).T
+    se = np.where(np.isnan(prediction), np.nan, np.sqrt(np.maximum(variance, 0)))
+    return {"prediction": prediction, "se": se}
+
+
+def _labelled(
+    fit: Fit,
+    regions: Regions,
+    means: Mapping[str, xr.Variable],
+    areas: Array,
+    options: AggregateOptions,
+) -> xr.Dataset:
+    is_sum = options.how == "sum"
+    factor = areas if is_sum else 1.0
+    scale = xr.Variable(REGION, np.where(areas > 0, factor, np.nan))
+    unit_of_area = area_unit(fit.study.mesh.crs)
+    results = {}
+    for name, values in means.items():
+        attrs = quantity_attrs(fit.study, name)
+        if is_sum:
+            own_unit = attrs.pop("units", None)
+            if own_unit and unit_of_area:
+                attrs["units"] = f"{own_unit} {unit_of_area}"
+        results[name] = values * scale
+        results[name].attrs = attrs
+    results[AREA] = xr.Variable(REGION, areas, {"long_name": "area inside the boundary"})
+    if unit_of_area:
+        results[AREA].attrs["units"] = unit_of_area
+    result = fit.study.slice_coords().assign(results).assign_coords({REGION: regions.index})
+    return fit.settled(result, options.progress)
+
+
+def named(result: xr.Dataset) -> xr.Dataset:
+    """With the result's own names, and a suffix on those of the user's that clash with them."""
+    taken = {*result.dims, *result.variables}
+    clashes = [name for name in ("region", "area") if name in taken]
+    if clashes:
+        warn(
+            f"The result uses the names {listing(clashes)}, "
+            f"so yours are kept with the suffix {SUFFIX!r}."
+        )
+    result = result.rename({name: name + SUFFIX for name in clashes})
+    return result.rename({REGION: "region", AREA: "area"})

@@ -1,16 +1,18 @@
-"""What the verbs on a result share: its study, and its slices rebuilt inside a task."""
+"""What the verbs on a result share: its study, and its slices rebuilt inside a task.
+
+A fit stores no factorisation. A verb that needs one rebuilds it from the observations and the
+stored λ, which takes a small part of the time that choosing λ did.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xsrpde.arrays import Array, Sparse, row
-from xsrpde.fits.restoring import as_fitted, guarded
-from xsrpde.fits.storage import part, read_study
+from xsrpde.fits.storage import part
 from xsrpde.labelled.names import NODE
 from xsrpde.parallel.compute import computed
 from xsrpde.parallel.slices import Plan, Variables
@@ -29,15 +31,10 @@ _STATE = ("smoothing", "status", "residual_std", "n_obs")
 
 @dataclass(frozen=True)
 class Fit:
+    """A result and the study that it was made from."""
+
     data: xr.Dataset
     study: Study
-
-    @classmethod
-    def read(cls, data: Any, verb: str, uncertain: bool = True) -> "Fit":
-        """`uncertain` is whether the verb needs more than the estimates, which alone survive averaging."""
-        data = as_fitted(data, verb)
-        study = read_study(data, verb)
-        return cls(guarded(data) if uncertain else data, study)
 
     def __getitem__(self, name: str) -> xr.Variable:
         return part(self.data, name)
@@ -53,120 +50,112 @@ class Fit:
     @property
     def inputs(self) -> Variables:
         """What `Refitted` takes."""
-        return {
-            **self.study.inputs,
-            **self._working(),
-            **{name: self[name] for name in (*_STATE, *shape_names(self.study))},
-        }
+        inputs = dict(self.study.inputs)
+        if self.study.generalized:
+            inputs.update(self._last_step())
+        inputs.update({name: self[name] for name in (*_STATE, *shape_names(self.study))})
+        return inputs
 
-    def _working(self) -> Variables:
-        """A generalized fit is the least-squares fit of its last step."""
+    def _last_step(self) -> Variables:
+        """A generalized fit is the least-squares fit of its last step's response and weights."""
         study = self.study
-        if not study.generalized:
-            return {}
-        offset, trials = (
-            study.exposure["offset"],
-            study.exposure["trials"].where(study.exposure["trials"] != 0),
-        )
-        mean = self["fitted"] / trials
-        response, weights = study.family.working(study.response / trials, mean)
-        # Pieces whose counts are all at one end were left out.
-        ended = (abs(self["field"]) >= NEVER).isel({NODE: self._first_corner})
+        trials = study.exposure["trials"]
+        trials = trials.where(trials != 0)
+        response, weights = study.family.working(study.response / trials, self["fitted"] / trials)
+        # Pieces whose counts are all at one end, such as all zeros, were left out.
+        triangle = study.places["triangle"]
+        node = triangle.copy(data=study.mesh.triangles[triangle.values, 0])
+        left_out = (abs(self["field"]) >= NEVER).isel({NODE: node})
         return {
-            "response": (response - offset).where(~ended),
+            "response": (response - study.exposure["offset"]).where(~left_out),
             "weights": weights * trials * study.inputs["weights"],
         }
 
-    @property
-    def _first_corner(self) -> xr.Variable:
-        triangle = self.study.places["triangle"]
-        return triangle.copy(data=self.study.mesh.triangles[triangle.values, 0])
-
     def plan(self, factorisations: float, values: int = 0, progress: bool | None = False) -> Plan:
+        """For a task that costs so many factorisations a slice, and holds so many values."""
         study = self.study
         seconds = factorisations * factorisation_seconds(study.n_nodes)
         return Plan(study.slices, study.points, seconds, values, progress=progress)
 
     def modes(self, needed: bool = False) -> Shared | None:
-        """One decomposition for the slices with no gaps, if they need it or are many enough to gain by it."""
+        """One decomposition for the slices with no gaps, if they need it or would gain by it."""
         study = self.study
-        if (
-            study.n_slices == 1
-            or study.varies("weights")
-            or study.varies("triangle")
-            or shape_names(study)
-            or study.generalized
-        ):
+        sites_differ = study.varies("weights") or study.varies("triangle")
+        smoothers_differ = study.generalized or bool(shape_names(study))
+        if study.n_slices == 1 or sites_differ or smoothers_differ:
             return None
-        weights, count = study.inputs["weights"], study.n_slices
+        weights = study.inputs["weights"]
+        n_whole = study.n_slices
         if not study.lazy:
-            present = study.response.notnull() & study.site_x.notnull()
+            present = study.present
             ever = present.any(list(study.slices))
-            weights, count = (
-                weights.where(ever),
-                int((present == ever).all(list(study.points)).sum()),
-            )
-        if count < 2 or not (
-            needed or prefers_spectral(study.n_sites, study.n_nodes, count // 2, False)
-        ):
+            weights = weights.where(ever)
+            n_whole = int((present == ever).all(list(study.points)).sum())
+        pays = prefers_spectral(study.n_sites, study.n_nodes, n_whole // 2, False)
+        if n_whole < 2 or not (needed or pays):
             return None
-        places = (study.places[name] for name in ("triangle", "barycentric"))
-        return Shared(shared_modes, self.space, *places, weights.transpose(..., *study.points))
+        weights = weights.transpose(..., *study.points)
+        places = study.places
+        return Shared(shared_modes, self.space, places["triangle"], places["barycentric"], weights)
 
-    def settled(self, result: xr.Dataset, progress: bool | None, lazy: bool = False) -> xr.Dataset:
-        return result if lazy or self.lazy else computed(result, progress)
+    def settled(self, result: xr.Dataset, progress: bool | None) -> xr.Dataset:
+        """A verb's result: lazy if the fit is, and otherwise in memory."""
+        return result if self.lazy else computed(result, progress)
 
 
 class Refitted:
-    """Inside a task: the slices of a fit that have estimates."""
+    """Inside a task: iterates over the slices that have estimates, each with its position."""
 
     def __init__(
         self, space: FieldSpace, arrays: dict[str, Array], modes: Modes | None = None
     ) -> None:
-        self.space, self.arrays, self.modes = space, arrays, modes
+        self.space = space
+        self.arrays = arrays
+        self.modes = modes
         self.batch = Batch(**{item.name: arrays[item.name] for item in fields(Batch)})
         self.constant = arrays["status"] == Status.CONSTANT
 
     def __len__(self) -> int:
         return len(self.arrays["status"])
 
+    def __iter__(self) -> Iterator[tuple[int, FittedSlice]]:
+        chosen = np.flatnonzero(np.isin(self.arrays["status"], FITTED))
+        for index, fitted in self._rebuilt(chosen):
+            if fitted.problem.n_obs != row(self.arrays["n_obs"], index):
+                raise ValueError(
+                    "This fit's observations were changed after fitting. "
+                    "Change the data, and fit again."
+                )
+            yield index, fitted
+
+    def _rebuilt(self, chosen: Array) -> Iterator[tuple[int, FittedSlice]]:
+        smoothing = self.arrays["smoothing"]
+        estimated = [name for names in OUTPUTS.values() for name in names if name in self.arrays]
+        if not estimated:
+            yield from fitted_slices(self.space, self.batch, smoothing, chosen, self.modes)
+            return
+        space_with = Shapes(self.space)
+        for index in chosen:
+            space = space_with({name: self.arrays[name][index] for name in estimated})
+            yield from fitted_slices(space, self.batch, smoothing, np.array([index]))
+
     def blank(self, *shape: int) -> Array:
+        """NaN for every slice."""
         return np.full((len(self), *shape), np.nan)
 
     def variance(self, index: int) -> float:
+        """σ², the variance of the noise."""
         return float(self.arrays["residual_std"][index] ** 2)
 
     def functional_variance(
         self, index: int, fitted: FittedSlice, functionals: Sparse, means: Array, covariance: Array
     ) -> Array:
-        """Of `ψᵀf + wᵀβ`, for each row ψ of `functionals` and w of `means`."""
-        left = means - functionals @ fitted.covariate_fields().T
-        return self.variance(index) * fitted.functional_variance(functionals) + (
-            left @ covariance * left
-        ).sum(axis=1)
+        """The variance of `ψᵀf + wᵀβ`, for each row ψ of `functionals` and w of `means`.
 
-    def _slices(self, chosen: Array) -> Iterator[tuple[int, FittedSlice]]:
-        smoothing, names = (
-            self.arrays["smoothing"],
-            [name for part in OUTPUTS.values() for name in part if name in self.arrays],
-        )
-        if not names:
-            yield from fitted_slices(self.space, self.batch, smoothing, chosen, self.modes)
-            return
-        shapes = Shapes(self.space)
-        for at in chosen[:, None]:
-            yield from fitted_slices(
-                shapes({name: self.arrays[name][at[0]] for name in names}),
-                self.batch,
-                smoothing,
-                at,
-            )
-
-    def __iter__(self) -> Iterator[tuple[int, FittedSlice]]:
-        chosen = np.flatnonzero(np.isin(self.arrays["status"], FITTED))
-        for index, fitted in self._slices(chosen):
-            if fitted.problem.n_obs != row(self.arrays["n_obs"], index):
-                raise ValueError(
-                    "This fit's observations were changed after fitting. Change the data, and fit again."
-                )
-            yield index, fitted
+        It is `σ² ψᵀ(A + λP)⁻¹ψ + (w - Hψ)ᵀ cov(β) (w - Hψ)`. Hψ is the part of the covariates
+        that the field has absorbed, so an error in β counts only through the rest.
+        """
+        unabsorbed = means - functionals @ fitted.covariate_fields().T
+        from_field = self.variance(index) * fitted.functional_variance(functionals)
+        from_coefficients = (unabsorbed @ covariance * unabsorbed).sum(axis=1)
+        return from_field + from_coefficients

@@ -1,9 +1,10 @@
-"""Telling the user what went wrong with a fit: an error for a lone slice, one warning for a stack."""
+"""Telling the user what went wrong with a fit: an error for a lone slice, a warning for a stack."""
 
 import numpy as np
 import xarray as xr
 from scipy import special
 
+from xsrpde.arrays import Array
 from xsrpde.labelled.names import NODE
 from xsrpde.messages import listing, warn
 from xsrpde.parallel.slices import Plan, make_call
@@ -30,128 +31,142 @@ def slice_problem(
     study: Study, space: Shared, index: int = 0, response: xr.Variable | None = None
 ) -> Problem:
     """One slice, by its flat index, as the tasks see it."""
-    at = dict(zip(study.slices, np.unravel_index(index, tuple(study.slices.values()) or (1,))))
+    at = {}
+    if study.slices:
+        position = np.unravel_index(index, tuple(study.slices.values()))
+        at = dict(zip(study.slices, position, strict=True))
     inputs = {**study.inputs, "response": study.response if response is None else response}
-    inputs = {name: variable.isel(at, missing_dims="ignore") for name, variable in inputs.items()}
-    batch = make_call(Batch, inputs, Plan({}, study.points), {})(
-        *(item.values for item in inputs.values())
-    )[0]
-    return next(batch.problems(space.value, np.array([0])))[1]
+    inputs = {name: values.isel(at, missing_dims="ignore") for name, values in inputs.items()}
+    as_batch = make_call(Batch, inputs, Plan({}, study.points), {})
+    batch, _ = as_batch(*(values.values for values in inputs.values()))
+    _, problem = next(batch.problems(space.value, np.array([0])))
+    return problem
 
 
 def collinearity_error(study: Study, problem: Problem) -> ValueError:
     columns = np.array(study.coding.columns)
-    if len(flat := columns[problem.flat_columns[0]]):
+    flat = columns[problem.flat_columns[0]]
+    if len(flat):
         where = " on each piece of the domain" if problem.null_dim > 1 else ""
         return ValueError(
-            f"The covariate {listing(flat)} is constant{where}, and the field already carries the intercept. "
-            "Leave it out."
+            f"The covariate {listing(flat)} is constant{where}, and the field already carries the "
+            "intercept. Leave it out."
         )
     return ValueError(
-        f"The covariates {listing(columns[problem.collinear_columns()])} are collinear: one follows from the "
-        "others and a constant. Leave one out."
+        f"The covariates {listing(columns[problem.collinear_columns()])} are collinear: "
+        "one follows from the others and a constant. Leave one out."
     )
 
 
 def check_design(study: Study, space: Shared) -> None:
     """A design that no slice could use is a mistake in the call, even if the response is lazy."""
-    fixed = all(
-        study.inputs[name].chunks is None and not study.varies(name)
-        for name in ("design", "weights")
-    )
-    if fixed and study.coding.columns:
-        problem = slice_problem(study, space, response=study.site_x)
-        if problem.status()[0] == Status.COLLINEAR_COVARIATES:
-            raise collinearity_error(study, problem)
+    if not study.coding.columns:
+        return
+    for name in ("design", "weights"):
+        if study.inputs[name].chunks is not None or study.varies(name):
+            return
+    # Any response will do that is in memory and has a value at every site on the mesh.
+    problem = slice_problem(study, space, response=study.site_x)
+    if problem.status()[0] == Status.COLLINEAR_COVARIATES:
+        raise collinearity_error(study, problem)
 
 
 def report(fit: xr.Dataset, study: Study, space: Shared) -> None:
     status = fit["status"].values.ravel()
     if not np.isin(status, (*FITTED, Status.CONSTANT)).any():
         _refuse(fit, study, space, status)
-    notes = [*status_notes(status), *mesh_notes(fit, study), *_dispersion_notes(fit, study)]
+    warn_once([*status_notes(status), *mesh_notes(fit, study), *_dispersion_notes(fit, study)])
+
+
+def warn_once(notes: list[str]) -> None:
+    """All that there is to say about a call, in one warning."""
     if notes:
         warn(" ".join(notes))
 
 
-def _refuse(fit: xr.Dataset, study: Study, space: Shared, status: np.ndarray) -> None:
-    if len(collinear := np.flatnonzero(status == Status.COLLINEAR_COVARIATES)):
+def _refuse(fit: xr.Dataset, study: Study, space: Shared, status: Array) -> None:
+    """No slice could be fitted. A stack is still returned, unless its covariates are to blame."""
+    collinear = np.flatnonzero(status == Status.COLLINEAR_COVARIATES)
+    if len(collinear):
         raise collinearity_error(study, slice_problem(study, space, collinear[0]))
     if len(status) > 1:
         return
     if status[0] == Status.SEPARATION:
         raise ValueError(
-            f"{study.name!r} is perfectly separated: the covariates, or a piece of the domain, predict it with "
-            "certainty, so the estimate is infinite. Leave that covariate out, or merge its categories."
+            f"{study.name!r} is perfectly separated: the covariates, or a piece of the domain, "
+            "predict it with certainty, so the estimate is infinite. Leave that covariate out, "
+            "or merge its categories."
         )
     if status[0] == Status.INVALID_VALUES:
         raise ValueError(
             f"{study.name!r}, a covariate or a weight has infinite or impossible values. Mask them."
         )
     raise ValueError(
-        f"There are too few observations of {study.name!r}: {fit['n_obs'].item()} remain inside the domain once "
-        f"missing values are left out. A fit needs one for each covariate and each piece of the domain, "
-        f"and {SPARE_OBSERVATIONS} more."
+        f"There are too few observations of {study.name!r}: {fit['n_obs'].item()} remain inside "
+        "the domain once missing values are left out. A fit needs one for each covariate and each "
+        f"piece of the domain, and {SPARE_OBSERVATIONS} more."
     )
 
 
-def status_notes(status: np.ndarray) -> list[str]:
+def status_notes(status: Array) -> list[str]:
     if len(status) == 1:
-        stuck = status[0] == Status.NOT_CONVERGED
-        return (
-            ["The fit did not converge. Use a larger `smoothing`, or fewer covariates."]
-            if stuck
-            else []
-        )
-    counts = [
-        f"{count:,} {state}"
-        for flag, state in _STATES.items()
-        if (count := np.count_nonzero(status == flag))
+        if status[0] != Status.NOT_CONVERGED:
+            return []
+        return ["The fit did not converge. Use a larger `smoothing`, or fewer covariates."]
+    counts = []
+    for flag, state in _STATES.items():
+        if count := np.count_nonzero(status == flag):
+            counts.append(f"{count:,} {state}")
+    if not counts:
+        return []
+    return [
+        f"Of {len(status):,} slices, {', '.join(counts)}. "
+        "See `status`; the others are not affected."
     ]
-    return (
-        [
-            f"Of {len(status):,} slices, {', '.join(counts)}. See `status`; the others are not affected."
-        ]
-        if counts
-        else []
-    )
+
+
+def _where(study: Study) -> str:
+    return " in some slices" if study.slices else ""
 
 
 def _dispersion_notes(fit: xr.Dataset, study: Study) -> list[str]:
-    """Pearson's dispersion alone can be large by chance where counts are sparse, so the deviance must agree."""
     if study.family.has_dispersion:
         return []
     spare = fit["n_obs"] - fit["edf"]
-    over = (
-        (fit["dispersion"] > _OVERDISPERSED)
-        & (fit["deviance"] > _OVERDISPERSED * spare)
-        & (spare >= 1)
-    )
-    over = over & (special.chdtrc(spare, fit["deviance"]) < _CHANCE / spare.size)
+    # Pearson's dispersion alone can be large by chance where counts are sparse, so the deviance
+    # must agree, and be beyond chance in a stack of this size.
+    by_pearson = fit["dispersion"] > _OVERDISPERSED
+    by_deviance = fit["deviance"] > _OVERDISPERSED * spare
+    beyond_chance = special.chdtrc(spare, fit["deviance"]) < _CHANCE / spare.size
+    over = by_pearson & by_deviance & beyond_chance & (spare >= 1)
     if not over.any():
         return []
+    factor = fit["dispersion"].where(over).median().item()
     return [
-        f"The counts vary {fit['dispersion'].where(over).median().item():.3g} times as much as "
-        f"family={study.family.name!r} allows{' in some slices' if study.slices else ''}, so the map is too rough and "
-        "its standard errors are too small. Pass weights= of 1 over that factor, and use a sign-flip test."
+        f"The counts vary {factor:.3g} times as much as family={study.family.name!r} "
+        f"allows{_where(study)}, so the map is too rough and its standard errors are too small. "
+        "Pass weights= of 1 over that factor, and use a sign-flip test."
     ]
 
 
 def mesh_notes(fit: xr.Dataset, study: Study) -> list[str]:
-    notes, blank = [], fit["field"].isnull()
-    known = (~blank).sum(NODE)
-    islands = blank & (known > 0)
+    """About islands with no data, and a mesh that is too coarse."""
+    notes = []
+    blank = fit["field"].isnull()
+    n_known = (~blank).sum(NODE)
+    islands = blank & (n_known > 0)  # a slice that failed is blank everywhere
     if islands.any():
         nodes = islands.any([dim for dim in islands.dims if dim != NODE]).values
-        pieces, (x, y) = np.unique(study.triangulation.pieces[nodes]), study.mesh.nodes[nodes][0]
+        pieces = np.unique(study.triangulation.pieces[nodes])
+        x, y = study.mesh.nodes[nodes][0]
         notes.append(
-            f"{len(pieces)} pieces of the domain (islands) have no observations"
-            f"{' in some slices' if study.slices else ''}, "
+            f"{len(pieces)} pieces of the domain (islands) have no observations{_where(study)}, "
             f"so the map is NaN there; the first is near x={x:.6g}, y={y:.6g}."
         )
-    if ((fit["edf"] > _NEARLY_ALL * known) & (fit["n_obs"] > known) & (known > 0)).any():
+    exhausted = (fit["edf"] > _NEARLY_ALL * n_known) & (fit["n_obs"] > n_known) & (n_known > 0)
+    if exhausted.any():
         notes.append(
-            f"The fit uses nearly all the freedom of its {study.n_nodes:,} nodes, so the mesh is too coarse for the "
-            f"data. Use a resolution below {study.triangulation.resolution:.3g}."
+            f"The fit uses nearly all the freedom of its {study.n_nodes:,} nodes, so the mesh is "
+            f"too coarse for the data. Use a resolution below {study.triangulation.resolution:.3g}."
         )
     return notes

@@ -1,48 +1,36 @@
-"""What a user may have done to a fit with xarray: undoing what is harmless, and refusing the rest."""
+"""What a user may have done to a fit with xarray: undoing the harmless, and refusing the rest."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterable
 
-import numpy as np
 import xarray as xr
 
 from xsrpde.arrays import Array
-from xsrpde.fits.storage import description_of, read_coding
+from xsrpde.fits.storage import COVARIATE_TWIN, description_of, read_coding
 from xsrpde.labelled.design import COVARIATE
-from xsrpde.labelled.names import MISFIT, RANDOM, UNIT_POSITION, labels
+from xsrpde.labelled.names import MISFIT, labels
 
-_TWIN = f"{COVARIATE}_2"
-_VECTORS = ("coef", "coef_se", "coef_low", "coef_high")
-_MATRICES = ("coef_covariance", "wald_covariance", "unit_covariance")
+_MISFIT_TOLERANCE = 0.01  # wide enough for a fit that was saved in single precision
 
 
-def as_fitted(fit: Any, verb: str) -> xr.Dataset:
-    """The result with its coefficients, and its units, laid out as the workflows read them."""
-    description = description_of(fit, verb)
-    if "coding" not in description:
-        return fit
-    coding = read_coding(description)
-    curves = ("spline_coef",) if description["kind"] == "functional" else ()
-    fit = _laid_out(fit, COVARIATE, coding.columns, (*_VECTORS, *_MATRICES, *curves))
-    fit = _laid_out(fit, _TWIN, coding.columns, _MATRICES)
-    if description["kind"] == "mixed":
-        random = [
-            coding.columns[k] for term in description["random"] for k in coding.term_columns[term]
-        ]
-        fit = _units_in_order(
-            _laid_out(fit, RANDOM, random, ("unit_coef", "unit_coef_se")), description
-        )
-    return fit
+def with_coefficients_in_order(
+    fit: xr.Dataset, verb: str, vectors: Iterable[str] = (), matrices: Iterable[str] = ()
+) -> xr.Dataset:
+    """Undo a sort or a squeeze of the covariates.
+
+    `vectors` and `matrices` name the model's own variables along one such dimension, and along two.
+    """
+    columns = read_coding(description_of(fit, verb)).columns
+    matrices = ("coef_covariance", *matrices)
+    fit = laid_out(fit, COVARIATE, columns, ("coef", "coef_se", *vectors, *matrices))
+    return laid_out(fit, COVARIATE_TWIN, columns, matrices)
 
 
-def _laid_out(fit: xr.Dataset, dim: str, wanted: list[str], names: tuple[str, ...]) -> xr.Dataset:
+def laid_out(fit: xr.Dataset, dim: str, wanted: list[str], names: Iterable[str]) -> xr.Dataset:
+    """The fit with the labels `wanted` along `dim`, which the variables `names` must have."""
     if dim in fit.dims:
         own = list(fit[dim].values)
-        return (
-            fit.sel({dim: wanted})
-            if own != wanted and sorted(map(str, own)) == sorted(wanted)
-            else fit
-        )
+        shuffled = own != wanted and sorted(map(str, own)) == sorted(wanted)
+        return fit.sel({dim: wanted}) if shuffled else fit
     if len(wanted) != 1:
         return fit
     # `squeeze` takes a lone coefficient's dimension along with those of the slices.
@@ -51,38 +39,35 @@ def _laid_out(fit: xr.Dataset, dim: str, wanted: list[str], names: tuple[str, ..
         for name in names
         if name in fit
     }
-    return (
-        fit.drop_vars(dim, errors="ignore")
-        .assign(restored)
-        .assign_coords({dim: labels(dim, wanted)})
-    )
-
-
-def _units_in_order(fit: xr.Dataset, description: Mapping[str, Any]) -> xr.Dataset:
-    """A long table's rows, and the runs of a joined mesh, know their unit by its position."""
-    if UNIT_POSITION not in fit.variables or description["unit"] not in fit.dims:
-        return fit
-    return fit.sortby(UNIT_POSITION) if (np.diff(fit[UNIT_POSITION].values) < 0).any() else fit
+    fit = fit.drop_vars(dim, errors="ignore").assign(restored)
+    return fit.assign_coords({dim: labels(dim, wanted)})
 
 
 def guarded(fit: xr.Dataset) -> xr.Dataset:
-    """The fit, refused if its slices were averaged. A lazy one is refused when its `status` is computed."""
+    """The fit, refused if its slices were averaged. A lazy one is refused when it is computed.
+
+    A mean of sums of squares is not the sum of squares of the mean residuals, which gives it away.
+    """
     if not {MISFIT, "residual", "status"} <= fit.variables.keys():
         return fit
-    stored, residual, status = (fit.variables[name] for name in (MISFIT, "residual", "status"))
+    stored = fit.variables[MISFIT]
+    residual = fit.variables["residual"]
+    status = fit.variables["status"]
     found = (residual**2).sum([dim for dim in residual.dims if dim not in stored.dims])
-    changed = abs(found - stored) > 0.01 * stored
+    changed = abs(found - stored) > _MISFIT_TOLERANCE * stored
     changed = changed.any([dim for dim in changed.dims if dim not in status.dims])
+    # Every verb reads `status`, so the check rides on it.
     checked = xr.apply_ufunc(
-        _unless, status, changed, dask="parallelized", output_dtypes=[status.dtype]
+        _unless_changed, status, changed, dask="parallelized", output_dtypes=[status.dtype]
     )
     return fit.assign(status=checked)
 
 
-def _unless(status: Array, changed: Array) -> Array:
+def _unless_changed(status: Array, changed: Array) -> Array:
     if changed.any():
         raise ValueError(
-            "This fit was changed after fitting, as by a mean over its slices, so its standard errors and tests "
-            "no longer hold. Change the data and fit again, or average the results."
+            "This fit was changed after fitting, as by a mean over its slices, so its standard "
+            "errors and tests no longer hold. Change the data and fit again, or average the "
+            "results."
         )
     return status

@@ -3,6 +3,7 @@
 import numpy as np
 import xarray as xr
 
+from xsrpde.fits.storage import COVARIATE_TWIN
 from xsrpde.labelled.design import COVARIATE
 from xsrpde.labelled.names import NODE
 from xsrpde.parallel.slices import Output, Variables
@@ -21,32 +22,36 @@ _LONG_NAMES = {
     "anisotropy_ratio": "ratio of the diffusion tensor's eigenvalues",
     "correlation_range": "distance at which the field's correlation falls to 0.14",
 }
+_PREFIXES = {"field": "spatial field of ", "residual": "residual of ", "se": "standard error of "}
 
 
 def fit_outputs(study: Study) -> dict[str, Output]:
-    q = len(study.coding.columns)
+    """What the task that fits a slice gives back."""
+    n_columns = len(study.coding.columns)
+    scalars = list(least_squares.SCALARS)
+    if study.generalized:
+        scalars += ["deviance", "dispersion"]
     return {
         "field": Output({NODE: study.n_nodes}),
-        "coef": Output({COVARIATE: q}),
-        "coef_covariance": Output({COVARIATE: q, f"{COVARIATE}_2": q}),
+        "coef": Output({COVARIATE: n_columns}),
+        "coef_covariance": Output({COVARIATE: n_columns, COVARIATE_TWIN: n_columns}),
         "fitted": Output(per_point=True),
-        **{name: Output() for name in least_squares.SCALARS},
-        **dict.fromkeys(("deviance", "dispersion") if study.generalized else (), Output()),
+        **dict.fromkeys(scalars, Output()),
         "n_obs": Output(dtype=np.int64),
         "status": Output(dtype=np.int8),
     }
 
 
 def with_derived(study: Study, results: Variables) -> Variables:
-    covariance = results["coef_covariance"]
-    diagonal = xr.Variable(COVARIATE, np.arange(covariance.sizes[COVARIATE]))
-    fitted = results["fitted"] + study.extras["offset"] if study.shifted else results["fitted"]
+    """The tasks' results, with `coef_se`, `residual` and their descriptions."""
+    fitted = results["fitted"]
+    if study.shifted:
+        fitted = fitted + study.extras["offset"]
     fitted = fitted.transpose(*study.response.dims)
-    identity = diagonal == xr.Variable(f"{COVARIATE}_2", diagonal.values)
     results = {
-        "field": results["field"],
+        "field": results["field"],  # named first, so that a fit shows them first
         "coef": results["coef"],
-        "coef_se": covariance.where(identity, 0).sum(f"{COVARIATE}_2", skipna=False) ** 0.5,
+        "coef_se": _diagonal(results["coef_covariance"]) ** 0.5,
         **results,
         "fitted": fitted,
         "residual": study.response - fitted,
@@ -58,14 +63,17 @@ def with_derived(study: Study, results: Variables) -> Variables:
     return results
 
 
+def _diagonal(covariance: xr.Variable) -> xr.Variable:
+    """By a mask and a sum, which keeps a lazy stack's chunks."""
+    identity = xr.Variable(
+        (COVARIATE, COVARIATE_TWIN), np.eye(covariance.sizes[COVARIATE], dtype=bool)
+    )
+    return covariance.where(identity, 0).sum(COVARIATE_TWIN, skipna=False)
+
+
 def quantity_attrs(study: Study, role: str) -> dict[str, str]:
     """The response's units and long name, for something that is derived from it."""
     name = study.response.attrs.get("long_name", study.name)
-    if study.generalized and role in ("field", "residual_std"):
+    if study.generalized and role in ("field", "residual_std"):  # on the link's scale: no units
         return {"long_name": f"spatial field of {study.family.link_name} {name}"}
-    pattern = {
-        "field": "spatial field of {}",
-        "residual": "residual of {}",
-        "se": "standard error of {}",
-    }
-    return {**study.response.attrs, "long_name": pattern.get(role, "{}").format(name)}
+    return {**study.response.attrs, "long_name": f"{_PREFIXES.get(role, '')}{name}"}

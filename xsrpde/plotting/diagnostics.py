@@ -7,9 +7,9 @@ import xarray as xr
 from scipy import special
 
 from xsrpde.canvas import Canvas, axes_or_new
-from xsrpde.fits.reopened import Fit
 from xsrpde.fits.storage import description_of, read_mesh
 from xsrpde.labelled.mesh import region_of
+from xsrpde.models.field.model import FieldModel
 from xsrpde.models.field.smoothing import criterion_curve
 from xsrpde.plotting.maps import colour_limits, draw_boundary, quantity_label
 from xsrpde.plotting.panels import one_slice, text
@@ -80,7 +80,7 @@ def criterion(fit: xr.Dataset, ax: Any, style: dict[str, Any]) -> Any:
     one_slice(fit["status"])
     if fit["smoothing"].isnull():
         raise ValueError("This slice has no smoothing to draw. See its `status`.")
-    name, values, scores = criterion_curve(Fit.read(fit, "plot"))
+    name, values, scores = criterion_curve(FieldModel().read(fit, "plot"))
     label = {"reml": "−2 log restricted likelihood", "gcv": "n log GCV"}[name]
     return _criterion_line(
         axes_or_new(ax), values, scores, float(fit["smoothing"]), f"{label}, above its least", style

@@ -3,10 +3,10 @@
 from functools import partial
 from typing import Any
 
-from xsrpde.fits.restoring import as_fitted
 from xsrpde.fits.storage import description_of
 from xsrpde.messages import check_choice
 from xsrpde.plotting import curves, diagnostics, maps, tests
+from xsrpde.verbs.dispatch import restored
 
 _MAPS = {"field": maps.nodal_map, "prediction": partial(maps.predicted_map, name="prediction")}
 _CHECKS = {"se": partial(maps.predicted_map, name="se"), "residuals": diagnostics.residuals}
@@ -46,4 +46,4 @@ def plot(result: Any, kind: str | None, ax: Any, style: dict[str, Any]) -> Any:
         )
         kind = "field" if kind == "slopes" and not result.sizes["random_covariate"] else kind
     check_choice("kind", kind, figures)
-    return figures[kind](as_fitted(result, "plot"), ax, style)
+    return figures[kind](restored(result, "plot"), ax, style)

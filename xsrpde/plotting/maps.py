@@ -10,6 +10,7 @@ import xarray as xr
 
 from xsrpde.arrays import Array, finite_rows
 from xsrpde.canvas import Canvas
+from xsrpde.fits.maps import PredictOptions
 from xsrpde.fits.storage import description_of, read_mesh
 from xsrpde.geometry import globe
 from xsrpde.geometry.polygons import polygon_parts, size_of
@@ -17,7 +18,7 @@ from xsrpde.labelled.mesh import Mesh, region_of, triangulation_of
 from xsrpde.labelled.names import NODE, UNIT_POSITION
 from xsrpde.plotting.panels import check_panel_count, panels, text
 from xsrpde.regression.families import FAMILIES, GAUSSIAN, NEVER
-from xsrpde.verbs import dispatch as verbs
+from xsrpde.verbs import dispatch
 
 _MAX_STATIONS = 5_000
 _PIXELS = 400  # along the longer side of a predicted map
@@ -199,9 +200,8 @@ def predicted_map(fit: xr.Dataset, ax: Any, style: dict[str, Any], name: str) ->
             else 1
         )
     )
-    values = verbs.predict(
-        fit, None, style.pop("resolution", cell), name == "se", None, None, None
-    )[name].compute()
+    options = PredictOptions(resolution=style.pop("resolution", cell), se=name == "se")
+    values = dispatch.predict(fit, options)[name].compute()
     y, x = (values[dim].values for dim in values.dims[-2:])
     drawn = fit.assign(map_values=((*values.dims[:-2], "map_row", "map_column"), values.values))
 

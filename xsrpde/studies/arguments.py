@@ -1,4 +1,4 @@
-"""The keyword arguments of `fit`, and which of them each model takes."""
+"""The keyword arguments of `fit`, and refusing those that a model would ignore."""
 
 import numbers
 from collections.abc import Hashable, Iterable, Mapping
@@ -8,13 +8,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xsrpde.aliases import CRSLike, PerObservation, Polygons, Rasters, Seed, SmoothingLike
 from xsrpde.labelled.coordinates import Sites, find_sites
 from xsrpde.labelled.domain import DomainOptions
-from xsrpde.labelled.observations import (
-    Observations,
-)
+from xsrpde.labelled.mesh import Mesh
+from xsrpde.labelled.observations import Observations
+from xsrpde.labelled.operator import estimated
 from xsrpde.messages import check_choice, check_positive, suggestion
 from xsrpde.options import PDE
+from xsrpde.regression.families import GAUSSIAN
 from xsrpde.regression.smoothing import Smoothing
 
 
@@ -23,13 +25,14 @@ class Inputs:
     """The arguments that say where the data are and what goes with them."""
 
     area: DomainOptions = DomainOptions()
-    rasters: Mapping[str, Any] | None = None
-    extras: Mapping[str, Any] = field(default_factory=dict)
+    rasters: Rasters | None = None
+    extras: Mapping[str, Any] = field(default_factory=dict)  # weights, offset and trials
     x: Hashable | None = None
     y: Hashable | None = None
-    crs: Any = None
+    crs: CRSLike | None = None
 
     def sites(self, observations: Observations, claimed: tuple[Hashable, ...] = ()) -> Sites:
+        """The sites may move along a dimension that a model has `claimed`."""
         sites = find_sites(
             observations.data,
             observations.variable,
@@ -40,87 +43,93 @@ class Inputs:
         )
         if not sites.sizes:
             raise ValueError(
-                "The data has one location only, so there is no map to fit. Keep the station dimension."
+                "The data has one location only, so there is no map to fit. "
+                "Keep the station dimension."
             )
         return sites
 
 
 @dataclass(frozen=True)
 class FitOptions:
-    domain: Any = None
+    """As the accessor's `fit` describes them."""
+
+    domain: Polygons | Mesh | None = None
     resolution: float | None = None
     buffer: float = 0
-    model: Any = None
-    smoothing: Any = "auto"
+    model: Any = None  # each model knows the class of its own
+    smoothing: SmoothingLike = "auto"
     pool_smoothing: bool = False
     operator: PDE | None = None
-    family: str = "gaussian"
-    weights: Any = None
-    offset: Any = None
-    trials: Any = None
-    rasters: Mapping[str, Any] | None = None
-    x: Any = None
-    y: Any = None
-    crs: Any = None
+    family: str = GAUSSIAN.name
+    weights: PerObservation | None = None
+    offset: PerObservation | None = None
+    trials: PerObservation | None = None
+    rasters: Rasters | None = None
+    x: Hashable | None = None
+    y: Hashable | None = None
+    crs: CRSLike | None = None
     outside: str = "warn"
-    rng: Any = None
+    rng: Seed | None = None
     progress: bool | None = None
 
     @classmethod
     def read(cls, options: Mapping[str, Any], also: Iterable[str] = ()) -> "FitOptions":
         """`also` are the calling verb's own arguments, which a misspelt name may have meant."""
         known = [item.name for item in fields(cls)]
-        if unknown := [name for name in options if name not in known]:
-            raise TypeError(
-                f"{unknown[0]!r} is not an argument. {suggestion(unknown[0], [*known, *also])}"
-            )
+        for name in options:
+            if name not in known:
+                raise TypeError(f"{name!r} is not an argument. {suggestion(name, [*known, *also])}")
         return cls(**options)
 
     @property
     def inputs(self) -> Inputs:
         area = DomainOptions(self.domain, self.resolution, self.buffer, self.outside)
-        return Inputs(
-            area,
-            self.rasters,
-            {"weights": self.weights, "offset": self.offset, "trials": self.trials},
-            self.x,
-            self.y,
-            self.crs,
-        )
+        extras = {"weights": self.weights, "offset": self.offset, "trials": self.trials}
+        return Inputs(area, self.rasters, extras, self.x, self.y, self.crs)
 
     def refuse(self, names: Iterable[str], model: str) -> None:
         """An argument that would be ignored is an error."""
         for item in fields(self):
-            value = getattr(self, item.name)
-            default = value is item.default or (
-                isinstance(value, str | int | float) and value == item.default
-            )
-            if item.name in names and not default:
+            if item.name in names and not _is_default(getattr(self, item.name), item.default):
                 raise ValueError(f"{item.name}= does not apply to {model}. Leave it out.")
 
-
-def parse_smoothing(
-    smoothing: Any, criteria: tuple[str, ...] = ("reml", "gcv"), argument: str = "smoothing"
-) -> Smoothing:
-    """The first of `criteria` is what "auto" means."""
-    if isinstance(smoothing, str):
-        check_choice(argument, smoothing, ("auto", *criteria))
-        return criteria[0] if smoothing == "auto" else smoothing
-    if isinstance(smoothing, xr.DataArray | np.ndarray):
-        if (
-            isinstance(smoothing, xr.DataArray)
-            and smoothing.name == argument
-            and smoothing.size > 1
-        ):
+    def refuse_estimates(self, model: str) -> None:
+        if estimated(self.operator):
             raise ValueError(
-                f"{argument} takes one value for all slices, or a list to choose from. Select one slice."
+                f"'estimate' does not apply to {model}. "
+                "Estimate the operator on one slice, and pass its values."
             )
+
+    def refuse_extensions(self, model: str) -> None:
+        """Refuse what only an ordinary fit has."""
+        self.refuse(["pool_smoothing", "family"], model)
+        self.refuse_estimates(model)
+
+
+def _is_default(value: Any, default: Any) -> bool:
+    if isinstance(value, str | int | float):  # `==` on anything else may give an array
+        return value == default
+    return value is default
+
+
+def parse_smoothing(smoothing: Any, criteria: tuple[str, ...] = ("reml", "gcv")) -> Smoothing:
+    """A criterion's name, or values to choose from. "auto" means the first of `criteria`."""
+    if isinstance(smoothing, str):
+        check_choice("smoothing", smoothing, ("auto", *criteria))
+        return criteria[0] if smoothing == "auto" else smoothing
+    from_a_fit = isinstance(smoothing, xr.DataArray) and smoothing.name == "smoothing"
+    if from_a_fit and smoothing.size > 1:
+        raise ValueError(
+            "smoothing takes one value for all slices, or a list to choose from. Select one slice."
+        )
+    if isinstance(smoothing, xr.DataArray | np.ndarray):
         smoothing = np.ravel(smoothing).tolist()
     values = list(smoothing) if isinstance(smoothing, Iterable) else [smoothing]
     if not values or not all(isinstance(value, numbers.Real) for value in values):
         raise ValueError(
-            f"{argument} must be 'auto', a criterion, a number or a list of numbers, not {smoothing!r}."
+            "smoothing must be 'auto', a criterion, a number or a list of numbers, "
+            f"not {smoothing!r}."
         )
     for value in values:
-        check_positive(argument, value)
+        check_positive("smoothing", value)
     return tuple(map(float, values))

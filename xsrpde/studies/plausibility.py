@@ -1,4 +1,4 @@
-"""Warnings for covariates that would give a wrong map: rasters with holes, and values in other units."""
+"""Warnings for covariates that would give a wrong map: holes, and values in other units."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -8,19 +8,26 @@ import numpy as np
 import xarray as xr
 
 from xsrpde.messages import listing, warn
+from xsrpde.parallel.slices import Variables
 from xsrpde.studies.study import Study
 
 _FAR = 5.0  # ranges of the observed values, beyond either end of them
 
 
 def check_agreement(name: str, own: xr.Variable, sampled: xr.Variable, used: xr.Variable) -> None:
-    """The slope is fitted to the data's variable and applied to the raster, so the two must be one quantity."""
+    """A slope is fitted to the data's variable and applied to the raster, so the two must agree."""
     both = used & own.notnull() & sampled.notnull()
-    own, sampled = own.where(both), sampled.where(both)
-    if both.any() and float(((own - sampled) ** 2).mean()) > float(own.var()) > 0:
+    if not both.any():
+        return
+    own = own.where(both)
+    sampled = sampled.where(both)
+    mean_square_error = float(((own - sampled) ** 2).mean())
+    # Then the raster tells less about the variable than its plain mean does.
+    if mean_square_error > float(own.var()) > 0:
         warn(
-            f"The raster {name!r} disagrees with the data's {name!r}: at the observations it runs from "
-            f"{_range(sampled)}, and the data from {_range(own)}. Maps would be wrong. Check their units and the CRS."
+            f"The raster {name!r} disagrees with the data's {name!r}: at the observations it runs "
+            f"from {_range(sampled)}, and the data from {_range(own)}. Maps would be wrong. "
+            "Check their units and the CRS."
         )
 
 
@@ -38,25 +45,18 @@ class Survey:
     """A few numbers about the covariates where a map is made. They may be lazy until `report`."""
 
     study: Study
-    variables: dict[str, xr.Variable]
+    variables: Variables
 
     @classmethod
     def of(
-        cls,
-        study: Study,
-        covariates: Mapping[str, xr.Variable],
-        sampled: list[str],
-        inside: xr.Variable,
+        cls, study: Study, covariates: Variables, sampled: list[str], inside: xr.Variable
     ) -> "Survey":
         variables = {}
         for name, values in covariates.items():
             if name in sampled:
                 variables[_key("holes", name)] = (values.isnull() & inside).any()
-            if (
-                study.coding.levels_of(name) is None
-                and study.covariates[name].chunks is None
-                and inside.size
-            ):
+            numeric = study.coding.levels_of(name) is None
+            if numeric and study.covariates[name].chunks is None and inside.size:
                 known = inside & values.notnull()
                 variables[_key("low", name)] = values.where(known, np.inf).min()
                 variables[_key("high", name)] = values.where(known, -np.inf).max()
@@ -66,17 +66,25 @@ class Survey:
         names = self.study.coding.names
         if lacking := [name for name in names if computed.get(_key("holes", name), False)]:
             warn(
-                f"The raster {listing(lacking)} has no value, or a category that no observation has, at some places "
-                "inside the boundary. `prediction` is NaN there; extend or fill the raster."
+                f"The raster {listing(lacking)} has no value, or a category that no observation "
+                "has, at some places inside the boundary. `prediction` is NaN there; "
+                "extend or fill the raster."
             )
-        for name in (name for name in names if _key("low", name) in computed):
-            low, high = (float(computed[_key(end, name)]) for end in ("low", "high"))
-            seen = self.study.covariates[name]
-            if not seen.notnull().any():
-                continue
-            least, most = float(seen.min()), float(seen.max())
-            if max(least - low, high - most) > _FAR * (most - least) > 0:
-                warn(
-                    f"{name!r} runs from {low:.4g} to {high:.4g} where the map is made, far beyond the "
-                    f"{_range(seen)} that was fitted. Check its units, and mask any fill value."
-                )
+        for name in names:
+            if _key("low", name) in computed:
+                low = float(computed[_key("low", name)])
+                high = float(computed[_key("high", name)])
+                _check_range(name, low, high, self.study.covariates[name])
+
+
+def _check_range(name: str, low: float, high: float, fitted: xr.Variable) -> None:
+    if not fitted.notnull().any():
+        return
+    least = float(fitted.min())
+    most = float(fitted.max())
+    overshoot = max(least - low, high - most)
+    if overshoot > _FAR * (most - least) > 0:
+        warn(
+            f"{name!r} runs from {low:.4g} to {high:.4g} where the map is made, far beyond the "
+            f"{_range(fitted)} that was fitted. Check its units, and mask any fill value."
+        )

@@ -1,8 +1,8 @@
-"""From a user's arguments to a `Study`."""
+"""From a user's arguments to a `Study`, with every check that can be made before fitting."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 import xarray as xr
@@ -21,6 +21,7 @@ from xsrpde.labelled.operator import estimated, read_operator
 from xsrpde.labelled.rasters import Raster, aligned, check_raster_names, raster_of, read_raster
 from xsrpde.messages import warn
 from xsrpde.regression.families import WIDEST_OFFSET
+from xsrpde.regression.smoothing import Smoothing
 from xsrpde.studies.arguments import FitOptions, Inputs
 from xsrpde.studies.covariates import sample_raster
 from xsrpde.studies.plausibility import check_agreement
@@ -28,117 +29,127 @@ from xsrpde.studies.study import Study
 
 _WIDE_OFFSET = 20  # exposures from one person to 500 million
 _LARGEST_OFFSET = 55  # the log of all the Earth's square metres times the seconds of 50 years
-Pending = tuple[Any, Callable[[Any], xr.Dataset]]
+
+AnyStudy = TypeVar("AnyStudy", bound=Study)
 
 
 def prepare(
     observations: Observations, inputs: Inputs, claimed: tuple[Hashable, ...] = ()
 ) -> Study:
-    """The sites may move along a dimension that a model has `claimed`."""
-    sites, response = inputs.sites(observations, claimed), observations.response()
+    """Find the sites, make the mesh and read the covariates.
+
+    The sites may move along a dimension that a model has `claimed`.
+    """
+    sites = inputs.sites(observations, claimed)
+    response = observations.response()
     check_names(observations, inputs)
-    placed = place(
-        sites,
-        inputs.area,
-        lambda: valid_cells(response, sites),
-        station_labels(observations.data, sites),
-    )
+    labels = station_labels(observations.data, sites)
+    placed = place(sites, inputs.area, lambda: valid_cells(response, sites), labels)
     return study_of(observations, inputs, placed)
+
+
+def _covariate_names(observations: Observations) -> list[str]:
+    return list(dict.fromkeys(name for term in observations.terms for name in term))
 
 
 def check_names(observations: Observations, inputs: Inputs) -> None:
     """Before the mesh is made, so that a slip of the pen costs no time."""
-    names = list(dict.fromkeys(name for term in observations.terms for name in term))
-    given = (
-        inputs.rasters
-        if isinstance(inputs.rasters, Mapping)
-        else check_raster_names(inputs.rasters, names)
-    )
+    names = _covariate_names(observations)
+    rasters = inputs.rasters
+    if not isinstance(rasters, Mapping):
+        rasters = check_raster_names(rasters, names)
+    # A misspelt covariate comes first: it would also make its raster look unused.
     for name in names:
-        if name not in observations.data.variables and name not in given:
-            raise missing_covariate(name, observations.data, given)
+        if name not in observations.data.variables and name not in rasters:
+            raise missing_covariate(name, observations.data, rasters)
     check_raster_names(inputs.rasters, names)
 
 
 def study_of(observations: Observations, inputs: Inputs, placed: Placed) -> Study:
-    sites, data = placed.sites, observations.data
+    """The study of observations whose sites are already on a mesh."""
+    study = _without_covariates(observations, inputs, placed)
+    used = study.site_x.notnull()
+    check_used_values({study.name: study.response}, used, None)
+    if study.response.chunks is None:
+        used = used & study.response.notnull()
+    columns, rasters = _read_covariates(observations, inputs, study, used)
+    coding, covariates = code_columns(observations.terms, columns, used)
+    extras = {_called(role, inputs): values for role, values in study.extras.items()}
+    check_used_values({**covariates, **extras}, used, _called("weights", inputs))
+    return replace(study, coding=coding, covariates=covariates, rasters=rasters)
+
+
+def _called(role: str, inputs: Inputs) -> str:
+    """What a message calls the weights or the like: the user's name for them, if they have one."""
+    given = inputs.extras.get(role)
+    return given if isinstance(given, str) else role
+
+
+def _without_covariates(observations: Observations, inputs: Inputs, placed: Placed) -> Study:
+    sites = placed.sites
     response = without_repeated_seam(observations.response(), sites)
     site_x, site_y = (
         xr.Variable(tuple(sites.all_sizes), axis.reshape(*sites.all_sizes.values()))
         for axis in placed.xy.T
     )
-    study = Study(
+    extras = {
+        role: observations.extra(value, role)
+        for role, value in inputs.extras.items()
+        if value is not None
+    }
+    return Study(
         mesh=placed.mesh,
         sites=sites,
         site_x=site_x,
         site_y=site_y,
-        coords=carried_coords(data, response.dims, sites),
+        coords=carried_coords(observations.data, response.dims, sites),
         name=str(observations.name),
         response=response,
         slices={dim: size for dim, size in response.sizes.items() if dim not in sites.sizes},
-        extras={
-            role: observations.extra(value, role)
-            for role, value in inputs.extras.items()
-            if value is not None
-        },
+        extras=extras,
         known_places=placed.located,
     )
-    used = site_x.notnull()
-    check_used_values({study.name: response}, used, None)
-    if response.chunks is None:
-        used = used & response.notnull()
-    columns, rasters = _columns(observations, inputs, study, used)
-    coding, covariates = code_columns(observations.terms, columns, used)
-    named = {
-        value if isinstance(value := inputs.extras[role], str) else role: v
-        for role, v in study.extras.items()
-    }
-    weights = inputs.extras.get("weights")
-    check_used_values(
-        {**covariates, **named}, used, weights if isinstance(weights, str) else "weights"
-    )
-    return replace(
-        study,
-        coding=coding,
-        covariates=covariates,
-        rasters=rasters,
-        settings={"extras": list(study.extras), "default_domain": inputs.area.domain is None},
-    )
 
 
-def _columns(
+def _read_covariates(
     observations: Observations, inputs: Inputs, study: Study, used: xr.Variable
 ) -> tuple[dict[str, Column], dict[str, Raster]]:
-    data, columns, rasters = observations.data, {}, {}
-    names = list(dict.fromkeys(name for term in observations.terms for name in term))
+    """Each covariate at the sites, and the rasters that later maps can read it from."""
+    variables = observations.data.variables
+    names = _covariate_names(observations)
     given = check_raster_names(inputs.rasters, names)
+    columns = {}
+    rasters = {}
     for name in names:
-        own = Column.read(data.variables[name], name) if name in data.variables else None
+        own = Column.read(variables[name], name) if name in variables else None
         if name in given:
-            raster = read_raster(
-                given[name], name, study.mesh, None if own is None else own.levels is not None
-            )
+            # With no variable to go by, the raster's own values say whether it holds categories.
+            categorical = None if own is None else own.levels is not None
+            raster = read_raster(given[name], name, study.mesh, categorical)
             rasters[name] = aligned(raster, name, study.coords, study.slices)
             observations.check_dims(xr.Variable((), 0).set_dims(rasters[name].slices), name)
             if own is not None and own.levels is None:
                 _compare(own.values, rasters[name], name, study, used)
         elif own is not None and _is_map(own, study):
             rasters[name] = raster_of(own, study.sites, {})
-        columns[name] = own or _sampled(rasters[name], name, study, used)
+        columns[name] = _sampled(rasters[name], name, study, used) if own is None else own
         observations.check_dims(columns[name].values, name)
     return columns, rasters
 
 
 def _compare(own: xr.Variable, raster: Raster, name: str, study: Study, used: xr.Variable) -> None:
     if own.chunks is None and raster.column.values.chunks is None:
-        check_agreement(name, own, sample_raster(raster, study.sites).values.compute(), used)
+        sampled = sample_raster(raster, study.sites).values.compute()
+        check_agreement(name, own, sampled, used)
 
 
 def _is_map(column: Column, study: Study) -> bool:
     """A covariate on the data's own grid serves later predictions as a raster."""
     sites = study.sites
-    regular = sites.is_grid and min(sites.sizes.values()) > 1 and sites.all_sizes == sites.sizes
-    return regular and bool(set(column.values.dims) & set(sites.sizes))
+    on_a_grid = sites.is_grid and min(sites.sizes.values()) > 1
+    grid_is_fixed = sites.all_sizes == sites.sizes
+    varies_in_space = bool(set(column.values.dims) & set(sites.sizes))
+    return on_a_grid and grid_is_fixed and varies_in_space
 
 
 def _sampled(raster: Raster, name: str, study: Study, used: xr.Variable) -> Column:
@@ -146,61 +157,59 @@ def _sampled(raster: Raster, name: str, study: Study, used: xr.Variable) -> Colu
     if raster.column.values.chunks is not None:
         return column
     values = column.values.compute()
-    lost = (values.isnull() & used).any(list(study.slices.keys() & {*values.dims, *used.dims}))
-    if 0 < (count := int(np.count_nonzero(lost))) < np.count_nonzero(study.site_x.notnull()):
+    lost = values.isnull() & used
+    n_lost = int(np.count_nonzero(lost.any([dim for dim in lost.dims if dim in study.slices])))
+    # Losing every site is an error, which the check of the values raises.
+    if 0 < n_lost < np.count_nonzero(study.site_x.notnull()):
         warn(
-            f"The raster {name!r} has no value at {count:,} observed sites, which are left out. Extend or fill it."
+            f"The raster {name!r} has no value at {n_lost:,} observed sites, which are left out. "
+            "Extend or fill it."
         )
     return Column(values, column.levels)
 
 
+def with_options(study: AnyStudy, options: FitOptions, smoothing: Smoothing) -> AnyStudy:
+    """The study with its operator, and the settings that every model with a mesh has."""
+    estimate = tuple(estimated(options.operator))
+    settings = replace(
+        study.settings,
+        default_domain=options.domain is None,
+        smoothing=smoothing,
+        estimate=estimate,
+        family=options.family,
+        offset=options.offset if isinstance(options.offset, str) else None,
+    )
+    # A reaction pulls the field towards zero, so it can no longer carry the intercept.
+    coding = replace(study.coding, intercept="reaction" in estimate)
+    pde = read_operator(options.operator, study.mesh)
+    return replace(study, pde=pde, coding=coding, settings=settings)
+
+
 def check_response(study: Study) -> None:
-    """Lazy values are checked inside the tasks, which set `status`."""
-    if study.generalized and "offset" in study.extras and study.extras["offset"].chunks is None:
-        _check_offset(study.extras["offset"].where(study.site_x.notnull()), study)
+    """Refuse values that the family cannot have. Lazy ones are checked inside the tasks."""
+    used = study.site_x.notnull()
+    offset = study.extras.get("offset")
+    if study.generalized and offset is not None and offset.chunks is None:
+        _check_offset(offset.where(used), list(study.points))
     if study.lazy:
         return
     trials = study.extras.get("trials", xr.Variable((), 1.0))
-    for reason, where in study.family.faults(study.response, trials).items():
-        if count := int((where & study.site_x.notnull()).sum()):
+    for reason, faulty in study.family.faults(study.response, trials).items():
+        if count := int((faulty & used).sum()):
             raise ValueError(f"{count:,} values of {study.name!r} {reason}. {study.family.cure}")
 
 
-def _check_offset(offset: xr.Variable, study: Study) -> None:
+def _check_offset(offset: xr.Variable, points: list[Hashable]) -> None:
     """An exposure that was not logged is the usual slip."""
-    low, high = float(offset.min()), float(offset.max())
-    sites = list(study.points)
-    span = float((offset.fillna(-np.inf).max(sites) - offset.fillna(np.inf).min(sites)).max())
-    fact = f"offset runs from {low:.4g} to {high:.4g}, but it is on the scale of the link. Pass the log of an exposure."
-    if span > WIDEST_OFFSET:
-        raise ValueError(fact)
-    if low >= 0 and (span > _WIDE_OFFSET or high > _LARGEST_OFFSET):
-        warn(fact)
-
-
-def with_model(study: Study, options: FitOptions, kind: str, smoothing: Any) -> Study:
-    estimate = estimated(options.operator)
-    settings = {
-        **study.settings,
-        "kind": kind,
-        "smoothing": smoothing,
-        "estimate": estimate,
-        "family": options.family,
-    }
-    settings["offset"] = options.offset if isinstance(options.offset, str) else None
-    coding = replace(study.coding, intercept="reaction" in estimate)
-    return replace(
-        study, pde=read_operator(options.operator, study.mesh), coding=coding, settings=settings
+    low = float(offset.min())
+    high = float(offset.max())
+    span_of_slices = offset.fillna(-np.inf).max(points) - offset.fillna(np.inf).min(points)
+    span = float(span_of_slices.max())
+    message = (
+        f"offset runs from {low:.4g} to {high:.4g}, but it is on the scale of the link. "
+        "Pass the log of an exposure."
     )
-
-
-def refuse_extensions(options: FitOptions, model: str) -> None:
-    options.refuse(["pool_smoothing", "family"], model)
-    refuse_estimates(options, model)
-
-
-def refuse_estimates(options: FitOptions, model: str) -> None:
-    if estimated(options.operator):
-        raise ValueError(
-            f"'estimate' does not apply to {model}. Estimate the operator on one slice, and pass its values."
-        )
+    if span > WIDEST_OFFSET:
+        raise ValueError(message)
+    if low >= 0 and (span > _WIDE_OFFSET or high > _LARGEST_OFFSET):
+        warn(message)

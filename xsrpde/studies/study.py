@@ -1,14 +1,19 @@
-"""A study: everything that a fit is made from, in the same form whether fresh or reopened."""
+"""A study: everything that a fit is made from, in the same form whether fresh or reopened.
+
+The response's dimensions are of two kinds. The `points` say where an observation is: one dimension
+of stations, or the two of a grid. All the others are the `slices`, and each slice has its own fit.
+"""
 
 import math
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import xarray as xr
 
+from xsrpde.arrays import Array
 from xsrpde.fem.assembly import Coefficients
 from xsrpde.geometry.locate import Located, locate
 from xsrpde.geometry.region import Region
@@ -17,9 +22,11 @@ from xsrpde.labelled.coordinates import Sites
 from xsrpde.labelled.design import Coding, Term
 from xsrpde.labelled.mesh import Mesh, region_of, triangulation_of
 from xsrpde.labelled.rasters import Raster
+from xsrpde.parallel.slices import Variables
 from xsrpde.parallel.tasks import Shared
 from xsrpde.regression import anisotropy
-from xsrpde.regression.families import FAMILIES, GAUSSIAN, Family
+from xsrpde.regression.families import FAMILIES, Family
+from xsrpde.studies.settings import FieldSettings
 
 
 @dataclass(frozen=True)
@@ -37,8 +44,15 @@ class Study:
     rasters: Mapping[str, Raster] = field(default_factory=dict)
     extras: Mapping[str, xr.Variable] = field(default_factory=dict)  # weights and the like
     pde: Coefficients = Coefficients()
-    settings: Mapping[str, Any] = field(default_factory=dict)  # what JSON can hold
-    known_places: Located | None = None
+    settings: FieldSettings = field(default_factory=FieldSettings)
+    known_places: Located | None = None  # saves locating the sites a second time
+    offset_is_known: bool = True  # it is not between the times of a space-time fit
+
+    @classmethod
+    def extending(cls, study: "Study", **own: Any) -> Self:
+        """A model's own kind of study, from an ordinary one and the fields that differ."""
+        inherited = {item.name: getattr(study, item.name) for item in fields(Study)}
+        return cls(**{**inherited, **own})
 
     @property
     def triangulation(self) -> Triangulation:
@@ -65,24 +79,41 @@ class Study:
         """How many sites are on the mesh, in the slice that has most."""
         return int(self.site_x.notnull().sum(list(self.points)).max())
 
+    @property
+    def site_xy(self) -> Array:
+        """A row for each site, in the mesh's CRS."""
+        return np.column_stack([self.site_x.values.ravel(), self.site_y.values.ravel()])
+
+    @property
+    def present(self) -> xr.Variable:
+        """Where the response has a value at a site on the mesh."""
+        return self.response.notnull() & self.site_x.notnull()
+
     @cached_property
-    def places(self) -> dict[str, xr.Variable]:
-        """Each site's triangle and barycentric weights."""
-        xy = np.column_stack([self.site_x.values.ravel(), self.site_y.values.ravel()])
-        triangle, barycentric = self.known_places or locate(self.triangulation, xy, np.inf)
-        dims, shape = self.site_x.dims, self.site_x.shape
+    def places(self) -> Variables:
+        """Each site's triangle, and its weights on that triangle's corners."""
+        located = self.known_places
+        if located is None:
+            located = locate(self.triangulation, self.site_xy, np.inf)
+        dims = self.site_x.dims
+        shape = self.site_x.shape
+        barycentric = located.barycentric.reshape(*shape, 3)
         return {
-            "triangle": xr.Variable(dims, triangle.reshape(shape)),
-            "barycentric": xr.Variable((*dims, "site_corner"), barycentric.reshape(*shape, 3)),
+            "triangle": xr.Variable(dims, located.triangle.reshape(shape)),
+            "barycentric": xr.Variable((*dims, "site_corner"), barycentric),
         }
 
     def over_sites(self, variable: xr.Variable) -> xr.Variable:
+        """The variable, repeated along any of the points' dimensions that it lacks."""
         others = {dim: size for dim, size in variable.sizes.items() if dim not in self.points}
         return variable.set_dims({**others, **self.points})
 
+    def _extra(self, role: str, default: float) -> xr.Variable:
+        return self.over_sites(self.extras.get(role, xr.Variable((), default)))
+
     @property
     def family(self) -> Family:
-        return FAMILIES[self.settings.get("family", GAUSSIAN.name)]
+        return FAMILIES[self.settings.family]
 
     @property
     def generalized(self) -> bool:
@@ -94,22 +125,23 @@ class Study:
         return "offset" in self.extras and not self.generalized
 
     @property
-    def exposure(self) -> dict[str, xr.Variable]:
+    def exposure(self) -> Variables:
         """What a generalized model needs beside its `inputs`."""
-        defaults = {"offset": 0.0, "trials": 1.0} if self.generalized else {}
-        return {
-            role: self.over_sites(self.extras.get(role, xr.Variable((), value)))
-            for role, value in defaults.items()
-        }
+        if not self.generalized:
+            return {}
+        return {"offset": self._extra("offset", 0.0), "trials": self._extra("trials", 1.0)}
 
     @cached_property
-    def inputs(self) -> dict[str, xr.Variable]:
-        """The fields of a `Batch`."""
+    def inputs(self) -> Variables:
+        """The fields of a `Batch`, which is what a task fits."""
+        response = self.response
+        if self.shifted:
+            response = response - self.extras["offset"]
         return {
             **self.places,
-            "response": self.response - self.extras["offset"] if self.shifted else self.response,
+            "response": response,
             "design": self.coding.design(self.covariates, self.points),
-            "weights": self.over_sites(self.extras.get("weights", xr.Variable((), 1.0))),
+            "weights": self._extra("weights", 1.0),
         }
 
     @property
@@ -120,36 +152,32 @@ class Study:
     def slice_coords(self) -> xr.Dataset:
         return self.coords.drop_dims(list(self.points), errors="ignore")
 
-    def with_terms(self, terms: tuple[Term, ...]) -> "Study":
+    def with_terms(self, terms: tuple[Term, ...]) -> Self:
+        """The study with some of its covariates only."""
         coding = replace(self.coding, terms=terms)
-        random = {
-            "random": [
-                name for name in self.settings.get("random", ()) if name in coding.term_columns
-            ]
-        }
         covariates = {name: self.covariates[name] for name in coding.names}
-        return replace(
-            self, coding=coding, covariates=covariates, settings={**self.settings, **random}
-        )
+        return replace(self, coding=coding, covariates=covariates)
 
     def varies(self, name: str) -> bool:
-        """Whether an input differs from slice to slice."""
+        """Whether one of the `inputs` differs from slice to slice."""
         return any(self.slices.get(dim, 1) > 1 for dim in self.inputs[name].dims)
 
     def varies_along(self, name: str) -> list[Hashable]:
         """Where a covariate or the offset varied when it was fitted."""
-        return self.settings.get("varies", {}).get(name, [])
+        return self.settings.varies.get(name, [])
 
-    def isel(self, at: Mapping[Hashable, Any]) -> "Study":
+    def isel(self, at: Mapping[Hashable, Any]) -> Self:
         """The study at some of its slices."""
 
         def pick(variable: xr.Variable) -> xr.Variable:
             return variable.isel(at, missing_dims="ignore")
 
-        def cropped(raster: Raster) -> Raster:
-            return replace(raster, column=replace(raster.column, values=pick(raster.column.values)))
+        def picked_raster(raster: Raster) -> Raster:
+            column = replace(raster.column, values=pick(raster.column.values))
+            return replace(raster, column=column)
 
-        response, moves = pick(self.response), bool(set(at) & set(self.site_x.dims))
+        response = pick(self.response)
+        sites_move = bool(set(at) & set(self.site_x.dims))
         return replace(
             self,
             site_x=pick(self.site_x),
@@ -158,24 +186,18 @@ class Study:
             response=response,
             slices={dim: response.sizes[dim] for dim in self.slices if dim in response.dims},
             covariates={name: pick(values) for name, values in self.covariates.items()},
-            rasters={name: cropped(raster) for name, raster in self.rasters.items()},
+            rasters={name: picked_raster(raster) for name, raster in self.rasters.items()},
             extras={role: pick(values) for role, values in self.extras.items()},
-            known_places=None if moves else self.known_places,
+            known_places=None if sites_move else self.known_places,
         )
 
 
 def field_space(study: Study) -> Shared:
-    """The mesh travels, and is assembled once where the tasks run."""
-    return Shared(
-        anisotropy.starting_space,
-        study.triangulation,
-        study.pde,
-        study.settings.get("estimate", ()),
-    )
+    """The study's `FieldSpace`. The mesh travels, and is assembled once where the tasks run."""
+    estimate = study.settings.estimate
+    return Shared(anisotropy.starting_space, study.triangulation, study.pde, estimate)
 
 
 def shape_names(study: Study) -> list[str]:
     """The variables that hold each slice's own, estimated operator."""
-    return [
-        name for part in study.settings.get("estimate", ()) for name in anisotropy.OUTPUTS[part]
-    ]
+    return [name for part in study.settings.estimate for name in anisotropy.OUTPUTS[part]]

@@ -1,11 +1,18 @@
-"""`compare`: whether point patterns differ, and where."""
+"""`compare`: whether point patterns differ, and where.
+
+Each group's events are counted in a cell round each node, and the groups' labels are permuted.
+"""
 
 import itertools
+import math
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from xsrpde.aliases import Labelled
+from xsrpde.arrays import Array
 from xsrpde.fits.hypotheses import RESAMPLE, Request
 from xsrpde.fits.storage import stamped, with_mesh
 from xsrpde.geometry.locate import Located, nearest_corner
@@ -21,32 +28,70 @@ from xsrpde.parallel.replicates import resample_each
 from xsrpde.parallel.slices import Output, Plan
 
 PAIR = "pair"
-_CELLS = (
-    25,
-    400,
-    1 / 8,
-)  # the fewest, the most, and for each event: cells that hold 0 or 1 have no power
+
+# The fewest cells, the most, and the number for each event: cells that hold 0 or 1 have no power.
+_CELLS = (25, 400, 1 / 8)
 _MAX_PAIRS = 300
+_MOST_KEPT = 100_000  # replicates, in `null_distribution`
+
+
+def compare(
+    data: Labelled,
+    by: Hashable,
+    where: Where,
+    statistic: str,
+    pair: Any,
+    area_weighted: bool,
+    request: Request,
+) -> xr.Dataset:
+    check_choice("statistic", statistic, (*STATISTICS, "combined"))
+    request.check_method(statistic, resamples=True)
+    events = read_events(data, by, where, _CELLS)
+    mesh = events.placed.mesh
+    pairs = _pairs(events, pair)
+    counts = _cell_counts(events)
+    if empty := [events.names[group] for group in np.unique(pairs) if not counts[group].any()]:
+        raise ValueError(
+            f"The group {listing(empty)} is empty inside the domain. "
+            "Name the groups to compare with pair=."
+        )
+    areas = triangulation_of(mesh).node_areas
+    weights = areas / areas.mean() if area_weighted else np.ones(len(areas))
+    tests = [
+        TwoSample(counts[first], counts[second], weights, statistic) for first, second in pairs
+    ]
+    outputs = {
+        "pvalue": Output(),
+        "statistic": Output(),
+        "null_distribution": Output({RESAMPLE: min(request.n_resamples, _MOST_KEPT)}),
+        "cell_pvalue": Output({NODE: len(areas)}),
+        "difference": Output({NODE: len(areas)}),
+    }
+    found = resample_each(tests, outputs, Plan({PAIR: len(pairs)}), request.replicates())
+    result = _adjusted_over_pairs(computed(xr.Dataset(found), request.progress))
+    result["difference"].attrs["long_name"] = "standardised excess of the first group"
+    names = [" vs ".join(label_of(events.names[group]) for group in own) for own in pairs]
+    result = with_mesh(result.assign_coords({PAIR: labels(PAIR, names)}), mesh)
+    result = result.assign_attrs(method=statistic)
+    return stamped(result, {"kind": "compare", "by": str(events.dim)})
 
 
 def _pairs(events: Events, pair: Any) -> list[tuple[int, ...]]:
+    """The positions of the two groups in each comparison."""
     names = [label_of(name) for name in events.names]
     if len(names) < 2:
         raise ValueError(
             f"{events.dim!r} has one group only, {listing(names)}, so there is nothing to compare."
         )
     if pair is None:
-        if len(names) * (len(names) - 1) / 2 > _MAX_PAIRS:
+        if math.comb(len(names), 2) > _MAX_PAIRS:
             raise ValueError(
                 f"{len(names)} groups make too many pairs. Name those that matter with pair=."
             )
         return list(itertools.combinations(range(len(names)), 2))
     wanted = np.array(pair, object)
-    if (
-        wanted.ndim not in (1, 2)
-        or wanted.shape[-1] != 2
-        or (wanted[..., 0] == wanted[..., 1]).any()
-    ):
+    in_twos = wanted.ndim in (1, 2) and wanted.shape[-1] == 2
+    if not in_twos or (wanted[..., 0] == wanted[..., 1]).any():
         raise ValueError(
             f"pair must name two different groups, like {tuple(names[:2])}, or list such pairs."
         )
@@ -56,61 +101,22 @@ def _pairs(events: Events, pair: Any) -> list[tuple[int, ...]]:
     return [tuple(names.index(label_of(name)) for name in own) for own in wanted.reshape(-1, 2)]
 
 
-def compare(
-    obj: Any,
-    by: Any,
-    where: Where,
-    statistic: str,
-    pair: Any,
-    area_weighted: bool,
-    request: Request,
-) -> xr.Dataset:
-    check_choice("statistic", statistic, (*STATISTICS, "combined"))
-    request.check_method(statistic, True)
-    events = read_events(obj, by, where, _CELLS)
-    mesh, pairs, used = events.placed.mesh, _pairs(events, pair), events.group >= 0
-    n_nodes, cell = (
-        len(mesh.nodes),
-        nearest_corner(
-            triangulation_of(mesh), Located(*(part[used] for part in events.placed.located))
-        ),
+def _cell_counts(events: Events) -> Array:
+    """Of shape (group, node)."""
+    mesh = triangulation_of(events.placed.mesh)
+    used = events.group >= 0
+    triangle, barycentric = events.placed.located
+    cell = nearest_corner(mesh, Located(triangle[used], barycentric[used]))
+    shape = (len(events.names), len(mesh.nodes))
+    flat = np.ravel_multi_index((events.group[used], cell), shape)
+    return np.bincount(flat, minlength=math.prod(shape)).reshape(shape)
+
+
+def _adjusted_over_pairs(result: xr.Dataset) -> xr.Dataset:
+    """By Holm's method for the patterns, and by Bonferroni's for their cells."""
+    pvalue = result["pvalue"]
+    cell_pvalue = (result["cell_pvalue"] * result.sizes[PAIR]).clip(max=1)
+    return result.assign(
+        pvalue_adjusted=pvalue.copy(data=adjusted(pvalue.values, "holm")),
+        cell_pvalue=cell_pvalue.assign_attrs(long_name="p-value, adjusted over cells and pairs"),
     )
-    counts = np.bincount(
-        events.group[used] * n_nodes + cell, minlength=len(events.names) * n_nodes
-    ).reshape(-1, n_nodes)
-    if empty := [events.names[index] for index in np.unique(pairs) if not counts[index].any()]:
-        raise ValueError(
-            f"The group {listing(empty)} is empty inside the domain. Name the groups to compare with pair=."
-        )
-    weights = (
-        triangulation_of(mesh).node_areas / triangulation_of(mesh).node_areas.mean()
-        if area_weighted
-        else np.ones(n_nodes)
-    )
-    tests = [
-        TwoSample(counts[first], counts[second], weights, statistic) for first, second in pairs
-    ]
-    outputs = {
-        "pvalue": Output(),
-        "statistic": Output(),
-        "null_distribution": Output({RESAMPLE: min(request.n_resamples, 100_000)}),
-    }
-    outputs.update(dict.fromkeys(("cell_pvalue", "difference"), Output({NODE: n_nodes})))
-    result = computed(
-        xr.Dataset(resample_each(tests, outputs, Plan({PAIR: len(pairs)}), request.replicates())),
-        request.progress,
-    )
-    result["pvalue_adjusted"] = result["pvalue"].copy(
-        data=adjusted(result["pvalue"].values, "holm")
-    )
-    result["cell_pvalue"] = (
-        (result["cell_pvalue"] * len(pairs))
-        .clip(max=1)
-        .assign_attrs(long_name="p-value, adjusted over cells and pairs")
-    )
-    result["difference"].attrs["long_name"] = "standardised excess of the first group"
-    names = [" vs ".join(label_of(events.names[index]) for index in own) for own in pairs]
-    result = with_mesh(result.assign_coords({PAIR: labels(PAIR, names)}), mesh).assign_attrs(
-        method=statistic
-    )
-    return stamped(result, {"kind": "compare", "by": str(events.dim)})

@@ -1,134 +1,96 @@
-"""Sending each verb on a result to the workflow of its model."""
+"""Finding the model that a call or a result names, and running the verbs that are all its own."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, cast
 
 import xarray as xr
 
-from xsrpde.fits import maps as predicting
-from xsrpde.fits import regions as aggregating
-from xsrpde.fits import residuals as leaving_out
-from xsrpde.fits.hypotheses import Request
-from xsrpde.fits.reopened import Fit
-from xsrpde.fits.restoring import as_fitted
-from xsrpde.fits.storage import kind_of, read_mesh
+from xsrpde.aliases import Labelled, Terms
+from xsrpde.fits import regions
+from xsrpde.fits.maps import PredictOptions
+from xsrpde.fits.model import Model
+from xsrpde.fits.regions import AggregateOptions
+from xsrpde.fits.storage import description_of, read_mesh
+from xsrpde.labelled.mesh import Mesh
 from xsrpde.messages import check_choice
-from xsrpde.models.density.model import aggregate_density, predict_density
-from xsrpde.models.field.model import pending_field
-from xsrpde.models.functional.model import of_curves, pending_functional, predict_curves
-from xsrpde.models.mixed.model import pending_mixed
-from xsrpde.models.mixed.study import UnitStudy
-from xsrpde.models.space_time import model as space_time
-from xsrpde.models.space_time.model import pending_space_time
-from xsrpde.options import Functional, Mixed, SpaceTime
+from xsrpde.models.density.model import DensityModel
+from xsrpde.models.field.model import FieldModel
+from xsrpde.models.functional.model import FunctionalModel
+from xsrpde.models.mixed.model import MixedModel
+from xsrpde.models.space_time.model import SpaceTimeModel
 from xsrpde.regression.families import FAMILIES
 from xsrpde.studies.arguments import FitOptions
-from xsrpde.studies.prepare import Pending
-from xsrpde.verbs import variogram as variograms
 
-_FIELDS = ("field", "mixed", "space-time")
-
-
-def _each_field(fit: Fit, work: Callable[[Fit], xr.Dataset]) -> xr.Dataset:
-    kind = fit.study.settings["kind"]
-    if kind == "mixed":
-        return UnitStudy.read(fit).by_unit(fit, work)
-    return work(space_time.as_stack(fit) if kind == "space-time" else fit)
-
-
-def predict(
-    result: Any,
-    target: Any,
-    resolution: Any,
-    se: bool,
-    rasters: Any,
-    time: Any,
-    progress: bool | None,
-) -> xr.Dataset:
-    kind = kind_of(result, "predict", (*_FIELDS, "functional", "density"))
-    if kind == "density":
-        if se or rasters is not None or time is not None:
-            raise ValueError("se=, rasters= and time= do not apply to a density. Leave them out.")
-        return predict_density(result, target, resolution, progress)
-    if kind == "functional":
-        if resolution is not None or rasters is not None:
-            raise ValueError(
-                "resolution= and rasters= do not apply to a functional fit. Pass a table of covariates."
-            )
-        return predict_curves(as_fitted(result, "predict"), target, time, se)
-    fit = Fit.read(result, "predict", se)
-    where = predicting.resolve_target(fit, target, resolution)
-    if kind == "space-time":
-        return space_time.predict_space_time(fit, where, time, se, rasters, progress)
-    if time is not None:
-        raise ValueError(
-            "time= applies to a space-time or a functional fit. Here, select a slice: fit.sel(time=...)."
-        )
-    return _each_field(fit, lambda one: predicting.predict(one, where, se, rasters, progress))
+MODELS: dict[str, Model] = {
+    model.kind: model
+    for model in (FieldModel(), MixedModel(), SpaceTimeModel(), FunctionalModel(), DensityModel())
+}
+_NOUNS = {
+    **{kind: model.noun for kind, model in MODELS.items()},
+    "compare": "a comparison",
+    "test": "the result of a test",
+    "select": "a selection",
+    "variogram": "a variogram",
+}
 
 
-def aggregate(
-    result: Any, regions: Any, how: str | None, rasters: Any, progress: bool | None
-) -> xr.Dataset:
-    kind = kind_of(result, "aggregate", (*_FIELDS, "density"))
-    how = how or ("sum" if kind == "density" else "mean")
-    check_choice("how", how, ("mean", "sum"))
-    if kind == "density":
-        return aggregating.named(aggregate_density(result, regions, how))
-    if (
-        "node_unit" in result.variables
-    ):  # a region need not touch every unit's domain, but should touch one
-        aggregating.Regions.read(regions, read_mesh(result))
-    fit = Fit.read(result, "aggregate", kind != "space-time")
-    return aggregating.named(
-        _each_field(fit, lambda one: aggregating.aggregate(one, regions, how, rasters, progress))
-    )
-
-
-def leave_one_out(result: Any, progress: bool | None) -> xr.Dataset:
-    kind, fit = (
-        kind_of(result, "leave_one_out", ("field", "mixed")),
-        Fit.read(result, "leave_one_out"),
-    )
-    if kind == "field":
-        return leaving_out.leave_one_out(fit, progress)
-    units = UnitStudy.read(fit)
-    by_unit = units.by_unit(fit, lambda one: leaving_out.residuals(one, progress))
-    return leaving_out.labelled(
-        fit, units.as_given(by_unit["residual"].variable), list(units.others), progress
-    )
-
-
-def variogram(result: Any, n_bins: int, max_distance: float | None, request: Request) -> xr.Dataset:
-    kind = kind_of(result, "variogram", (*_FIELDS, "functional"))
-    if kind == "functional":
-        residuals = of_curves(as_fitted(result, "variogram"))
-    elif kind == "mixed":
-        units = UnitStudy.read(fit := Fit.read(result, "variogram"))
-        residuals = leaving_out.of_field(units.stack, units.as_stacked(fit["residual"]))
-    else:
-        fit = Fit.read(result, "variogram")
-        residuals = leaving_out.of_field(fit.study, fit["residual"])
-    return variograms.variogram(residuals, n_bins, max_distance, request)
-
-
-def fit(obj: Any, response: Any, covariates: Any, options: FitOptions) -> xr.Dataset:
-    study, run = pending(obj, response, covariates, options)
-    return run(study)
-
-
-def pending(obj: Any, response: Any, covariates: Any, options: FitOptions) -> Pending:
-    workflows = {
-        type(None): pending_field,
-        Mixed: pending_mixed,
-        SpaceTime: pending_space_time,
-        Functional: pending_functional,
-    }
-    if type(options.model) not in workflows:
+def model_asked_for(options: FitOptions) -> Model:
+    """The model that `model=` names, after the checks that all of them share."""
+    by_option = {model.option: model for model in MODELS.values() if model.option is not None}
+    if type(options.model) not in by_option:
+        *names, last = (option.__name__ for option in by_option if option is not type(None))
         raise TypeError(
-            f"model must be None, or an xsrpde.Mixed, SpaceTime or Functional, not {options.model!r}."
+            f"model must be None, or an xsrpde.{', '.join(names)} or {last}, not {options.model!r}."
         )
     check_choice("family", options.family, FAMILIES)
     if not FAMILIES[options.family].has_trials:
         options.refuse(["trials"], f"family={options.family!r}")
-    return workflows[type(options.model)](obj, response, covariates, options)
+    return by_option[type(options.model)]
+
+
+def model_of(result: Labelled, verb: str) -> tuple[Model, xr.Dataset]:
+    """The model that made a result, and the result; or an error if the verb does not apply."""
+    kind = _checked_kind(result, verb)
+    return MODELS[kind], cast(xr.Dataset, result)
+
+
+def _checked_kind(result: Labelled, verb: str, other_kinds: Sequence[str] = ()) -> str:
+    kind = description_of(result, verb)["kind"]
+    kinds = [*(name for name, model in MODELS.items() if verb in model.verbs), *other_kinds]
+    if kind not in kinds:
+        others = ", ".join(_NOUNS[name] for name in kinds)
+        raise ValueError(f"`{verb}` does not apply to {_NOUNS[kind]}. It works on {others}.")
+    return kind
+
+
+def restored(result: Labelled, verb: str) -> xr.Dataset:
+    """Any result, with a user's sort or squeeze undone."""
+    model = MODELS.get(description_of(result, verb)["kind"])
+    dataset = cast(xr.Dataset, result)
+    return dataset if model is None else model.restore(dataset, verb)
+
+
+def fit(data: Labelled, response: Any, covariates: Terms, options: FitOptions) -> xr.Dataset:
+    model = model_asked_for(options)
+    study = model.prepare(data, response, covariates, options)
+    return model.fit(study, options)
+
+
+def predict(result: Labelled, options: PredictOptions) -> xr.Dataset:
+    model, dataset = model_of(result, "predict")
+    return model.predict(dataset, options)
+
+
+def aggregate(result: Labelled, options: AggregateOptions) -> xr.Dataset:
+    model, dataset = model_of(result, "aggregate")
+    return regions.named(model.aggregate(dataset, options))
+
+
+def leave_one_out(result: Labelled, progress: bool | None) -> xr.Dataset:
+    model, dataset = model_of(result, "leave_one_out")
+    return model.leave_one_out(dataset, progress)
+
+
+def mesh(result: Labelled) -> Mesh:
+    _checked_kind(result, "mesh", ["compare"])
+    return read_mesh(cast(xr.Dataset, result))

@@ -1,18 +1,23 @@
-"""`fit`: one field for each slice."""
+"""The ordinary fit: covariates and one smooth field, for each slice on its own."""
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from xsrpde.aliases import Labelled, Terms
 from xsrpde.arrays import Array
+from xsrpde.fits.model import Model
 from xsrpde.fits.reporting import check_design, report
 from xsrpde.fits.results import fit_outputs, with_derived
 from xsrpde.fits.storage import write_study
 from xsrpde.labelled.names import MISFIT
 from xsrpde.labelled.observations import read_observations
 from xsrpde.labelled.operator import estimated
-from xsrpde.models.field.smoothing import pooled_smoothing
+from xsrpde.models.field.methods import COEFFICIENT_TESTS
+from xsrpde.models.field.random_shift import ShiftTest
+from xsrpde.models.field.smoothing import Choice, pooled_smoothing
 from xsrpde.parallel.compute import computed
 from xsrpde.parallel.slices import Output, Plan, Variables, map_slices
 from xsrpde.parallel.tasks import Shared
@@ -25,130 +30,147 @@ from xsrpde.regression.space import FieldSpace
 from xsrpde.regression.status import Status
 from xsrpde.solvers.costs import prefers_gaps, prefers_spectral, sparse_seconds
 from xsrpde.studies.arguments import FitOptions, parse_smoothing
-from xsrpde.studies.prepare import Pending, check_response, prepare, refuse_estimates, with_model
+from xsrpde.studies.prepare import check_response, prepare, with_options
+from xsrpde.studies.settings import FieldSettings
 from xsrpde.studies.study import Study, field_space, shape_names
 
+# Rough costs, which only decide how many slices go into one task.
+_REWEIGHTING_COST = 5  # in Gaussian fits
+_ESTIMATING_COST = 15
+_VALUES_PER_SITE = 8  # held for each slice, by the spectral engine
+_MOST_SPECTRAL_SITES = 4000
 
-def fit_slices(study: Study, smoothing: Smoothing, pool: bool, progress: bool | None) -> xr.Dataset:
-    space = field_space(study)
-    if estimate := study.settings.get("estimate"):
-        return _fit_shapes(study, space, smoothing, estimate, progress)
-    shared, seconds = _sharing(study, space, smoothing)
-    plan = Plan(
-        study.slices,
-        study.points,
-        seconds,
-        study.n_nodes + 8 * min(study.n_sites, 4000),
-        progress=progress,
-    )
-    chosen: Any = (smoothing, Status.OK)
+
+class FieldModel(Model):
+    kind = FieldSettings.kind
+    noun = "an ordinary fit"
+    title = "SR-PDE fit"
+    option = type(None)
+    verbs = frozenset({"predict", "aggregate", "test", "leave_one_out", "variogram", "mesh"})
+    methods = (*COEFFICIENT_TESTS, ShiftTest())
+
+    def prepare(
+        self, data: Labelled, response: Any, covariates: Terms, options: FitOptions
+    ) -> Study:
+        smoothing = parse_smoothing(options.smoothing)
+        if estimated(options.operator):
+            reason = "an estimated operator, which differs from slice to slice"
+            options.refuse(["pool_smoothing"], reason)
+        if FAMILIES[options.family].reweights:
+            options.refuse_estimates(f"family={options.family!r}")
+        observations = read_observations(data, response, covariates)
+        study = with_options(prepare(observations, options.inputs), options, smoothing)
+        check_response(study)
+        return study
+
+    def fit(self, study: Study, options: FitOptions) -> xr.Dataset:
+        """Unless the input is lazy, the result is computed and its problems are reported."""
+        space = field_space(study)
+        if study.settings.estimate:
+            results = _fit_with_own_operators(study, space, options.progress)
+        else:
+            results = fit_slices(study, space, options.pool_smoothing, options.progress)
+        fit = write_study(study, with_derived(study, results))
+        if study.lazy:
+            check_design(study, space)
+            return fit
+        # By name, so that a lazy raster that the fit keeps stays lazy.
+        fit = computed(fit, options.progress, {*results, "coef_se", "residual", MISFIT})
+        report(fit, study, space)
+        return fit
+
+
+def fit_slices(study: Study, space: Shared, pool: bool, progress: bool | None) -> Variables:
+    smoothing = study.settings.smoothing
+    shared, seconds = _sharing(study, space)
+    values_held = study.n_nodes + _VALUES_PER_SITE * min(study.n_sites, _MOST_SPECTRAL_SITES)
+    plan = Plan(study.slices, study.points, seconds, values_held, progress=progress)
+    choice: Choice | Shared = Choice(smoothing)
     if pool and searches(smoothing):
-        chosen = pooled_smoothing(study, space, shared, smoothing, plan)
-    options = {"space": space, "chosen": chosen, "shared": shared, "family": study.family}
-    results = map_slices(
-        _fit, {**study.inputs, **study.exposure}, fit_outputs(study), plan, **options
+        choice = pooled_smoothing(study, space, shared, plan)
+    return map_slices(
+        _fit,
+        {**study.inputs, **study.exposure},
+        fit_outputs(study),
+        plan,
+        space=space,
+        choice=choice,
+        shared=shared,
+        family=study.family,
     )
-    return finish_fit(study, results, space, progress)
 
 
 def _fit(
-    space: FieldSpace,
-    chosen: tuple[Smoothing, int],
-    shared: Decomposition | None,
-    family: Family,
-    **arrays: Array,
+    space: FieldSpace, choice: Choice, shared: Decomposition | None, family: Family, **arrays: Array
 ) -> dict[str, Array]:
-    if "trials" in arrays:
-        offset, trials = arrays.pop("offset"), arrays.pop("trials")
-        results = reweighting.fit_batch(space, Batch(**arrays), chosen[0], family, offset, trials)
+    if family.reweights:
+        offset = arrays.pop("offset")
+        trials = arrays.pop("trials")
+        batch = Batch(**arrays)
+        results = reweighting.fit_batch(space, batch, choice.smoothing, family, offset, trials)
     else:
-        results = least_squares.fit_batch(space, Batch(**arrays), chosen[0], shared)
-    results["status"][results["status"] == Status.OK] = chosen[1]
+        results = least_squares.fit_batch(space, Batch(**arrays), choice.smoothing, shared)
+    status = results["status"]
+    status[status == Status.OK] = choice.status
     return results
 
 
-def _fit_shapes(
-    study: Study, space: Shared, smoothing: Smoothing, estimate: list[str], progress: bool | None
-) -> xr.Dataset:
+def _fit_with_own_operators(study: Study, space: Shared, progress: bool | None) -> Variables:
     outputs = {**fit_outputs(study), **dict.fromkeys(shape_names(study), Output())}
-    plan = Plan(
-        study.slices,
-        study.points,
-        15 * sparse_seconds(study.n_nodes, True),
-        study.n_nodes,
-        progress=progress,
+    seconds = _ESTIMATING_COST * sparse_seconds(study.n_nodes, True)
+    return map_slices(
+        _learn,
+        study.inputs,
+        outputs,
+        Plan(study.slices, study.points, seconds, study.n_nodes, progress=progress),
+        space=space,
+        smoothing=study.settings.smoothing,
+        estimate=study.settings.estimate,
     )
-    results = map_slices(
-        _learn, study.inputs, outputs, plan, space=space, smoothing=smoothing, estimate=estimate
-    )
-    return finish_fit(study, results, space, progress)
 
 
 def _learn(
-    space: FieldSpace, smoothing: Smoothing, estimate: list[str], **arrays: Array
+    space: FieldSpace, smoothing: Smoothing, estimate: Collection[str], **arrays: Array
 ) -> dict[str, Array]:
     return anisotropy.fit_batch(space, Batch(**arrays), smoothing, estimate)
 
 
-def _sharing(study: Study, space: Shared, smoothing: Smoothing) -> tuple[Shared | None, float]:
-    """One decomposition for the whole stack if that pays, and the seconds that a slice then takes."""
-    n_sites, n_nodes, search = study.n_sites, study.n_nodes, searches(smoothing)
-    alone = sparse_seconds(n_nodes, search)
-    if study.generalized:
-        return None, 5 * alone
+def _sharing(study: Study, space: Shared) -> tuple[Shared | None, float]:
+    """One decomposition for the whole stack if that pays, and the seconds that a slice takes."""
+    smoothing = study.settings.smoothing
+    search = searches(smoothing)
+    n_sites = study.n_sites
+    n_nodes = study.n_nodes
+    seconds_alone = sparse_seconds(n_nodes, search)
+    if study.generalized:  # each slice has weights of its own at each step
+        return None, _REWEIGHTING_COST * seconds_alone
     if study.n_slices == 1 or study.varies("weights"):
-        return None, alone
-    weights, share = study.inputs["weights"], 1.0
-    seconds = 1e-3 + 2e-9 * n_nodes * min(n_sites, n_nodes)
+        return None, seconds_alone
+
+    weights = study.inputs["weights"]
+    seconds_borrowing = _borrowing_seconds(n_sites, n_nodes)
+    share_borrowing = 1.0  # the gaps of a lazy stack are not known yet
     if not study.lazy:
-        present = study.response.notnull() & study.site_x.notnull()
+        present = study.present
         ever = present.any(list(study.slices))
-        weights, n_sites = weights.where(ever), int(ever.sum())
-        gaps = n_sites - present.sum(list(study.points)).values.ravel()
-        share = float(
-            np.mean([not count or prefers_gaps(count, n_sites, n_nodes, search) for count in gaps])
-        )
-        if not gaps.any():
-            seconds = 2e-4 + seconds / 20 if search else alone / 1000
+        weights = weights.where(ever)
+        n_sites = int(ever.sum())
+        n_gaps = n_sites - present.sum(list(study.points)).values.ravel()
+        borrows = [not gaps or prefers_gaps(gaps, n_sites, n_nodes, search) for gaps in n_gaps]
+        share_borrowing = float(np.mean(borrows))
+        if not n_gaps.any():
             if not search:  # one factorisation serves a whole batch
-                return None, seconds
-    if not prefers_spectral(n_sites, n_nodes, round(share * study.n_slices), search):
-        return None, alone
-    places = [study.places[name] for name in ("triangle", "barycentric")]
+                return None, seconds_alone / 1000
+            seconds_borrowing = 2e-4 + seconds_borrowing / 20  # one matrix product does
+    if not prefers_spectral(n_sites, n_nodes, round(share_borrowing * study.n_slices), search):
+        return None, seconds_alone
+
+    places = study.places
     weights = weights.transpose(..., *study.points)
-    return Shared(decompose, space, *places, weights, smoothing), share * seconds + (
-        1 - share
-    ) * alone
+    shared = Shared(decompose, space, places["triangle"], places["barycentric"], weights, smoothing)
+    return shared, share_borrowing * seconds_borrowing + (1 - share_borrowing) * seconds_alone
 
 
-def finish_fit(
-    study: Study, results: Variables, space: Shared, progress: bool | None
-) -> xr.Dataset:
-    """The labelled result. Unless the input is lazy it is computed, and its problems are reported."""
-    fit = write_study(study, with_derived(study, results))
-    if study.lazy:
-        check_design(study, space)
-        return fit
-    fit = computed(fit, progress, results.keys() | {"coef_se", "residual", MISFIT})
-    report(fit, study, space)
-    return fit
-
-
-def pending_field(obj: Any, response: Any, covariates: Any, options: FitOptions) -> Pending:
-    smoothing = parse_smoothing(options.smoothing)
-    if estimated(options.operator):
-        options.refuse(
-            ["pool_smoothing"], "an estimated operator, which differs from slice to slice"
-        )
-    if FAMILIES[options.family].reweights:
-        refuse_estimates(options, f"family={options.family!r}")
-    study = with_model(
-        prepare(read_observations(obj, response, covariates), options.inputs),
-        options,
-        "field",
-        smoothing,
-    )
-    check_response(study)
-    return study, lambda study: fit_slices(
-        study, smoothing, options.pool_smoothing, options.progress
-    )
+def _borrowing_seconds(n_sites: int, n_nodes: int) -> float:
+    """For a slice with gaps: some overhead, and a product with the decomposition's fields."""
+    return 1e-3 + 2e-9 * n_nodes * min(n_sites, n_nodes)

@@ -1,6 +1,9 @@
-"""One λ for all the slices of a stack: the minimum of the sum of their criteria."""
+"""The criterion that chooses λ: summed over a stack to pool it, or traced round its minimum."""
+
+from dataclasses import dataclass
 
 import numpy as np
+import xarray as xr
 
 from xsrpde.arrays import Array
 from xsrpde.fits.reopened import Fit, Refitted
@@ -14,101 +17,130 @@ from xsrpde.regression.search import WINDOW_SIZE, window_minimum, window_points
 from xsrpde.regression.smoothing import Smoothing, bound_status
 from xsrpde.regression.space import FieldSpace
 from xsrpde.regression.status import Status
+from xsrpde.studies.settings import Settings
 from xsrpde.studies.study import Study
 
-_SCAN = 24
-_STEPS = np.linspace(-5, 5, 21)  # of log λ
+_SCAN_SIZE = 24
+_TRACED_STEPS = np.linspace(-5, 5, 21)  # of log λ
 
 
-def pooled_smoothing(
-    study: Study, space: Shared, shared: Shared | None, smoothing: Smoothing, plan: Plan
-) -> Shared:
-    """Each pass over the slices is one stage of a graph, so that a lazy stack stays lazy."""
+@dataclass(frozen=True)
+class Choice:
+    """What each slice fits with, and the status of a good fit: a pooled λ may be at a bound."""
 
-    def total(points: Shared, count: int) -> object:
-        outputs = {"scores": Output({"trial": count})}
-        options = {
-            "space": space,
-            "smoothing": smoothing,
-            "shared": shared,
-            "points": points,
-            "family": study.family,
-        }
-        return map_slices(_score, {**study.inputs, **study.exposure}, outputs, plan, **options)[
-            "scores"
-        ].sum(list(study.slices))
+    smoothing: Smoothing
+    status: int = Status.OK
+
+
+def pooled_smoothing(study: Study, space: Shared, shared: Shared | None, plan: Plan) -> Shared:
+    """The `Choice` of one λ for all slices: the minimum of the sum of their criteria.
+
+    A coarse scan finds the valley, and a window of close values its lowest point. Each of those
+    passes over the slices is one stage of a graph, so that a lazy stack stays lazy.
+    """
+    smoothing = study.settings.smoothing
+
+    def total_score(log_smoothing: Shared, count: int) -> xr.Variable:
+        results = map_slices(
+            _score,
+            {**study.inputs, **study.exposure},
+            {"scores": Output({"trial": count})},
+            plan,
+            space=space,
+            smoothing=smoothing,
+            shared=shared,
+            log_smoothing=log_smoothing,
+            family=study.family,
+        )
+        return results["scores"].sum(list(study.slices))
 
     if not isinstance(smoothing, str):
-        return Shared(_best_listed, smoothing, total(Shared(np.log, smoothing), len(smoothing)))
+        scores = total_score(Shared(np.log, smoothing), len(smoothing))
+        return Shared(_best_listed, smoothing, scores)
     weights = study.inputs["weights"]
-    if not study.family.has_dispersion:  # about their working weights
+    if not study.family.has_dispersion:  # the working weight of a count is about its mean
         weights = weights * study.response.mean()
-    scan = Shared(
-        _scan, space, study.n_sites, weights.where((weights > 0) & (weights < np.inf)).mean()
-    )
-    window = Shared(_window, scan, total(scan, _SCAN))
-    return Shared(_minimum, scan, window, total(window, WINDOW_SIZE))
+    mean_weight = weights.where((weights > 0) & (weights < np.inf)).mean()
+    scan = Shared(_scan, space, study.n_sites, mean_weight)
+    window = Shared(_window, scan, total_score(scan, _SCAN_SIZE))
+    return Shared(_minimum, scan, window, total_score(window, WINDOW_SIZE))
 
 
 def _score(
     space: FieldSpace,
     smoothing: Smoothing,
     shared: Decomposition | None,
-    points: Array,
+    log_smoothing: Array,
     family: Family,
     **arrays: Array,
 ) -> dict[str, Array]:
-    if "trials" in arrays:
-        offset, trials = arrays.pop("offset"), arrays.pop("trials")
-        return {
-            "scores": reweighting.score_batch(
-                space, Batch(**arrays), smoothing, points, family, offset, trials
-            )
-        }
-    return {"scores": least_squares.score_batch(space, Batch(**arrays), smoothing, shared, points)}
+    if family.reweights:
+        offset = arrays.pop("offset")
+        trials = arrays.pop("trials")
+        batch = Batch(**arrays)
+        scores = reweighting.score_batch(
+            space, batch, smoothing, log_smoothing, family, offset, trials
+        )
+    else:
+        scores = least_squares.score_batch(space, Batch(**arrays), smoothing, shared, log_smoothing)
+    return {"scores": scores}
 
 
-def _best_listed(values: tuple[float, ...], scores: Array) -> tuple[Smoothing, int]:
-    return (values[int(scores.argmin())],), Status.OK
+def _best_listed(values: tuple[float, ...], scores: Array) -> Choice:
+    best = values[int(scores.argmin())]
+    return Choice((best,))
 
 
 def _scan(space: FieldSpace, n_sites: int, mean_weight: Array) -> Array:
-    low, high = space.log_bounds(n_sites, n_sites * float(np.nan_to_num(mean_weight, nan=1.0)))
-    return np.linspace(low, high, _SCAN)
+    total_weight = n_sites * float(np.nan_to_num(mean_weight, nan=1.0))
+    low, high = space.log_bounds(n_sites, total_weight)
+    return np.linspace(low, high, _SCAN_SIZE)
 
 
 def _window(scan: Array, scores: Array) -> Array:
     return window_points(scan, scores[None])[0]
 
 
-def _minimum(scan: Array, window: Array, scores: Array) -> tuple[Smoothing, int]:
+def _minimum(scan: Array, window: Array, scores: Array) -> Choice:
     found = window_minimum(window[None], scores[None])
-    return (float(np.exp(found[0])),), int(bound_status(found, scan[0], scan[-1])[0])
+    best = float(np.exp(found[0]))
+    return Choice((best,), int(bound_status(found, scan[0], scan[-1])[0]))
+
+
+def criterion_name(settings: Settings) -> str:
+    if isinstance(settings.smoothing, str):
+        return settings.smoothing
+    # A list is searched by GCV. One value was never searched, so show the default criterion.
+    return "gcv" if len(settings.smoothing) > 1 else "reml"
 
 
 def criterion_curve(fit: Fit) -> tuple[str, Array, Array]:
-    """For one slice: the criterion's name, values of λ, and the criterion above its least value there."""
-    study, chosen = fit.study, fit.study.settings["smoothing"]
-    name = chosen if isinstance(chosen, str) else "reml" if len(chosen) == 1 else "gcv"
-    points = np.log(float(fit["smoothing"])) + _STEPS
-    inputs = {**study.inputs, **study.exposure} if study.generalized else fit.inputs
-    options = {"space": fit.space, "name": name, "points": points, "family": study.family}
-    scores = map_slices(
-        _trace, inputs, {"scores": Output({"trial": len(points)})}, fit.plan(0), **options
-    )["scores"].values
-    return name, np.exp(points), scores - scores.min()
+    """For one slice: the criterion's name, values of λ, and the criterion above its least there."""
+    study = fit.study
+    name = criterion_name(study.settings)
+    log_smoothing = np.log(float(fit["smoothing"])) + _TRACED_STEPS
+    outputs = {"scores": Output({"trial": len(log_smoothing)})}
+    plan = fit.plan(0)
+    options = {"space": fit.space, "smoothing": name, "log_smoothing": log_smoothing}
+    if study.generalized:
+        inputs = {**study.inputs, **study.exposure}
+        found = map_slices(
+            _score, inputs, outputs, plan, shared=None, family=study.family, **options
+        )
+    else:
+        found = map_slices(_score_as_fitted, fit.inputs, outputs, plan, **options)
+    scores = found["scores"].values
+    return name, np.exp(log_smoothing), scores - scores.min()
 
 
-def _trace(
-    space: FieldSpace, name: str, points: Array, family: Family, **arrays: Array
+def _score_as_fitted(
+    space: FieldSpace, smoothing: str, log_smoothing: Array, **arrays: Array
 ) -> dict[str, Array]:
-    if "trials" in arrays:
-        offset, trials = arrays.pop("offset"), arrays.pop("trials")
-        return {
-            "scores": reweighting.score_batch(
-                space, Batch(**arrays), name, points, family, offset, trials
-            )
-        }
-    problem, first = next(iter(Refitted(space, arrays)))[1].problem, np.array([0])
-    curve = engine_for(problem, first, name, None).curve(problem.columns(first)[0])
-    return {"scores": least_squares.response_criterion(problem, curve, name)(points[None])}
+    """With the slice's own operator, if it estimated one."""
+    _, fitted = next(iter(Refitted(space, arrays)))
+    problem = fitted.problem
+    first = np.array([0])
+    columns, _ = problem.columns(first)
+    curve = engine_for(problem, first, smoothing, None).curve(columns)
+    criterion = least_squares.response_criterion(problem, curve, smoothing)
+    return {"scores": criterion(log_smoothing[None])}

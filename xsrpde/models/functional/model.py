@@ -1,16 +1,15 @@
-"""`fit` and `predict` with `model=Functional(...)`."""
+"""`model=Functional(...)`: each station's series is one curve, and each coefficient is a curve."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xsrpde.arrays import Array, row
-from xsrpde.fem.splines import Splines
-from xsrpde.fits.reporting import status_notes
+from xsrpde.aliases import Labelled, Terms
+from xsrpde.fits.maps import PredictOptions
+from xsrpde.fits.model import Model
 from xsrpde.fits.residuals import Residuals
-from xsrpde.fits.restoring import guarded
+from xsrpde.fits.restoring import guarded, with_coefficients_in_order
 from xsrpde.fits.storage import part
 from xsrpde.labelled.alignment import aligned_along, check_same_slice
 from xsrpde.labelled.design import COVARIATE, Column
@@ -18,177 +17,119 @@ from xsrpde.labelled.frames import as_dataset_of_sites
 from xsrpde.labelled.names import carried_coords
 from xsrpde.labelled.observations import read_observations
 from xsrpde.labelled.times import SPLINE, as_days, check_in_range, like
-from xsrpde.messages import listing, warn
-from xsrpde.models.functional import study as curves
-from xsrpde.models.functional.core.curves import MIN_POINTS, fit_curves, standardise
-from xsrpde.models.functional.study import CurveStudy, read_curves, write_curves
-from xsrpde.parallel.compute import computed
-from xsrpde.parallel.slices import Output, Plan, map_slices, stacked
-from xsrpde.regression.problem import dependent_columns
-from xsrpde.regression.smoothing import Smoothing
-from xsrpde.regression.status import Status
+from xsrpde.models.functional.fitting import fit_functional
+from xsrpde.models.functional.methods import EqualVarianceTest, FreedmanLaneTest
+from xsrpde.models.functional.study import (
+    OWN_NAMES,
+    SPLINE_TWIN,
+    CurveSettings,
+    CurveStudy,
+    prepare_curves,
+    read_curves,
+)
+from xsrpde.options import Functional
 from xsrpde.studies.arguments import FitOptions, parse_smoothing
 from xsrpde.studies.covariates import check_categories
-from xsrpde.studies.prepare import Pending
+
+_FOR_A_MESH = (
+    *("domain", "resolution", "buffer", "outside", "operator", "rasters"),
+    *("pool_smoothing", "family", "weights", "offset"),
+)
 
 
-def _outputs(study: CurveStudy) -> dict[str, Output]:
-    q, k, steps = len(study.coding.columns), study.splines.size, {study.dim: len(study.times)}
-    return {
-        **dict.fromkeys(
-            ("coef", "coef_se", "coef_low", "coef_high"), Output({COVARIATE: q, **steps})
-        ),
-        **dict.fromkeys(("fitted", "curves"), Output(steps, per_point=True)),
-        **dict.fromkeys(("r_squared", "rmse", "nrmse"), Output()),
-        **dict.fromkeys(("smoothing", "group_variance"), Output(per_point=True)),
-        "n_obs": Output(dtype=np.int64),
-        "status": Output(dtype=np.int8),
-        "curve_coef": Output({SPLINE: k}, per_point=True),
-        "spline_coef": Output({COVARIATE: q, SPLINE: k}),
-        "coef_covariance": Output({COVARIATE: q, f"{COVARIATE}_2": q}),
-        "spline_covariance": Output({SPLINE: k, f"{SPLINE}_2": k}),
-    }
+class FunctionalModel(Model):
+    kind = CurveSettings.kind
+    noun = "a functional fit"
+    title = "Functional regression"
+    option = Functional
+    verbs = frozenset({"predict", "test", "variogram"})
+    methods = (FreedmanLaneTest(), EqualVarianceTest())
 
+    def prepare(
+        self, data: Labelled, response: Any, covariates: Terms, options: FitOptions
+    ) -> CurveStudy:
+        options.refuse(_FOR_A_MESH, "a functional model, which has no mesh")
+        smoothing = parse_smoothing(options.smoothing, ("gcv",))
+        observations = read_observations(data, response, covariates, OWN_NAMES)
+        location = {"x": options.x, "y": options.y, "crs": options.crs}
+        return prepare_curves(observations, options.model, smoothing, location)
 
-def fit_functional(study: CurveStudy, progress: bool | None) -> xr.Dataset:
-    outputs, size = _outputs(study), int(np.prod(list(study.points.values()))) * len(study.times)
-    _check_design(study)
-    shared = {
-        "splines": study.splines,
-        "times": study.times,
-        "smoothing": study.settings["smoothing"],
-        "outputs": outputs,
-    }
-    plan = Plan(study.slices, study.points, 3e-3 + 2e-7 * size, size, progress=progress)
-    results = map_slices(_fit, {"series": study.response, **study.inputs}, outputs, plan, **shared)
-    results.update(
-        {name: results[name].transpose(*study.response.dims) for name in ("fitted", "curves")}
-    )
-    results["residual"] = study.response - results["fitted"]
-    for name in ("fitted", "curves", "residual"):
-        results[name].attrs = dict(study.response.attrs)
-    fit = write_curves(study, results)
-    if study.lazy:
-        return fit
-    fit = computed(fit, progress)
-    _report(fit, study)
-    return fit
+    def fit(self, study: CurveStudy, options: FitOptions) -> xr.Dataset:
+        return fit_functional(study, options.progress)
 
+    def restore(self, result: xr.Dataset, verb: str) -> xr.Dataset:
+        return with_coefficients_in_order(result, verb, ["coef_low", "coef_high", "spline_coef"])
 
-def _fit(
-    splines: Splines,
-    times: Array,
-    smoothing: Smoothing,
-    outputs: Any,
-    series: Array,
-    design: Array,
-    groups: Array,
-) -> dict[str, Array]:
-    found = [
-        fit_curves(splines, times, own, row(design, index), row(groups, index), smoothing)
-        for index, own in enumerate(series)
-    ]
-    return stacked(found, outputs, series.shape[1])
+    def read_study(self, restored: xr.Dataset, verb: str) -> CurveStudy:
+        return read_curves(restored, verb)
 
+    def predict(self, result: xr.Dataset, options: PredictOptions) -> xr.Dataset:
+        if options.resolution is not None or options.rasters is not None:
+            raise ValueError(
+                "resolution= and rasters= do not apply to a functional fit. "
+                "Pass a table of covariates."
+            )
+        fit = self.restore(result, "predict")
+        study = read_curves(fit, "predict")
+        dim = study.dim
+        data, design = _design_at(study, options.target)
+        own = fit[dim].values
+        wanted: Any = options.time
+        if wanted is None:
+            wanted = data[dim].values if dim in data.variables else own
+        wanted = like(wanted, own, "time")
+        times = np.ravel(wanted)
+        splines = study.splines
+        days = as_days(times) if splines.periodic else check_in_range(times, splines.breaks, own)
+        basis = xr.Variable((dim, SPLINE), splines.at(days))
 
-def _check_design(study: CurveStudy) -> None:
-    """What is wrong for every slice is a mistake in the call."""
-    design, groups = study.inputs["design"], study.inputs["groups"]
-    if design.chunks is not None or set(study.slices) & {*design.dims, *groups.dims}:
-        return
-    used = design.notnull().all(COVARIATE) & groups.notnull()
-    if not study.lazy:
-        used = used & (study.response.count([study.dim]) >= MIN_POINTS).any(list(study.slices))
-    rows = used.transpose(*study.points).values
-    columns, codes = (
-        design.transpose(*study.points, COVARIATE).values[rows],
-        groups.transpose(*study.points).values[rows],
-    )
-    if len(columns) <= columns.shape[1]:
-        raise ValueError(
-            f"{len(columns)} usable curves are too few for {columns.shape[1]} coefficients."
+        coefficient_curves = _dot(part(fit, "spline_coef"), basis, SPLINE)
+        results = {"prediction": _dot(design, coefficient_curves, COVARIATE)}
+        if options.se:
+            results["se"] = _standard_error(fit, design, basis)
+        for name, values in results.items():
+            described = xr.Variable(values.dims, values.data, study.response.attrs)
+            results[name] = described.transpose(*study.slices, ..., dim)
+
+        curve_dims = set(design.dims) - set(study.slices)
+        coords = carried_coords(data.drop_vars([dim], errors="ignore"), curve_dims)
+        coords = study.slice_coords().drop_dims([dim]).merge(coords, compat="override")
+        curves = coords.assign(results).assign_coords({dim: times})
+        return curves if np.ndim(wanted) else curves.isel({dim: 0})
+
+    def residuals(self, result: xr.Dataset) -> Residuals:
+        fit = self.restore(result, "variogram")
+        study = read_curves(fit, "variogram")
+        if study.sites is None:
+            raise ValueError(
+                "A variogram needs the stations' coordinates, and this fit has none. "
+                "Fit with x= and y=."
+            )
+        effects = study.inputs["design"] * part(fit, "spline_coef")
+        residual = part(fit, "curve_coef") - effects.sum(COVARIATE, skipna=False)
+        variance = part(fit, "group_variance")
+        mean_variance = variance.mean(list(study.points))
+        residual = residual * (mean_variance / variance) ** 0.5
+        # In these coordinates, an integral over time is a sum of squares.
+        root = xr.Variable((SPLINE, SPLINE_TWIN), np.linalg.cholesky(study.splines.gram()))
+        return Residuals(
+            values=_dot(residual, root, SPLINE),
+            x=study.sites.x,
+            y=study.sites.y,
+            crs=study.sites.crs,
+            slices=study.slices,
+            points=study.points,
+            coords=study.slice_coords().drop_dims([study.dim]),
         )
-    if len(alone := np.flatnonzero(np.bincount(codes.astype(int)) == 1)):
-        names = np.array(study.settings["group_labels"])[alone]
-        raise ValueError(
-            f"The group {listing(names)} has one curve only, so it has no variance. Merge it with another."
-        )
-    scaled = standardise(columns)[0]
-    if (faults := dependent_columns(scaled.T @ scaled)).any():
-        raise ValueError(
-            f"The covariates {listing(np.array(study.coding.columns)[faults])} are constant or collinear. "
-            "Leave one out."
-        )
 
 
-def _report(fit: xr.Dataset, study: CurveStudy) -> None:
-    status = fit["status"].values.ravel()
-    if len(status) == 1 and status[0] not in (Status.OK, Status.CONSTANT):
-        raise ValueError(
-            "A group has no more curves than coefficients of its own, so it has no variance. Merge groups."
-        )
-    notes, counts = status_notes(status), study.response.count([study.dim])
-    short = (counts < MIN_POINTS) & (
-        (counts > 0) | (len(study.points) == 1)
-    )  # a grid's empty cells are no curves
-    short = short.any(list(study.slices)).transpose(*study.points)
-    if short.any():
-        names = zip(
-            *(fit[dim].values[at] for dim, at in zip(study.points, np.nonzero(short.values)))
-        )
-        named = listing(", ".join(map(str, name)) for name in names)
-        notes.append(
-            f"{int(short.sum()):,} series have too few points for a curve (under {MIN_POINTS}) and were dropped: "
-            f"{named}."
-        )
-    if notes:
-        warn(" ".join(notes))
-
-
-def predict_curves(fit: xr.Dataset, target: Any, time: Any, se: bool) -> xr.Dataset:
-    study = read_curves(fit, "predict")
-    dim, own = study.dim, fit[study.dim].values
+def _design_at(study: CurveStudy, target: Any) -> tuple[xr.Dataset, xr.Variable]:
+    """The target as a Dataset, and its design. The default is the curves that were fitted."""
     if target is None:
-        data, values, sizes = study.coords, study.covariates, study.points
-    else:
-        data = as_dataset_of_sites(target)[0]
-        values = {name: _covariate(study, data, name) for name in study.coding.names}
-        sizes = {}
-    time = like(
-        time if time is not None else data[dim].values if dim in data.variables else own,
-        own,
-        "time",
-    )
-    days = (
-        as_days(np.ravel(time))
-        if study.splines.periodic
-        else check_in_range(np.ravel(time), study.splines.breaks, own)
-    )
-    basis, design = (
-        xr.Variable((dim, SPLINE), study.splines.at(days)),
-        study.coding.design(values, sizes),
-    )
-    results = {"prediction": _dot(design, _dot(part(fit, "spline_coef"), basis, SPLINE), COVARIATE)}
-    if se:
-        results["se"] = (
-            _quadratic(design, part(fit, "coef_covariance"), COVARIATE)
-            * _quadratic(basis, part(fit, "spline_covariance"), SPLINE)
-        ) ** 0.5
-        results["se"] = results["se"].where(
-            part(guarded(fit), "status").notnull()
-        )  # so that a lazy one is checked too
-    results = {
-        name: xr.Variable(found.dims, found.data, study.response.attrs).transpose(
-            *study.slices, ..., dim
-        )
-        for name, found in results.items()
-    }
-    coords = carried_coords(
-        data.drop_vars([dim], errors="ignore"), set(design.dims) - set(study.slices)
-    )
-    coords = study.slice_coords().drop_dims([dim]).merge(coords, compat="override")
-    curves = coords.assign(results).assign_coords({dim: np.ravel(time)})
-    return curves if np.ndim(time) else curves.isel({dim: 0})
+        return study.coords, study.coding.design(study.covariates, study.points)
+    data, _ = as_dataset_of_sites(target)
+    covariates = {name: _covariate(study, data, name) for name in study.coding.names}
+    return data, study.coding.design(covariates, {})
 
 
 def _covariate(study: CurveStudy, data: xr.Dataset, name: str) -> xr.Variable:
@@ -197,15 +138,23 @@ def _covariate(study: CurveStudy, data: xr.Dataset, name: str) -> xr.Variable:
     levels = study.coding.levels_of(name)
     column = Column.read(data.variables[name], name, levels is not None)
     check_categories(column, levels, name)
-    values, fitted, what = (
-        (column if levels is None else column.recoded(levels)).values,
-        study.slice_coords(),
-        f"target's {name!r}",
-    )
+    if levels is not None:
+        column = column.recoded(levels)
+    fitted = study.slice_coords()
+    what = f"target's {name!r}"
     check_same_slice(data, study.slices.keys() & study.covariates[name].dims, fitted, what)
+    values = column.values
     for dim in values.dims:
         values = aligned_along(values, dim, data.indexes.get(dim), fitted, study.slices, what)
     return values
+
+
+def _standard_error(fit: xr.Dataset, design: xr.Variable, basis: xr.Variable) -> xr.Variable:
+    """The variance is a product: one factor for the covariates, and one for the time."""
+    over_covariates = _quadratic(design, part(fit, "coef_covariance"), COVARIATE)
+    over_time = _quadratic(basis, part(fit, "spline_covariance"), SPLINE)
+    se = (over_covariates * over_time) ** 0.5
+    return se.where(part(guarded(fit), "status").notnull())  # so that a lazy fit is checked too
 
 
 def _dot(first: xr.Variable, second: xr.Variable, dim: str) -> xr.Variable:
@@ -213,55 +162,7 @@ def _dot(first: xr.Variable, second: xr.Variable, dim: str) -> xr.Variable:
 
 
 def _quadratic(vectors: xr.Variable, matrix: xr.Variable, dim: str) -> xr.Variable:
-    twin = xr.Variable([f"{dim}_2" if own == dim else own for own in vectors.dims], vectors.data)
-    return _dot(_dot(vectors, matrix, dim), twin, f"{dim}_2").clip(min=0)
-
-
-def of_curves(fit: xr.Dataset) -> Residuals:
-    study = read_curves(fit, "variogram")
-    if study.sites is None:
-        raise ValueError(
-            "A variogram needs the stations' coordinates, and this fit has none. Fit with x= and y=."
-        )
-    residual = part(fit, "curve_coef") - (study.inputs["design"] * part(fit, "spline_coef")).sum(
-        COVARIATE, skipna=False
-    )
-    variance = part(fit, "group_variance")
-    residual = (
-        residual * (variance.mean(list(study.points)) / variance) ** 0.5
-    )  # every group at the mean variance
-    root = xr.Variable((SPLINE, f"{SPLINE}_2"), np.linalg.cholesky(study.splines.gram()))
-    values = xr.dot(xr.DataArray(residual), xr.DataArray(root), dim=SPLINE).variable
-    coords = study.slice_coords().drop_dims([study.dim])
-    return Residuals(
-        values,
-        study.sites.x,
-        study.sites.y,
-        study.sites.crs,
-        Plan(study.slices, study.points, 0.2),
-        coords,
-    )
-
-
-def pending_functional(obj: Any, response: Any, covariates: Any, options: FitOptions) -> Pending:
-    spatial = [
-        "domain",
-        "resolution",
-        "buffer",
-        "pool_smoothing",
-        "operator",
-        "weights",
-        "rasters",
-        "outside",
-    ]
-    options.refuse([*spatial, "family", "offset"], "a functional model, which has no mesh")
-    smoothing, observations = (
-        parse_smoothing(options.smoothing, ("gcv",)),
-        read_observations(obj, response, covariates, curves.OWN_NAMES),
-    )
-    study = curves.prepare_curves(
-        observations, options.model, {"x": options.x, "y": options.y, "crs": options.crs}
-    )
-    return replace(
-        study, settings={**study.settings, "smoothing": smoothing}
-    ), lambda study: fit_functional(study, options.progress)
+    """`vᵀMv`, for a matrix along `dim` and its twin."""
+    twin = f"{dim}_2"
+    along_twin = xr.Variable([twin if own == dim else own for own in vectors.dims], vectors.data)
+    return _dot(_dot(vectors, matrix, dim), along_twin, twin).clip(min=0)

@@ -1,6 +1,6 @@
-"""The units of a mixed model: as a dimension or as a label, on one domain or each on its own."""
+"""Where the units of a mixed model are: each on its own domain, or as the rows of a long table."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
@@ -35,18 +35,17 @@ def domains_by_unit(domain: Any, unit: Hashable, labels: Array) -> list[Any] | N
         frame = frame.set_index(unit)
     if not isinstance(frame, gpd.GeoDataFrame | gpd.GeoSeries):
         return None
-    own, wanted = (
-        np.array([label_of(label) for label in frame.index]),
-        [label_of(label) for label in pd.Index(labels)],
-    )
-    lacking = sorted(set(wanted) - set(own))
+    row_labels = np.array([label_of(label) for label in frame.index])
+    wanted = [label_of(label) for label in pd.Index(labels)]
+    lacking = sorted(set(wanted) - set(row_labels))
+    # An index with another name counts only if it has every unit, and not merely by counting rows.
     if frame.index.name != unit and (lacking or isinstance(frame.index, pd.RangeIndex)):
         return None
     if lacking:
         raise ValueError(
             f"domain is indexed by {unit!r}, but has no row for {listing(lacking)}. Add them."
         )
-    return [frame[own == label] for label in wanted]
+    return [frame[row_labels == label] for label in wanted]
 
 
 @dataclass(frozen=True)
@@ -59,85 +58,87 @@ class UnitMeshes:
 
     @classmethod
     def join(cls, meshes: list[Mesh]) -> "UnitMeshes":
-        counts = [len(mesh.nodes) for mesh in meshes]
+        counts = np.array([len(mesh.nodes) for mesh in meshes])
+        first_nodes = np.cumsum(counts) - counts
+        nodes = np.vstack([mesh.nodes for mesh in meshes])
         triangles = np.vstack(
-            [mesh.triangles + start for mesh, start in zip(meshes, np.cumsum([0, *counts]))]
+            [mesh.triangles + first for mesh, first in zip(meshes, first_nodes, strict=True)]
         )
-        surface, boundaries = (
-            triangulation_of(meshes[0]).surface,
-            np.array([region_of(mesh).polygon for mesh in meshes], object),
-        )
-        core = Triangulation(
-            np.vstack([mesh.nodes for mesh in meshes]), triangles.astype(np.int32), surface
-        )
-        whole = assemble_mesh(
-            core, meshes[0].crs, Region.of(polygonal(shapely.union_all(boundaries)), surface)
-        )
+        surface = triangulation_of(meshes[0]).surface
+        boundaries = np.array([region_of(mesh).polygon for mesh in meshes], object)
+        union = Region.of(polygonal(shapely.union_all(boundaries)), surface)
+        joined = Triangulation(nodes, triangles.astype(np.int32), surface)
+        whole = assemble_mesh(joined, meshes[0].crs, union)
         return cls(whole, np.repeat(np.arange(len(meshes)), counts), boundaries)
 
     @cached_property
     def _starts(self) -> tuple[Array, Array]:
+        """Each unit's first node and first triangle, and one past the last unit's."""
         units = np.arange(len(self.boundaries) + 1)
-        return np.searchsorted(self.node_unit, units), np.searchsorted(
-            self.node_unit[self.whole.triangles[:, 0]], units
-        )
+        face_unit = self.node_unit[self.whole.triangles[:, 0]]
+        return np.searchsorted(self.node_unit, units), np.searchsorted(face_unit, units)
 
     def runs(self, index: int) -> tuple[slice, slice]:
+        """A unit's nodes and its triangles."""
         nodes, faces = self._starts
         return slice(nodes[index], nodes[index + 1]), slice(faces[index], faces[index + 1])
 
     def mesh(self, index: int) -> Mesh:
-        (nodes, faces), core = self.runs(index), triangulation_of(self.whole)
-        own = Triangulation(
-            core.nodes[nodes], core.triangles[faces] - np.int32(nodes.start), core.surface
-        )
-        return assemble_mesh(own, self.whole.crs, Region(self.boundaries[index], core.surface))
+        nodes, faces = self.runs(index)
+        whole = triangulation_of(self.whole)
+        triangles = whole.triangles[faces] - np.int32(nodes.start)
+        own = Triangulation(whole.nodes[nodes], triangles, whole.surface)
+        return assemble_mesh(own, self.whole.crs, Region(self.boundaries[index], whole.surface))
 
     def pde(self, whole: Coefficients, index: int) -> Coefficients:
         nodes, faces = self.runs(index)
-        given = {
-            item.name: values
-            for item in fields(whole)
-            if (values := getattr(whole, item.name)) is not None
-        }
-        return Coefficients(
-            **{
-                name: values[nodes if name == "dirichlet" else faces]
-                for name, values in given.items()
-            }
-        )
+        own = {}
+        for item in fields(whole):
+            values = getattr(whole, item.name)
+            if values is not None:
+                own[item.name] = values[nodes if item.name == "dirichlet" else faces]
+        return Coefficients(**own)
 
 
 def place_by_unit(
-    sites: Sites, codes: Array, domains: list[Any], options: DomainOptions, labels: Any
+    sites: Sites, codes: Array, domains: list[Any], options: DomainOptions, labels: Callable
 ) -> tuple[Placed, UnitMeshes]:
-    """`codes` gives the unit of each site, in the order of `sites.xy()`, or -1 for one with no observation."""
-    raw = [axis.set_dims(sites.all_sizes).values.ravel() for axis in (sites.raw_x, sites.raw_y)]
-    xy, meshes, crs = np.full((len(codes), 2), np.nan), [], sites.crs
+    """`codes` has each site's unit, in the order of `sites.xy()`, or -1 if it was not observed."""
+    xy = np.full((len(codes), 2), np.nan)
+    meshes = []
+    crs = sites.crs
+    outside = "drop" if sites.is_grid else options.outside
+    axes = (sites.raw_x, sites.raw_y)
+    flat = [
+        xr.Variable(SLOT, axis.set_dims(sites.all_sizes).values.ravel(), axis.attrs)
+        for axis in axes
+    ]
     for index, domain in enumerate(domains):
         rows = np.flatnonzero(codes == index)
         if not len(rows):
             meshes.append(Mesh.from_boundary(domain, options.resolution, crs=crs))
             continue
-        x, y = (
-            xr.Variable(SLOT, values[rows], axis.attrs)
-            for values, axis in zip(raw, (sites.raw_x, sites.raw_y))
-        )
-        own = replace(options, domain=domain, outside="drop" if sites.is_grid else options.outside)
-        placed = place(Sites(x, y, crs), own, lambda: xy, lambda at, rows=rows: labels(rows[at]))  # type: ignore[misc]
-        inside = region_of(placed.mesh).covers(placed.xy)[:, None] if sites.is_grid else True
-        xy[rows], crs = np.where(inside, placed.xy, np.nan), placed.mesh.crs
+        own_sites = Sites(flat[0][rows], flat[1][rows], crs)
+        own_options = replace(options, domain=domain, outside=outside)
+        placed = place(own_sites, own_options, lambda: xy, _of_rows(labels, rows))
+        xy[rows] = placed.xy
+        if sites.is_grid:  # placed as stations, cells just outside were snapped to the shore
+            xy[rows[~region_of(placed.mesh).covers(placed.xy)]] = np.nan
+        crs = placed.mesh.crs
         meshes.append(placed.mesh)
     joined = UnitMeshes.join(meshes)
-    unknown = Located(
-        np.full(len(xy), -1, np.int32), np.zeros((len(xy), 3))
-    )  # each unit locates its own
+    # The domains may overlap, so each unit locates its own sites later.
+    unknown = Located(np.full(len(xy), -1, np.int32), np.zeros((len(xy), 3)))
     return Placed(joined.whole, sites.adopting(crs), xy, unknown), joined
+
+
+def _of_rows(labels: Callable, rows: Array) -> Callable:
+    return lambda at: labels(rows[at])
 
 
 @dataclass(frozen=True)
 class LongTable:
-    """Rearranges the rows of a long table as (unit, slot), with NaN in the slots that a unit does not fill."""
+    """Arranges a long table's rows as (unit, slot), with NaN in the slots that a unit lacks."""
 
     unit: Hashable
     dim: Hashable
@@ -146,50 +147,54 @@ class LongTable:
 
     @cached_property
     def _slots(self) -> Array:
-        return pd.Series(self.codes).groupby(self.codes).cumcount().to_numpy() * (self.codes >= 0)
+        """Each row's position among those of its unit."""
+        position = pd.Series(self.codes).groupby(self.codes).cumcount().to_numpy()
+        return np.where(self.codes >= 0, position, 0)
 
     @cached_property
     def _rows(self) -> xr.Variable:
-        rows, known = (
-            np.full((self.n_units, self._slots.max() + 1), -1),
-            np.flatnonzero(self.codes >= 0),
-        )
+        """The row in each slot, or -1."""
+        rows = np.full((self.n_units, self._slots.max() + 1), -1)
+        known = np.flatnonzero(self.codes >= 0)
         rows[self.codes[known], self._slots[known]] = known
         return xr.Variable((self.unit, SLOT), rows)
 
     def gather(self, variable: xr.Variable) -> xr.Variable:
+        """From rows to slots."""
         if self.dim not in variable.dims:
             return variable
         return variable.compute().isel({self.dim: self._rows}).where(self._rows >= 0)
 
     def scatter(self, variable: xr.Variable) -> xr.Variable:
+        """From slots to rows."""
         codes = xr.Variable(self.dim, self.codes)
-        return (
-            variable.compute()
-            .isel({self.unit: codes, SLOT: xr.Variable(self.dim, self._slots)})
-            .where(codes >= 0)
-        )
+        slots = xr.Variable(self.dim, self._slots)
+        return variable.compute().isel({self.unit: codes, SLOT: slots}).where(codes >= 0)
+
+    def _with_attrs(self, variable: xr.Variable) -> xr.Variable:
+        gathered = self.gather(variable)
+        return xr.Variable(gathered.dims, gathered.data, variable.attrs)
 
     def as_stack(self, study: Study) -> Study:
-        x, y, response = map(self.gather, (study.site_x, study.site_y, study.response))
-        raw_x, raw_y = (
-            xr.Variable(x.dims, self.gather(axis).data, axis.attrs)
-            for axis in (study.sites.raw_x, study.sites.raw_y)
+        """The study with a slice for each unit, whose sites differ from slice to slice."""
+        sites = replace(
+            study.sites,
+            raw_x=self._with_attrs(study.sites.raw_x),
+            raw_y=self._with_attrs(study.sites.raw_y),
+            claimed=(self.unit,),
         )
-        places = None
-        if study.known_places is not None:
+        places = study.known_places
+        if places is not None:
             rows = self._rows.values.ravel()
-            places = Located(
-                np.where(rows >= 0, study.known_places.triangle[rows], -1),
-                study.known_places.barycentric[rows],
-            )
-        return replace(
+            triangle = np.where(rows >= 0, places.triangle[rows], -1)
+            places = Located(triangle, places.barycentric[rows])
+        return Study.extending(
             study,
-            sites=replace(study.sites, raw_x=raw_x, raw_y=raw_y, claimed=(self.unit,)),
-            site_x=x,
-            site_y=y,
+            sites=sites,
+            site_x=self.gather(study.site_x),
+            site_y=self.gather(study.site_y),
             coords=study.coords.drop_dims([self.dim], errors="ignore"),
-            response=xr.Variable(response.dims, response.data, study.response.attrs),
+            response=self._with_attrs(study.response),
             slices={**study.slices, self.unit: self.n_units},
             covariates={name: self.gather(values) for name, values in study.covariates.items()},
             extras={role: self.gather(values) for role, values in study.extras.items()},

@@ -1,115 +1,182 @@
-"""`test` on a mixed fit."""
+"""The tests on a mixed fit: of a mean slope, or of whether a slope differs between the units."""
 
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 from scipy import special
 
 from xsrpde.arrays import Array
-from xsrpde.fits.hypotheses import EIGEN, Request, check_eigen_size, labelled_test, method_name
+from xsrpde.fits.hypotheses import (
+    EIGEN,
+    WALD,
+    Fitted,
+    Request,
+    check_eigen_size,
+    column_names,
+    labelled_test,
+)
 from xsrpde.fits.reopened import Fit
 from xsrpde.inference.hypothesis import Hypothesis, Resampler
 from xsrpde.inference.wald import normal_test
 from xsrpde.labelled.design import parse_terms
 from xsrpde.messages import suggestion
-from xsrpde.models.mixed.core import scores as mixed
+from xsrpde.models.mixed.core import scores
 from xsrpde.models.mixed.core.problem import Solution
-from xsrpde.models.mixed.study import UnitStudy
+from xsrpde.models.mixed.study import MixedStudy
 from xsrpde.parallel.replicates import resample_each
-from xsrpde.parallel.slices import Plan, stacked_outputs
-from xsrpde.studies.study import Study
+from xsrpde.parallel.slices import Output, Plan, Sizes, Variables, stacked_outputs
 
 
-def check_mixed_test(study: Study, method: Any, request: Request) -> tuple[str, Request]:
-    """The method's name, and the request with what `varying` names as its terms."""
-    name = method_name(method, (EIGEN, "wald"), "a mixed model")
-    request.check_method(name, name == EIGEN)
-    if request.varying is not None:
-        if (
-            request.terms is not None
-            or request.alternative != "two-sided"
-            or np.any(request.null != 0)
-        ):
-            raise ValueError(
-                "varying= tests for any difference between units. Leave out terms, null and alternative."
-            )
-        for term in map(":".join, parse_terms(request.varying, "varying")):
-            if term not in study.settings["random"]:
-                raise ValueError(
-                    f"varying has {term!r}, which is not among random. {suggestion(term, study.settings['random'])}"
-                )
-        request = replace(request, terms=request.varying)
-    request.hypothesis(study.coding)
-    return name, request
+class Solved(NamedTuple):
+    """One mixed model, solved again at its stored λ."""
+
+    solution: Solution
+    smoothing: float
+    variance: float
 
 
-def mixed_test(fit: Fit, method: Any, request: Request) -> xr.Dataset:
-    units, coding = UnitStudy.read(fit), fit.study.coding
-    name, request = check_mixed_test(fit.study, method, request)
-    if name == EIGEN:
-        for study in (
-            map(units.one_unit, range(len(units.labels))) if units.meshes else [units.stack]
-        ):
-            check_eigen_size(study, "'wald'")
-    asked, position = request.hypothesis(coding), np.argsort(units.order)
-    hypothesis = replace(
-        asked,
-        terms=tuple(tuple(position[list(term)]) for term in asked.terms),
-        null=asked.null[units.order],
-    )
-    columns = (
-        [] if request.varying is not None else [coding.columns[column] for column in asked.columns]
-    )
-    outputs = request.outputs(units.others, len(asked.terms), len(columns), name == EIGEN)
-    levels = zip(
-        *(fit[key].transpose(*units.others).values.ravel() for key in ("smoothing", "residual_std"))
-    )
-    found: list[Any] = []
-    for one, (smoothing, deviation) in zip(units.each_slice(), levels):
-        if not deviation > 0:
-            found.append(None)
-            continue
-        problem = one.problem(request.progress)
-        arguments = (
-            Solution(problem, problem.forms(smoothing, True)),
-            hypothesis,
-            deviation**2,
-            not columns,
+class _MixedTest:
+    """Checks the request and labels the result. A subclass says how the slices are tested."""
+
+    name: str
+    resamples: bool
+
+    def check(self, study: MixedStudy, request: Request) -> None:
+        request.check_method(self.name, self.resamples)
+        if request.varying is not None:
+            _check_varying(study, request)
+        _with_terms(request).hypothesis(study.coding)
+
+    def run(self, study: MixedStudy, fitted: Fitted, request: Request) -> xr.Dataset:
+        fit = Fit(fitted(), study)
+        request = _with_terms(request)
+        hypothesis = request.hypothesis(study.coding)
+        columns = column_names(hypothesis, study.coding) if request.varying is None else []
+        outputs = request.outputs(study.others, len(hypothesis.terms), len(columns), self.resamples)
+        solved = _each_solved(fit, study, request.progress)
+        in_core_order = _reordered(hypothesis, study.order)
+        results = self._test_slices(solved, in_core_order, outputs, study.others, request)
+        coords = study.slice_coords().drop_dims([study.unit], errors="ignore")
+        terms = request.tested(study.coding)
+        result = labelled_test(results, coords, request, self.name, terms, columns)
+        return fit.settled(result, request.progress)
+
+    def _test_slices(
+        self,
+        solved: Iterator[Solved | None],
+        hypothesis: Hypothesis,
+        outputs: dict[str, Output],
+        slices: Sizes,
+        request: Request,
+    ) -> Variables:
+        raise NotImplementedError
+
+
+class MixedFlips(_MixedTest):
+    name = EIGEN
+    resamples = True
+
+    def check(self, study: MixedStudy, request: Request) -> None:
+        super().check(study, request)
+        if study.meshes is None:
+            check_eigen_size(study.stack, repr(WALD))
+            return
+        for index in range(len(study.labels)):
+            check_eigen_size(study.one_unit(index), repr(WALD))
+
+    def _test_slices(
+        self,
+        solved: Iterator[Solved | None],
+        hypothesis: Hypothesis,
+        outputs: dict[str, Output],
+        slices: Sizes,
+        request: Request,
+    ) -> Variables:
+        flips = _mean_flips if request.varying is None else _varying_flips
+        tests = [None if one is None else flips(one, hypothesis) for one in solved]
+        return resample_each(tests, outputs, Plan(slices), request.replicates())
+
+
+class MixedWald(_MixedTest):
+    name = WALD
+    resamples = False
+
+    def _test_slices(
+        self,
+        solved: Iterator[Solved | None],
+        hypothesis: Hypothesis,
+        outputs: dict[str, Output],
+        slices: Sizes,
+        request: Request,
+    ) -> Variables:
+        test = _mean_wald if request.varying is None else _varying_wald
+        found = [{} if one is None else test(one, hypothesis) for one in solved]
+        return stacked_outputs(found, outputs, slices)
+
+
+def _check_varying(study: MixedStudy, request: Request) -> None:
+    if request.terms is not None or not request.is_of_no_effect:
+        raise ValueError(
+            "varying= tests for any difference between units. "
+            "Leave out terms, null and alternative."
         )
-        found.append(_flips(*arguments, smoothing) if name == EIGEN else _wald(*arguments))
-    if name == EIGEN:
-        results = resample_each(found, outputs, Plan(units.others), request.replicates())
-    else:
-        results = stacked_outputs([one or {} for one in found], outputs, units.others)
-    coords = fit.study.slice_coords().drop_dims([units.unit], errors="ignore")
-    return fit.settled(
-        labelled_test(results, coords, request, name, request.tested(coding), columns),
-        request.progress,
-    )
+    random = study.settings.random
+    for term in map(":".join, parse_terms(request.varying, "varying")):
+        if term not in random:
+            raise ValueError(
+                f"varying has {term!r}, which is not among random. {suggestion(term, random)}"
+            )
 
 
-def _wald(
-    solution: Solution, hypothesis: Hypothesis, variance: float, varying: bool
-) -> dict[str, Array]:
-    if not varying:
-        return normal_test(*mixed.mean_wald(solution, variance), hypothesis)
+def _with_terms(request: Request) -> Request:
+    """With what `varying` names as its terms."""
+    return request if request.varying is None else replace(request, terms=request.varying)
+
+
+def _reordered(hypothesis: Hypothesis, order: Array) -> Hypothesis:
+    position = np.argsort(order)
+    terms = tuple(tuple(position[list(term)]) for term in hypothesis.terms)
+    return replace(hypothesis, terms=terms, null=hypothesis.null[order])
+
+
+def _each_solved(fit: Fit, study: MixedStudy, progress: bool | None) -> Iterator[Solved | None]:
+    """None for a slice that failed, or has no noise."""
+    smoothings = fit["smoothing"].transpose(*study.others).values.ravel()
+    deviations = fit["residual_std"].transpose(*study.others).values.ravel()
+    for one, smoothing, deviation in zip(study.each_slice(), smoothings, deviations, strict=True):
+        if deviation > 0:
+            problem = one.problem(progress)
+            yield Solved(Solution(problem, problem.forms(smoothing, True)), smoothing, deviation**2)
+        else:
+            yield None
+
+
+def _mean_wald(solved: Solved, hypothesis: Hypothesis) -> dict[str, Array]:
+    estimate, covariance = scores.mean_wald(solved.solution, solved.variance)
+    return normal_test(estimate, covariance, hypothesis)
+
+
+def _varying_wald(solved: Solved, hypothesis: Hypothesis) -> dict[str, Array]:
+    """χ², with a degree of freedom for each deviation but one, since they sum to zero."""
+    terms = [list(term) for term in hypothesis.terms]
     statistic = np.array(
-        [mixed.varying_wald(solution, list(term), variance) for term in hypothesis.terms]
+        [scores.varying_wald(solved.solution, term, solved.variance) for term in terms]
     )
-    df = (len(solution.slopes) - 1) * np.array([len(term) for term in hypothesis.terms])
-    return {"statistic": statistic, "pvalue": special.chdtrc(df, statistic)}
+    n_units = len(solved.solution.slopes)
+    freedom = (n_units - 1) * np.array([len(term) for term in terms])
+    return {"statistic": statistic, "pvalue": special.chdtrc(freedom, statistic)}
 
 
-def _flips(
-    solution: Solution, hypothesis: Hypothesis, variance: float, varying: bool, smoothing: float
-) -> Resampler:
-    if not varying:
-        return mixed.mean_flips(solution, smoothing, hypothesis)
-    return mixed.VaryingFlips(
-        [
-            mixed.Heterogeneity(solution, smoothing, list(term), variance)
-            for term in hypothesis.terms
-        ]
-    )
+def _mean_flips(solved: Solved, hypothesis: Hypothesis) -> Resampler:
+    return scores.mean_flips(solved.solution, solved.smoothing, hypothesis)
+
+
+def _varying_flips(solved: Solved, hypothesis: Hypothesis) -> Resampler:
+    differences = [
+        scores.Heterogeneity(solved.solution, solved.smoothing, list(term), solved.variance)
+        for term in hypothesis.terms
+    ]
+    return scores.VaryingFlips(differences)

@@ -1,190 +1,274 @@
-"""A mixed model's study seen unit by unit, and its fit seen as a stack of ordinary ones."""
+"""A mixed model's study: made from the arguments, and seen unit by unit.
 
-from collections.abc import Callable, Hashable, Iterator
+The units are a dimension of the response, or a label on the rows of a long table. They share one
+mesh, or each has its own. The study hides which, and gives the core its units in batches.
+"""
+
+from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-import shapely
 import xarray as xr
 
 from xsrpde.arrays import Array, blocks
-from xsrpde.fits.reopened import Fit
-from xsrpde.fits.storage import part
-from xsrpde.labelled.design import COVARIATE
-from xsrpde.labelled.names import NODE, RANDOM
+from xsrpde.labelled.coordinates import Sites
+from xsrpde.labelled.design import COVARIATE, Coding, Term, parse_terms
+from xsrpde.labelled.domain import Placed, place, station_labels
+from xsrpde.labelled.names import RANDOM, SUFFIX, UNIT_POSITION, labels
+from xsrpde.labelled.observations import Observations, valid_cells
+from xsrpde.messages import suggestion, warn
 from xsrpde.models.mixed.core.problem import MixedProblem
 from xsrpde.models.mixed.core.units import Units
-from xsrpde.models.mixed.domains import LongTable, UnitMeshes
+from xsrpde.models.mixed.domains import LongTable, UnitMeshes, domains_by_unit, place_by_unit
+from xsrpde.options import Mixed
 from xsrpde.parallel.passes import Passes
-from xsrpde.parallel.slices import Call, Plan, make_call
+from xsrpde.parallel.slices import Call, Plan, Sizes, Variables, make_call
 from xsrpde.parallel.tasks import Shared
 from xsrpde.regression.problem import Batch
 from xsrpde.regression.space import FieldSpace
 from xsrpde.solvers.costs import factorisation_seconds
+from xsrpde.studies.arguments import Inputs
+from xsrpde.studies.prepare import check_names, study_of
+from xsrpde.studies.settings import FieldSettings
 from xsrpde.studies.study import Study, field_space
 
+ITERATION = "iteration"
+#: The names that a mixed fit adds to an ordinary one's.
+OWN_NAMES = (
+    *("unit_coef", "unit_coef_se", "unit_covariance", "unit_n_obs", "node_unit", "unit_boundaries"),
+    *("functional", "relative_residual", "n_iterations", "converged"),
+    *(RANDOM, ITERATION, UNIT_POSITION, "unit_boundary_byte"),
+)
+_COST_OF_A_UNIT = 2  # in factorisations, for each pass
+_COST_OF_A_LIKE_UNIT = 0.1  # units with the same sites and weights share a factorisation
 
-@dataclass(frozen=True)
-class UnitStudy:
-    study: Study
-    meshes: UnitMeshes | None
-    alone: bool = True  # whether this is the call's only slice
 
-    @classmethod
-    def read(cls, fit: Fit) -> "UnitStudy":
-        data, unit = fit.data, fit.study.settings["unit"]
-        if data.sizes.get(unit) != fit.study.settings["n_units"]:
-            raise ValueError(
-                f"This fit was cut along {unit!r}, which it needs whole. Select from the result instead."
-            )
-        if data.sizes.get(RANDOM) != cls(fit.study, None).n_random:
-            raise ValueError(f"This fit was cut along {RANDOM!r}, which it needs whole.")
-        if "node_unit" not in data.variables:
-            return cls(fit.study, None)
-        shores = shapely.from_wkb(part(data, "unit_boundaries").values.astype(np.uint8).tobytes())
-        owner = pd.Index(data[unit].values).get_indexer(pd.Index(data["node_unit"].values))
-        return cls(fit.study, UnitMeshes(fit.study.mesh, owner, shapely.get_parts(shores)))
+@dataclass(frozen=True, kw_only=True)
+class MixedSettings(FieldSettings):
+    kind = "mixed"
+
+    unit: Hashable
+    #: The terms whose slopes differ between units.
+    random: tuple[str, ...]
+    n_units: int
+    solver: str
+    own_names: tuple[str, ...] = OWN_NAMES
+
+
+def random_columns(coding: Coding, random: Iterable[str]) -> list[int]:
+    return [column for term in random for column in coding.term_columns[term]]
+
+
+@dataclass(frozen=True, kw_only=True)
+class MixedStudy(Study):
+    settings: MixedSettings
+    meshes: UnitMeshes | None = None  # if each unit has its own domain
 
     @property
     def unit(self) -> Hashable:
-        return self.study.settings["unit"]
+        return self.settings.unit
 
     @cached_property
     def labels(self) -> Array:
-        if self.unit in self.study.coords.variables:
-            return self.study.coords[self.unit].values
-        return np.arange(self.study.slices[self.unit])
+        if self.unit in self.coords.variables:
+            return self.coords[self.unit].values
+        return np.arange(self.slices[self.unit])
 
     @property
     def others(self) -> dict[Hashable, int]:
-        return {dim: size for dim, size in self.study.slices.items() if dim != self.unit}
+        """The dimensions that index independent mixed models."""
+        return {dim: size for dim, size in self.slices.items() if dim != self.unit}
+
+    @property
+    def n_random(self) -> int:
+        return len(random_columns(self.coding, self.settings.random))
+
+    @property
+    def order(self) -> Array:
+        """The design's columns as the core takes them: the random ones first."""
+        random = random_columns(self.coding, self.settings.random)
+        shared = [column for column in range(len(self.coding.columns)) if column not in random]
+        return np.array(random + shared, int)
+
+    def with_terms(self, terms: tuple[Term, ...]) -> Self:
+        study = super().with_terms(terms)
+        random = tuple(name for name in self.settings.random if name in study.coding.term_columns)
+        return replace(study, settings=replace(self.settings, random=random))
 
     @cached_property
     def _table(self) -> LongTable | None:
-        if (codes := self.study.extras.get("unit")) is None:
+        codes = self.extras.get("unit")
+        if codes is None:
             return None
         return LongTable(self.unit, codes.dims[0], codes.values.astype(int), len(self.labels))
 
     @cached_property
     def stack(self) -> Study:
-        """The study with the units as a dimension."""
-        return self.study if self._table is None else self._table.as_stack(self.study)
+        """An ordinary study, with the units among its slices."""
+        return Study.extending(self) if self._table is None else self._table.as_stack(self)
 
     def as_stacked(self, variable: xr.Variable) -> xr.Variable:
+        """A variable that is shaped as the user's response is, over the stack's sites."""
         return variable if self._table is None else self._table.gather(variable)
 
     def as_given(self, variable: xr.Variable) -> xr.Variable:
-        """A variable over the stack's sites, shaped as the user's response is."""
-        return (variable if self._table is None else self._table.scatter(variable)).transpose(
-            *self.study.response.dims
-        )
+        """The reverse of `as_stacked`."""
+        if self._table is not None:
+            variable = self._table.scatter(variable)
+        return variable.transpose(*self.response.dims)
 
-    @cached_property
-    def _random(self) -> list[int]:
-        return [
-            column
-            for term in self.study.settings["random"]
-            for column in self.study.coding.term_columns[term]
-        ]
-
-    @property
-    def n_random(self) -> int:
-        return len(self._random)
-
-    @property
-    def order(self) -> Array:
-        """The design's columns, with the random ones first."""
-        return np.array(
-            self._random + sorted(set(range(len(self.study.coding.columns))) - set(self._random)),
-            int,
-        )
-
-    def each_slice(self) -> Iterator["UnitStudy"]:
+    def each_slice(self) -> Iterator[Self]:
+        """Each independent mixed model."""
         for index in np.ndindex(*self.others.values()):
-            yield UnitStudy(
-                self.study.isel(dict(zip(self.others, index))), self.meshes, not self.others
-            )
+            yield self.isel(dict(zip(self.others, index, strict=True)))
 
     def one_unit(self, index: int) -> Study:
         """A unit on its own mesh, as an ordinary study."""
         assert self.meshes is not None
-        own = {
-            "mesh": self.meshes.mesh(index),
-            "pde": self.meshes.pde(self.study.pde, index),
-            "known_places": None,
-        }
-        return replace(self.stack.isel({self.unit: index}), **own)  # type: ignore[arg-type]
+        return replace(
+            self.stack.isel({self.unit: index}),
+            mesh=self.meshes.mesh(index),
+            pde=self.meshes.pde(self.pde, index),
+            known_places=None,
+        )
 
     def problem(self, progress: bool | None) -> MixedProblem:
-        stack, count = self.stack, len(self.labels)
-        if self.meshes is not None:
-            studies = [self.one_unit(index) for index in range(count)]
-            batches = [self._batch(one, field_space(one), one.inputs, {}) for one in studies]
-            return MixedProblem(Passes(batches, [1] * count, progress), self.n_random)
-        alike = not (
-            stack.varies("triangle")
-            or stack.varies("weights")
-            or stack.lazy
-            or stack.response.isnull().any()
-        )
-        seconds = factorisation_seconds(stack.n_nodes) * (0.1 if alike else 2)
-        space, batches = field_space(stack), []
-        runs = list(blocks(count, Plan({}, stack.points, seconds, stack.n_nodes).batch))
-        for run in runs:
+        """The core's problem, whose passes over the units are Dask tasks."""
+        n_units = len(self.labels)
+        if self.meshes is None:
+            batches, sizes = self._batches_on_one_mesh()
+        else:
+            units = map(self.one_unit, range(n_units))
+            batches = [self._batch(field_space(unit), unit.inputs, {}) for unit in units]
+            sizes = [1] * n_units
+        return MixedProblem(Passes(batches, sizes, progress), self.n_random)
+
+    def _batches_on_one_mesh(self) -> tuple[list[Shared], list[int]]:
+        stack = self.stack
+        sites_differ = stack.varies("triangle") or stack.varies("weights")
+        may_differ = sites_differ or stack.lazy or stack.response.isnull().any()
+        cost = _COST_OF_A_UNIT if may_differ else _COST_OF_A_LIKE_UNIT
+        plan = Plan({}, stack.points, factorisation_seconds(stack.n_nodes) * cost, stack.n_nodes)
+        space = field_space(stack)
+        batches = []
+        sizes = []
+        for run in blocks(len(self.labels), plan.batch):
             inputs = {
                 name: values.isel({self.unit: run}, missing_dims="ignore")
                 for name, values in stack.inputs.items()
             }
-            batches.append(self._batch(stack, space, inputs, {self.unit: run.stop - run.start}))
-        return MixedProblem(
-            Passes(batches, [run.stop - run.start for run in runs], progress), self.n_random
-        )
+            sizes.append(run.stop - run.start)
+            batches.append(self._batch(space, inputs, {self.unit: sizes[-1]}))
+        return batches, sizes
 
-    def _batch(
-        self,
-        study: Study,
-        space: Shared,
-        inputs: dict[str, xr.Variable],
-        slices: dict[Hashable, int],
-    ) -> Shared:
+    def _batch(self, space: Shared, inputs: Variables, slices: Sizes) -> Shared:
         inputs = {**inputs, "design": inputs["design"].isel({COVARIATE: self.order})}
-        fold = make_call(Batch, inputs, Plan(slices, study.points), {})
-        return Shared(_units, space, fold, self.n_random, *inputs.values())
+        as_batch = make_call(Batch, inputs, Plan(slices, self.stack.points), {})
+        return Shared(_units, space, as_batch, self.n_random, *inputs.values())
 
-    def stack_fit(self, fit: Fit) -> xr.Dataset:
-        """What an ordinary fit has for each slice, with the units among the slices."""
-        data, sizes = fit.data, self.stack.slices
-        spread = xr.Variable(
-            (RANDOM, COVARIATE), np.eye(len(self.order))[self.order[: self.n_random]]
+
+def _units(space: FieldSpace, as_batch: Call, n_random: int, *arrays: Array) -> Units:
+    batch, _ = as_batch(*arrays)
+    return Units(space, batch, n_random)
+
+
+def prepare_mixed(observations: Observations, inputs: Inputs, model: Mixed) -> MixedStudy:
+    random = _random_terms(observations, model)
+    check_names(observations, inputs)
+    unit = model.unit
+    response = observations.response()
+    is_dimension = unit in response.dims
+    sites = inputs.sites(observations, (unit,) if is_dimension else ())
+    codes, names = _unit_codes(observations, unit, sites.sizes)
+    if len(names) < 2:
+        raise ValueError(
+            f"{unit!r} has one unit only, and a mixed model needs two or more. Leave model= out."
         )
-        deviations = (fit["unit_coef"] * spread).sum(RANDOM, skipna=False)
-        variables = {
-            "coef": (fit["coef"] + deviations).transpose(*sizes, COVARIATE),
-            "coef_covariance": fit["unit_covariance"],
-            "n_obs": fit["unit_n_obs"],
-            **{name: fit[name].set_dims(sizes) for name in ("smoothing", "residual_std", "status")},
-        }
-        return xr.Dataset({**variables, "field": part(data, "field")})
+    meshes = None
+    domains = domains_by_unit(inputs.area.domain, unit, names)
+    if domains is None:
+        # The default mesh suits the largest unit, and not all the rows of a table together.
+        if is_dimension:
+            largest = np.prod(list(sites.sizes.values()))
+        else:
+            largest = np.bincount(codes.values.ravel() + 1)[1:].max()
+        area = replace(inputs.area, most_sites=int(largest))
+        stations = station_labels(observations.data, sites)
+        placed = place(sites, area, lambda: valid_cells(response, sites), stations)
+    else:
+        placed, meshes = _on_own_domains(observations.data, response, sites, codes, domains, inputs)
+    settings = MixedSettings(unit=unit, random=random, n_units=len(names), solver=model.solver)
+    ordinary = study_of(observations, inputs, placed)
+    study = MixedStudy.extending(ordinary, settings=settings, meshes=meshes)
+    return study if is_dimension else _with_unit_dimension(study, codes, names)
 
-    def by_unit(self, fit: Fit, verb: Callable[[Fit], xr.Dataset]) -> xr.Dataset:
-        """An ordinary verb on every unit."""
-        data = self.stack_fit(fit)
-        if self.meshes is None:
-            return verb(Fit(data, self.stack))
-        results = []
-        for index in range(len(self.labels)):
-            own = data.isel({self.unit: index, NODE: self.meshes.runs(index)[0]})
-            results.append(
-                verb(Fit(own, self.one_unit(index))).drop_vars([self.unit], errors="ignore")
+
+def _random_terms(observations: Observations, model: Mixed) -> tuple[str, ...]:
+    terms = [":".join(term) for term in observations.terms]
+    random = tuple(":".join(term) for term in parse_terms(model.random, "random"))
+    for name in random:
+        if name not in terms:
+            raise ValueError(
+                f"random has {name!r}, which is not a covariate. {suggestion(name, terms)}"
             )
-        joined = xr.concat(
-            results, str(self.unit), data_vars="all", coords="minimal", compat="override"
+    return random
+
+
+def _on_own_domains(
+    data: xr.Dataset,
+    response: xr.Variable,
+    sites: Sites,
+    codes: xr.Variable,
+    domains: list[Any],
+    inputs: Inputs,
+) -> tuple[Placed, UnitMeshes]:
+    sizes = {**codes.sizes, **sites.all_sizes}
+    if sites.all_sizes.keys() != sizes.keys():
+        # Each unit gets a copy of the sites, so that it may use its own part of them.
+        x, y = (
+            xr.Variable(tuple(sizes), axis.set_dims(sizes).values, axis.attrs)
+            for axis in (sites.raw_x, sites.raw_y)
         )
-        return joined.assign_coords({self.unit: self.labels}).transpose(*self.others, ...)
+        sites = replace(sites, raw_x=x, raw_y=y)
+    observed = response.notnull().any([dim for dim in response.dims if dim not in sizes])
+    site_unit = codes.where(observed, -1).set_dims(sites.all_sizes).values.ravel()
+    return place_by_unit(sites, site_unit, domains, inputs.area, station_labels(data, sites))
 
 
-def _units(space: FieldSpace, fold: Call, n_random: int, *arrays: Any) -> Units:
-    return Units(space, fold(*arrays)[0], n_random)
+def _with_unit_dimension(study: MixedStudy, codes: xr.Variable, names: Array) -> MixedStudy:
+    """In the result of a long table the units are a dimension, which takes the label's name."""
+    unit = study.unit
+    coords = study.coords
+    if unit in coords.variables:
+        coords = coords.rename({unit: f"{unit}{SUFFIX}"})
+    index = labels(str(unit), names) if names.dtype.kind in "OU" else xr.Variable(unit, names)
+    coords = coords.assign_coords({unit: index})
+    return replace(study, coords=coords, extras={**study.extras, "unit": codes})
+
+
+def _unit_codes(
+    observations: Observations, unit: Hashable, points: Sizes
+) -> tuple[xr.Variable, Array]:
+    """The position of each observation's unit among the units, and their labels."""
+    data = observations.data
+    if unit in observations.variable.dims:
+        return xr.Variable((unit,), np.arange(data.sizes[unit])), data[unit].values
+    if unit not in data.variables:
+        known = [*data.dims, *data.variables]
+        raise ValueError(f"The unit {unit!r} is not in the data. {suggestion(unit, known)}")
+    label = data[unit]
+    if not label.ndim:
+        return label.variable, np.ravel(label.values)
+    if label.dims != tuple(points) or len(points) > 1:
+        raise ValueError(
+            f"The unit {unit!r} must be a dimension, or label the rows of a table, but lies along "
+            f"{label.dims}. Make it a dimension (swap_dims), or stack the observations into one "
+            "dimension."
+        )
+    codes, names = pd.factorize(np.asarray(label.values), sort=True)
+    if missing := np.count_nonzero(codes < 0):
+        warn(f"{missing:,} of {len(codes):,} observations have no {unit!r}, and were dropped.")
+    return xr.Variable(label.dims, codes), np.asarray(names)

@@ -1,0 +1,90 @@
+"""What a model is to the verbs. Each folder of models/ has one subclass.
+
+The defaults serve any model whose fit can be seen as a stack of ordinary ones, each with a field
+on a mesh and its coefficients. Such a model says how in `each_field`, and inherits the verbs.
+"""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import xarray as xr
+
+from xsrpde.aliases import Labelled, Terms
+from xsrpde.fits import maps, regions, residuals
+from xsrpde.fits.hypotheses import Method
+from xsrpde.fits.maps import PredictOptions
+from xsrpde.fits.regions import AggregateOptions
+from xsrpde.fits.reopened import Fit
+from xsrpde.fits.residuals import Residuals
+from xsrpde.fits.restoring import guarded, with_coefficients_in_order
+from xsrpde.fits.storage import read_study
+from xsrpde.studies.arguments import FitOptions
+
+Work = Callable[[Fit], xr.Dataset]
+
+
+class Model:
+    """It has no state. A study is a `Study`, or the model's own kind of one."""
+
+    #: Stored in a result, to find the model again.
+    kind: ClassVar[str]
+    #: What messages call its result, and what a summary does.
+    noun: ClassVar[str]
+    title: ClassVar[str]
+    #: The class of the `model=` argument that asks for it, if `fit` is its verb.
+    option: ClassVar[type | None] = None
+    #: Those that apply to its result.
+    verbs: ClassVar[frozenset[str]]
+    #: Its tests. The first is the default.
+    methods: ClassVar[tuple[Method, ...]] = ()
+
+    def prepare(self, data: Labelled, response: Any, covariates: Terms, options: FitOptions) -> Any:
+        """The study, after every check that can be made before fitting."""
+        raise NotImplementedError
+
+    def fit(self, study: Any, options: FitOptions) -> xr.Dataset:
+        raise NotImplementedError
+
+    def restore(self, result: xr.Dataset, verb: str) -> xr.Dataset:
+        """The result, with a user's sort or squeeze undone."""
+        return with_coefficients_in_order(result, verb)
+
+    def read_study(self, restored: xr.Dataset, verb: str) -> Any:
+        return read_study(restored, verb)
+
+    def read(self, result: xr.Dataset, verb: str, uncertain: bool = True) -> Fit:
+        """`uncertain` is whether the verb needs more than the estimates.
+
+        Those alone still hold after a user has averaged the slices.
+        """
+        restored = self.restore(result, verb)
+        study = self.read_study(restored, verb)
+        return Fit(guarded(restored) if uncertain else restored, study)
+
+    def each_field(self, fit: Fit, work: Work) -> xr.Dataset:
+        """What `work` gives for the fit, seen as a stack of ordinary ones."""
+        return work(fit)
+
+    def predict(self, result: xr.Dataset, options: PredictOptions) -> xr.Dataset:
+        fit = self.read(result, "predict", uncertain=options.se)
+        target = maps.resolve_target(fit, options)
+        if options.time is not None:
+            raise ValueError(
+                "time= applies to a space-time or a functional fit. "
+                "Here, select a slice: fit.sel(time=...)."
+            )
+        return self.each_field(fit, lambda one: maps.predict(one, target, options))
+
+    def aggregate(self, result: xr.Dataset, options: AggregateOptions) -> xr.Dataset:
+        fit = self.read(result, "aggregate")
+        return self.each_field(fit, lambda one: regions.aggregate(one, options))
+
+    def leave_one_out(self, result: xr.Dataset, progress: bool | None) -> xr.Dataset:
+        fit = self.read(result, "leave_one_out")
+        left_out = residuals.left_out(fit, progress)["residual"].variable
+        return residuals.labelled_left_out(fit, left_out, list(fit.study.slices), progress)
+
+    def residuals(self, result: xr.Dataset) -> Residuals:
+        """For the variogram."""
+        fit = self.read(result, "variogram")
+        return Residuals.of_field(fit.study, fit["residual"])
