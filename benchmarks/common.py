@@ -78,7 +78,8 @@ def truth(x, y):
 
 def stations(n, seed=0, noise=0.3, effect=1.0, **dims):
     rng = np.random.default_rng(seed)
-    (x, y), w = rng.uniform(size=(2, n)), rng.normal(size=n)
+    x, y = rng.uniform(size=(2, n))
+    w = rng.normal(size=n)
     z = truth(x, y) + effect * w + noise * rng.normal(size=(*dims.values(), n))
     return xr.Dataset(
         {"z": ((*dims, "station"), z), "w": ("station", w)},

@@ -22,7 +22,8 @@ NOISY_SHARE = {"I": 0.75, "II": 0.5, "III": 0.25}
 
 
 def simulate(design, k, n, replicates):
-    rng, noisy = np.random.default_rng([len(design), k, n]), np.arange(n) < NOISY_SHARE[design] * n
+    rng = np.random.default_rng([len(design), k, n])
+    noisy = np.arange(n) < NOISY_SHARE[design] * n
     noise = (
         rng.normal(size=(replicates, n, 10))
         @ (BASIS @ ROOT).T
@@ -38,13 +39,13 @@ def simulate(design, k, n, replicates):
 
 def rates(design, k, n, richer):
     """False positives of the unweighted and the weighted test."""
-    ds, terms, options = simulate(design, k, n, 2000), ["soil"], {}
+    ds = simulate(design, k, n, 2000)
+    terms = ["soil"]
+    options = {}
     if richer:
         ds["z"] = ds.z + 0.01 * ds.distance * np.cos(ds.time)
-        terms, options = (
-            ["soil", "distance", ("soil", "distance")],
-            {"terms": ["soil", ("soil", "distance")], "joint": True},
-        )
+        terms = ["soil", "distance", ("soil", "distance")]
+        options = {"terms": ["soil", ("soil", "distance")], "joint": True}
     found = []
     for groups in (None, "soil"):
         fit = ds.srpde.fit("z", terms, model=Functional("time", groups, knots=8), smoothing=1e-6)
@@ -61,7 +62,8 @@ def rates(design, k, n, richer):
 
 
 def simple():
-    sizes, cases = (20, 40, 200, 500), list(itertools.product(NOISY_SHARE, (3, 9)))
+    sizes = (20, 40, 200, 500)
+    cases = list(itertools.product(NOISY_SHARE, (3, 9)))
     found = np.reshape(
         fan_out(rates, [(*case, n, False) for case in cases for n in sizes]), (len(cases), -1)
     )
@@ -83,11 +85,9 @@ def richer():
 
 
 def speed():
-    ds, model, rng = (
-        simulate("III", 9, 500, 1).isel(replicate=0),
-        Functional("time", "soil", knots=8),
-        np.random.default_rng(0),
-    )
+    ds = simulate("III", 9, 500, 1).isel(replicate=0)
+    model = Functional("time", "soil", knots=8)
+    rng = np.random.default_rng(0)
     fit = ds.srpde.fit("z", "soil", model=model)
     ours = timed(lambda: fit.srpde.test(n_resamples=1000, rng=0), 3)[0]
     refits = timed(

@@ -31,7 +31,8 @@ COVARIANCES = {
 def simulate(case, n, setting, effect, replicates):
     rng = np.random.default_rng([ord(case), n])
     xy = rng.uniform(0, 10, (n, 2))
-    (x, y), w = xy.T, random_field(xy, COVARIANCES[case], rng)
+    x, y = xy.T
+    w = random_field(xy, COVARIANCES[case], rng)
     other = random_field(xy, matern(2, 2.5, 1), rng)
     noise = (
         rng.standard_t(3, (replicates, n)) / np.sqrt(3)

@@ -14,14 +14,13 @@ from common import SQUARE, alone, run, square_mesh, stations, table, timed
 
 
 def coast():
-    rng, count = np.random.default_rng(0), 100_000
+    rng = np.random.default_rng(0)
+    count = 100_000
     spectrum = (rng.normal(size=count // 2) + 1j * rng.normal(size=count // 2)) / (
         10 + np.arange(count // 2)
     ) ** 1.3
-    radius, angle = (
-        1 + 0.3 * count * np.fft.irfft(spectrum, count),
-        np.linspace(0, 2 * np.pi, count, endpoint=False),
-    )
+    radius = 1 + 0.3 * count * np.fft.irfft(spectrum, count)
+    angle = np.linspace(0, 2 * np.pi, count, endpoint=False)
     ring = np.column_stack([radius * np.cos(angle), radius * np.sin(angle)])
     small, large = (
         timed(lambda step=step: xsrpde.Mesh.from_boundary(shapely.Polygon(ring[::step]), 0.02), 3)[
@@ -51,7 +50,8 @@ def huge_file():
 def oversized(name):
     """Each job is set up first, and returns the call that must be refused."""
     few = stations(50)
-    fit, many = few.srpde.fit("z", "w", domain=square_mesh(100)), stations(12_000, time=600)
+    fit = few.srpde.fit("z", "w", domain=square_mesh(100))
+    many = stations(12_000, time=600)
     index = np.arange(20_000)
     angle = np.linspace(0, 6.28, 6_000_000 if name == "vertices" else 9)
     ring = shapely.Polygon(np.column_stack([np.cos(angle), np.sin(angle)]))

@@ -25,11 +25,9 @@ from common import (
 def units(count, n, seed=0):
     """Each unit has its own locations, field and slope of `v`."""
     rng = np.random.default_rng(seed)
-    (x, y), (v, w), level = (
-        rng.uniform(size=(2, count, n)),
-        rng.normal(size=(2, count, n)),
-        rng.normal(size=(count, 1)),
-    )
+    x, y = rng.uniform(size=(2, count, n))
+    v, w = rng.normal(size=(2, count, n))
+    level = rng.normal(size=(count, 1))
     z = level * truth(x, y) + (1 + 0.2 * level) * v + w + 0.3 * rng.normal(size=(count, n))
     return xr.Dataset(
         {
@@ -44,7 +42,8 @@ def fit(ds, mesh, solver="direct", **options):
 
 
 def cost(count, solver):
-    mesh, ds = square_mesh(500), units(count, 300)
+    mesh = square_mesh(500)
+    ds = units(count, 300)
     fit(units(100, 20), mesh, smoothing=1.0)  # imports
     before = peak_gigabytes()
     return timed(lambda: fit(ds, mesh, solver))[0], before
@@ -71,7 +70,8 @@ def growth():
 
 
 def single_fits():
-    mesh, ds = square_mesh(1050), units(30, 1000)
+    mesh = square_mesh(1050)
+    ds = units(30, 1000)
     singles = timed(
         lambda: [
             ds.isel(unit=i).srpde.fit("z", ["v", "w"], domain=mesh, smoothing=1e-3)
@@ -91,7 +91,9 @@ def single_fits():
 
 def workers():
     warnings.filterwarnings("ignore", "Sending large graph")
-    mesh, ds, rows = square_mesh(5000), units(80, 2000), []
+    mesh = square_mesh(5000)
+    ds = units(80, 2000)
+    rows = []
     for solver in ("direct", "iterative"):
         seconds = []
         for count in (1, 2):
@@ -106,7 +108,9 @@ def workers():
 
 def rejections(smooth, seed, replicates):
     """Four units of 80 stations. `w` has no effect, and `v` the same in every unit. All is drawn anew each time."""
-    rng, mesh, found = np.random.default_rng([smooth, seed]), square_mesh(120), []
+    rng = np.random.default_rng([smooth, seed])
+    mesh = square_mesh(120)
+    found = []
     for _ in range(replicates):
         xy = rng.uniform(size=(80, 2))
         v, w = (

@@ -101,7 +101,8 @@ def measured(method, arguments, options):
 
 
 def compare(train, points, expected, boundary, entries, se=False):
-    rows, base = [], None
+    rows = []
+    base = None
     for name, method, options in entries:
         if method is in_r and not r_has("fdaPDE" if options["method"] == "fdaPDE" else "mgcv"):
             rows.append([name, "not installed", "", "", "", ""])
@@ -141,7 +142,8 @@ def swiss():
         return print("Not run: SWISS is not set.\n")
     folder = Path(os.environ["SWISS"])
     frame = pd.read_csv(folder / "stations.csv").rename(columns={"rainfall": "z"})
-    train, others = frame[frame.training].to_xarray().set_coords(["x", "y"]), frame[~frame.training]
+    train = frame[frame.training].to_xarray().set_coords(["x", "y"])
+    others = frame[~frame.training]
     border = gpd.read_file(folder / "boundary.gpkg").geometry[0]
     entries = [
         SMALL[0],
@@ -155,10 +157,8 @@ def swiss():
 def large():
     """5,000 stations, and a 500 x 500 map with standard errors."""
     axis = (np.arange(500) + 0.5) / 500
-    points, train = (
-        np.column_stack([grid.ravel() for grid in np.meshgrid(axis, axis)]),
-        stations(5000, effect=0),
-    )
+    points = np.column_stack([grid.ravel() for grid in np.meshgrid(axis, axis)])
+    train = stations(5000, effect=0)
     ours(
         train.isel(station=slice(100)), points[:5], SQUARE, True
     )  # numba compiles once for each install
@@ -180,13 +180,15 @@ def large():
 
 def smoothness():
     """The error at 5,000 stations, on Matérn fields from rough to smooth. ν = 1 is the penalty's own."""
-    rng, rows = np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    rows = []
     xy = rng.uniform(size=(7000, 2))
     for nu in (0.5, 1, 2):
         # Cholesky, because the eigendecomposition in `random_field` is slow at this size.
         root = np.linalg.cholesky(matern(0.15, nu, 1)(cdist(xy, xy)) + 1e-8 * np.eye(len(xy)))
         field = root @ rng.normal(size=len(xy))
-        z, (x, y) = field[:5000] + 0.3 * rng.normal(size=5000), xy[:5000].T
+        z = field[:5000] + 0.3 * rng.normal(size=5000)
+        x, y = xy[:5000].T
         train = xr.Dataset({"z": ("station", z)}, {"x": ("station", x), "y": ("station", y)})
         maps = {"xsrpde": ours(train, xy[5000:], SQUARE, False)}
         for model, nlags in itertools.product(MODELS, (12, 100)):

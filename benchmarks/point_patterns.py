@@ -42,7 +42,9 @@ def kernel_estimate(xy, at):
     def kernel(squares, variance):
         return np.exp(-squares / (2 * variance)) / (2 * np.pi * variance)
 
-    n, squares, variances = len(xy), pdist(xy, "sqeuclidean"), np.geomspace(0.03, 3, 40) ** 2
+    n = len(xy)
+    squares = pdist(xy, "sqeuclidean")
+    variances = np.geomspace(0.03, 3, 40) ** 2
     losses = [
         (2 * kernel(squares, 2 * v).sum() + n * kernel(0, 2 * v)) / n**2
         - 2 * kernel(squares, v).mean()
@@ -52,18 +54,15 @@ def kernel_estimate(xy, at):
 
 
 def squared_errors(name, seed):
-    (shore, resolution, shape), rng, found = (
-        problem(name),
-        np.random.default_rng([len(name), seed]),
-        [],
-    )
+    shore, resolution, shape = problem(name)
+    rng = np.random.default_rng([len(name), seed])
+    found = []
     mesh = xsrpde.Mesh.from_boundary(shore, resolution)
     cells = xsrpde.Mesh.from_boundary(shore, resolution / 3).to_geodataframe()
-    at, areas = shapely.get_coordinates(cells.centroid), cells.area.values
-    truth, target = (
-        shape(at) / (shape(at) @ areas),
-        xr.Dataset(coords={"x": ("p", at[:, 0]), "y": ("p", at[:, 1])}),
-    )
+    at = shapely.get_coordinates(cells.centroid)
+    areas = cells.area.values
+    truth = shape(at) / (shape(at) @ areas)
+    target = xr.Dataset(coords={"x": ("p", at[:, 0]), "y": ("p", at[:, 1])})
     for _ in range(25):
         xy = rng.uniform(shore.bounds[:2], shore.bounds[2:], (10_000, 2))
         xy = xy[
@@ -120,7 +119,8 @@ def sample(scenario, n, strength, rng):
 
 def rejections(scenario, sizes, strength, replicates):
     """On 20 x 20 cells. All the statistics are read from the same permutations."""
-    rng, found = np.random.default_rng([len(scenario), *sizes]), []
+    rng = np.random.default_rng([len(scenario), *sizes])
+    found = []
     for _ in range(replicates):
         counts = [
             np.histogram2d(*sample(scenario, n, s, rng).T, 20, [[0, 1]] * 2)[0].astype(int).ravel()
@@ -154,7 +154,8 @@ def two_samples():
 
 
 def speed():
-    mesh, few = square_mesh(1050), stations(2000)
+    mesh = square_mesh(1050)
+    few = stations(2000)
 
     def events(n):
         return stations(n).assign_coords(x=lambda ds: ds.x**1.5)

@@ -65,10 +65,13 @@ def simulate(field, covariances, rng):
     """100 stations with covariates x1, x2, ..., their rasters, a mesh, and `z` as the error and the noise alone."""
     if field == "horseshoe":
         ds, shore = xsrpde.datasets.horseshoe(100, rng=rng)
-        xy, shore = np.column_stack([ds.x, ds.y]), shore.geometry[0]
+        xy = np.column_stack([ds.x, ds.y])
+        shore = shore.geometry[0]
         mesh = xsrpde.Mesh.from_boundary(shore, 0.25)
     else:
-        xy, shore, mesh = rng.uniform(size=(100, 2)), SQUARE, square_mesh(120)
+        xy = rng.uniform(size=(100, 2))
+        shore = SQUARE
+        mesh = square_mesh(120)
     z = (
         -0.5
         + error_field("SE1" if field == "horseshoe" else field, xy, rng)
@@ -113,7 +116,8 @@ def permutation_pvalues(ds, rng):
 
 
 def rejections(field, method, source, replicates, effect=0.0, power=1):
-    rng, found = np.random.default_rng([*map(ord, field), power]), []
+    rng = np.random.default_rng([*map(ord, field), power])
+    found = []
     for _ in range(replicates // BATCH):
         ds, rasters, mesh = simulate(field, [exponential] * 2, rng)
         ds["z"] = ds.z + ds.x1**power + effect * ds.x2**2
@@ -198,7 +202,8 @@ FOUR = [
 
 
 def kept(seed):
-    rng, found = np.random.default_rng([52, seed]), []
+    rng = np.random.default_rng([52, seed])
+    found = []
     for _ in range(100 // BATCH):
         ds, rasters, mesh = simulate("SE1", FOUR, rng)
         ds["z"] = ds.z + ds.x1 + ds.x2 + ds.x3
@@ -227,7 +232,9 @@ def selection():
 def dcor_loop(ds, grid, method):
     import dcor
 
-    rng, xy, found = np.random.default_rng(0), np.column_stack([ds.x, ds.y]), []
+    rng = np.random.default_rng(0)
+    xy = np.column_stack([ds.x, ds.y])
+    found = []
 
     def mean_distance(values):
         return (
@@ -238,7 +245,8 @@ def dcor_loop(ds, grid, method):
         angle = rng.uniform(0, 2 * np.pi)
         moved = xy - 0.5 * np.sqrt(rng.uniform()) * np.array([np.cos(angle), np.sin(angle)])
         inside = shapely.contains_xy(SQUARE, *moved.T)
-        a, b = ds.z.values[inside], grid.values[tuple((moved[inside, ::-1] / CELL).astype(int).T)]
+        a = ds.z.values[inside]
+        b = grid.values[tuple((moved[inside, ::-1] / CELL).astype(int).T)]
         found.append(
             len(a)
             * dcor.distance_covariance_sqr(a, b, method=method)
@@ -251,10 +259,8 @@ def dcor_loop(ds, grid, method):
 def speed():
     import dask
 
-    grid, mesh = (
-        raster_field(exponential, SQUARE.bounds, np.random.default_rng(0))[0],
-        square_mesh(120),
-    )
+    grid = raster_field(exponential, SQUARE.bounds, np.random.default_rng(0))[0]
+    mesh = square_mesh(120)
     options = {
         "domain": mesh,
         "rasters": {"v": grid},
@@ -287,11 +293,10 @@ def speed():
 
 
 def ffts():
-    rng, axis = np.random.default_rng(0), (np.arange(1000) + 0.5) / 1000
-    (z, v), shifter = (
-        rng.normal(size=(2, 1000, 1000)),
-        Shifter(square_mesh(120)._region, False, None),
-    )
+    rng = np.random.default_rng(0)
+    axis = (np.arange(1000) + 0.5) / 1000
+    z, v = rng.normal(size=(2, 1000, 1000))
+    shifter = Shifter(square_mesh(120)._region, False, None)
 
     def shifts():
         test = RandomShifts(

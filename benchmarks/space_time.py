@@ -18,9 +18,11 @@ from common import peak_gigabytes, table, timed
 
 def hold_out(temperature, rng):
     """In a third of the months, the cells that are clouded in another month. And eight whole months."""
-    seen, lake = temperature.notnull(), temperature.notnull().any("time")
+    seen = temperature.notnull()
+    lake = temperature.notnull().any("time")
     cover = (seen.sum(["lat", "lon"]) / lake.sum()).values
-    clouds, months = xr.zeros_like(seen), xr.zeros_like(seen)
+    clouds = xr.zeros_like(seen)
+    months = xr.zeros_like(seen)
     clear = rng.permutation(np.flatnonzero(cover > 0.5))
     months[clear[:8]] = True
     for month in clear[8 : 8 + len(cover) // 3]:
@@ -30,10 +32,8 @@ def hold_out(temperature, rng):
 
 def main(folder):
     warnings.filterwarnings("ignore", "Of .* slices")
-    temperature, shore = (
-        xr.load_dataset(folder / "temperature.nc").temperature,
-        folder / "boundary.geojson",
-    )
+    temperature = xr.load_dataset(folder / "temperature.nc").temperature
+    shore = folder / "boundary.geojson"
     clouds, months = hold_out(temperature, np.random.default_rng(0))
     train = temperature.where(~clouds & ~months)
     automatic, fit = timed(lambda: train.srpde.fit(domain=shore, model=SpaceTime("time")))
@@ -41,7 +41,8 @@ def main(folder):
         "smoothing": fit.smoothing.item(),
         "model": SpaceTime("time", fit.time_smoothing.item()),
     }
-    fixed, peak = timed(lambda: train.srpde.fit(domain=shore, **chosen))[0], peak_gigabytes()
+    fixed = timed(lambda: train.srpde.fit(domain=shore, **chosen))[0]
+    peak = peak_gigabytes()
     monthly_seconds, monthly = timed(lambda: train.srpde.fit(domain=shore))
     filled = {
         "space-time": fit.fitted,

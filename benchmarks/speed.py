@@ -15,18 +15,18 @@ from common import alone, run, square_mesh, stations, table, timed
 
 
 def fit_seconds(n_nodes, n_obs, repeats):
-    mesh, ds = square_mesh(n_nodes), stations(n_obs)
+    mesh = square_mesh(n_nodes)
+    ds = stations(n_obs)
     seconds, fit = timed(lambda: ds.srpde.fit("z", "w", domain=mesh), repeats)
     return seconds, fit.smoothing.item()
 
 
 def splu_seconds(n_nodes, smoothing, repeats):
     """One default SuperLU factorisation of the fit's saddle-point matrix."""
-    core, ds = square_mesh(n_nodes)._core, stations(n_nodes)
-    basis, assembler = (
-        basis_matrix(core, locate(core, np.column_stack([ds.x, ds.y]))),
-        Assembler(core),
-    )
+    core = square_mesh(n_nodes)._core
+    ds = stations(n_nodes)
+    basis = basis_matrix(core, locate(core, np.column_stack([ds.x, ds.y])))
+    assembler = Assembler(core)
     coupling = np.sqrt(smoothing) * assembler.operator(Coefficients())
     matrix = sp.block_array(
         [[basis.T @ basis, coupling.T], [coupling, -assembler.mass()]], format="csc"
@@ -35,7 +35,8 @@ def splu_seconds(n_nodes, smoothing, repeats):
 
 
 def nodes():
-    rows, times = [], []
+    rows = []
+    times = []
     for size, repeats in ((10_000, 3), (100_000, 1)):
         (seconds, smoothing), peak = alone(fit_seconds, size, size, repeats)
         yardstick = alone(splu_seconds, size, smoothing, repeats)[0]
@@ -67,7 +68,8 @@ def observations():
 
 
 def standard_errors():
-    mesh, ds = square_mesh(10_000), stations(10_000)
+    mesh = square_mesh(10_000)
+    ds = stations(10_000)
     seconds, fit = timed(lambda: ds.srpde.fit("z", "w", domain=mesh), 2)
     axis = np.linspace(0, 1, 500)
     target = xr.DataArray(np.zeros((500, 500)), {"y": axis, "x": axis}, name="w")
@@ -81,10 +83,8 @@ def standard_errors():
 def eigen_test():
     fit = stations(2600).srpde.fit("z", "w", domain=square_mesh(2600))
     matrix = np.random.default_rng(0).normal(size=(2600, 2600))
-    ours, base = (
-        timed(lambda: fit.srpde.test(rng=0), 2)[0],
-        timed(lambda: np.linalg.eigh(matrix + matrix.T), 2)[0],
-    )
+    ours = timed(lambda: fit.srpde.test(rng=0), 2)[0]
+    base = timed(lambda: np.linalg.eigh(matrix + matrix.T), 2)[0]
     table(
         ["eigen sign-flip test at 2,600, s", "one eigh, s", "ratio"],
         [[f"{ours:.2f}", f"{base:.2f}", f"{ours / base:.1f}"]],
@@ -111,7 +111,8 @@ def importing():
             lambda: subprocess.run([sys.executable, "-c", f"import {modules}"], check=True), 5
         )[0]
 
-    ours, base = seconds("xsrpde"), seconds("xarray, geopandas, rioxarray")
+    ours = seconds("xsrpde")
+    base = seconds("xarray, geopandas, rioxarray")
     table(
         ["import xsrpde, s", "xarray, geopandas and rioxarray, s", "ratio"],
         [[f"{ours:.2f}", f"{base:.2f}", f"{ours / base:.2f}"]],

@@ -34,7 +34,8 @@ DAYS = 3650
 def gauges():
     if "SWISS" not in os.environ:
         return stations(467, time=DAYS), SQUARE
-    folder, rng = Path(os.environ["SWISS"]), np.random.default_rng(0)
+    folder = Path(os.environ["SWISS"])
+    rng = np.random.default_rng(0)
     ds = pd.read_csv(folder / "stations.csv", index_col="station").to_xarray()
     z = rng.gamma(2, 0.5, (DAYS, 1)) * ds.rainfall.values + rng.normal(0, 20, (DAYS, 467))
     return ds.assign(z=(("time", "station"), z), w=ds.elevation), folder / "boundary.gpkg"
@@ -79,7 +80,8 @@ def days():
 
 
 def workers():
-    ds, mesh = stations(5000, time=180), square_mesh(5000)
+    ds = stations(5000, time=180)
+    mesh = square_mesh(5000)
     ds["z"] = ds.z.where(np.random.default_rng(1).uniform(size=ds.z.shape) > 0.3)
     seconds = []
     for count in (1, 2):
@@ -104,7 +106,8 @@ def write_stack(path, n_slices, side=250):
 
 
 def memory():
-    limit, rows = 0.8, []
+    limit = 0.8
+    rows = []
     for n_slices in (600, 6000):
         with tempfile.TemporaryDirectory() as folder:
             size = write_stack(f"{folder}/in.zarr", n_slices)
@@ -118,10 +121,8 @@ def memory():
                 seconds = timed(
                     lambda: maps.to_zarr(f"{folder}/out.zarr", consolidated=False, encoding=plain)
                 )[0]  # noqa: B023
-                peak, restarts = (
-                    max(client.run(peak_gigabytes).values()),
-                    len(before - set(client.run(os.getpid).values())),
-                )
+                peak = max(client.run(peak_gigabytes).values())
+                restarts = len(before - set(client.run(os.getpid).values()))
         rows.append(
             [f"{n_slices:,}", f"{size:.1f}", limit, f"{peak:.2f}", restarts, f"{seconds:.0f}"]
         )

@@ -25,7 +25,9 @@ class Case:
     """A mesh, data, and fdaPDE's answers."""
 
     def __init__(self, folder, response, covariates):
-        self.folder, self.response, self.covariates = folder, response, covariates
+        self.folder = folder
+        self.response = response
+        self.covariates = covariates
         self.mesh = xsrpde.Mesh(
             pd.read_csv(folder / "nodes.csv"), pd.read_csv(folder / "triangles.csv")
         )
@@ -69,7 +71,8 @@ def surface(x, y):
 def stations(n=80, seed=0, noise=0.2, **dims):
     """Stations on the unit square, with `z = surface + a - b / 2 + noise` along any further `dims`."""
     rng = np.random.default_rng(seed)
-    (x, y), (a, b) = rng.uniform(size=(2, n)), rng.normal(size=(2, n))
+    x, y = rng.uniform(size=(2, n))
+    a, b = rng.normal(size=(2, n))
     z = surface(x, y) + a - b / 2 + noise * rng.normal(size=(*dims.values(), n))
     values = {
         "z": ((*dims, "station"), z),
@@ -118,7 +121,8 @@ def dense_matrices(mesh):
     mass, stiffness = np.zeros((2, len(mesh.nodes), len(mesh.nodes)))
     for triangle in mesh.triangles:
         corners = np.column_stack([np.ones(3), mesh.nodes[triangle]])
-        area, gradients = abs(np.linalg.det(corners)) / 2, np.linalg.inv(corners)[1:]
+        area = abs(np.linalg.det(corners)) / 2
+        gradients = np.linalg.inv(corners)[1:]
         mass[np.ix_(triangle, triangle)] += area * (1 + np.eye(3)) / 12
         stiffness[np.ix_(triangle, triangle)] += area * gradients.T @ gradients
     return mass, stiffness
@@ -133,15 +137,20 @@ class Dense:
     """The penalised regression as one ridge regression on `[W, Ψ]`."""
 
     def __init__(self, mesh, ds, covariates, smoothing, weights=None):
-        self.mesh, self.covariates, q = mesh, covariates, len(covariates)
+        self.mesh = mesh
+        self.covariates = covariates
+        q = len(covariates)
         self.root = np.ones(ds.z.size) if weights is None else np.sqrt(ds[weights].values)
-        self.columns, self.z = self.rows(ds) * self.root[:, None], ds.z.values * self.root
+        self.columns = self.rows(ds) * self.root[:, None]
+        self.z = ds.z.values * self.root
         system = self.columns.T @ self.columns
         system[q:, q:] += smoothing * dense_penalty(mesh)
         self.inverse = np.linalg.inv(system)
         self.solution = self.inverse @ self.columns.T @ self.z
         self.hat = self.columns @ self.inverse @ self.columns.T
-        self.coef, self.field, self.edf = self.solution[:q], self.solution[q:], np.trace(self.hat)
+        self.coef = self.solution[:q]
+        self.field = self.solution[q:]
+        self.edf = np.trace(self.hat)
         self.residual = self.z - self.hat @ self.z
         n = len(self.z)
         self.residual_std = np.sqrt(self.residual @ self.residual / (n - self.edf))
@@ -166,7 +175,8 @@ def stop_a_worker_during(cluster, work):
     """Run `work`, and end one of the cluster's own workers as soon as it holds a result."""
     with Client(cluster) as client:
         client.wait_for_workers(2)
-        nanny, stopped = next(iter(cluster.workers.values())), []
+        nanny = next(iter(cluster.workers.values()))
+        stopped = []
 
         def stop():
             deadline = time.monotonic() + 60
@@ -187,8 +197,10 @@ def stop_a_worker_during(cluster, work):
 
 def grid_stack(steps=3):
     """A grid with a fixed covariate `a`, and a covariate `t` that varies in time."""
-    rng, base = np.random.default_rng(0), raster(surface, 9, 7)
-    a, t = base.copy(data=rng.normal(size=base.shape)), rng.normal(size=(steps, *base.shape))
+    rng = np.random.default_rng(0)
+    base = raster(surface, 9, 7)
+    a = base.copy(data=rng.normal(size=base.shape))
+    t = rng.normal(size=(steps, *base.shape))
     ds = xr.Dataset({"a": a, "t": (("time", "y", "x"), t)}, {"time": np.arange(steps)})
     return ds.assign(z=ds.t + base + ds.a + 0.1 * rng.normal(size=t.shape))
 

@@ -108,7 +108,8 @@ def test_the_criterion_is_least_at_the_chosen_smoothing():
 
 @pytest.mark.parametrize("kind", ["field", "se"])
 def test_maps_go_on_cartopy_axes(kind):
-    ax, fit = plt.axes(projection=ccrs.PlateCarree()), fresh("plain").isel(time=0)
+    ax = plt.axes(projection=ccrs.PlateCarree())
+    fit = fresh("plain").isel(time=0)
     fit.srpde.plot(kind, ax=ax), fit.srpde.mesh.plot(ax)
     ax.figure.canvas.draw()
     assert np.nanmean(ax.lines[0].get_xdata()) == pytest.approx(4.511, abs=0.001)  # UTM 32's origin

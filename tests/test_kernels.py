@@ -47,13 +47,15 @@ def test_the_selected_inverse_is_the_dense_one_on_the_pattern(seed, n):
     links = np.triu(rng.uniform(0.5, 1, (n, n)) * (rng.uniform(size=(n, n)) < 0.15), 1)
     links[0, -1] = 1
     matrix = links + links.T + n * np.eye(n)
-    root, pattern = np.linalg.cholesky(matrix), sp.csr_array(matrix)
+    root = np.linalg.cholesky(matrix)
+    pattern = sp.csr_array(matrix)
     lower = sp.csc_array(root / np.diag(root))
     starts, rows = takahashi.filled_pattern.py_func(pattern.indptr, pattern.indices)
     diagonal, values = takahashi.invert_on_pattern.py_func(
         starts, rows, lower.indptr, lower.indices, lower.data, np.diag(root) ** 2
     )
-    inverse, edges = np.linalg.inv(matrix), np.nonzero(links)
+    inverse = np.linalg.inv(matrix)
+    edges = np.nonzero(links)
     assert len(rows) == lower.nnz - n
     assert_close(diagonal, np.diag(inverse))
     assert_close(takahashi.entries.py_func(starts, rows, values, *edges), inverse[edges])

@@ -44,7 +44,8 @@ def test_aral_peninsula_is_a_barrier(shared):
 
 
 def test_horseshoe_accuracy_and_coverage():
-    errors, covered = [], []
+    errors = []
+    covered = []
     for seed in range(20):
         ds, shore = xsrpde.datasets.horseshoe(200, effect=0, rng=seed)
         maps = ds.srpde.fit("z", domain=shore).srpde.predict(resolution=0.05, se=True)

@@ -46,7 +46,8 @@ def test_dirichlet(notch):
 
 @pytest.mark.parametrize("method", ["wald", "speckman"])
 def test_normal_tests(case, method):
-    result, expected = case.fit("tests").srpde.test(method=method), case.expected["tests"]
+    result = case.fit("tests").srpde.test(method=method)
+    expected = case.expected["tests"]
     assert_close(result.pvalue, expected[f"{method}_pvalue"], 1e-7)
     assert_close(result[["ci_low", "ci_high"]].to_array().T, expected[f"{method}_interval"], 1e-7)
 
@@ -66,9 +67,7 @@ def test_families(notch, family, response):
 
 
 def test_density(notch):
-    events, expected = (
-        pd.read_csv(notch.folder / "events.csv").to_xarray(),
-        notch.expected["density"],
-    )
+    events = pd.read_csv(notch.folder / "events.csv").to_xarray()
+    expected = notch.expected["density"]
     result = events.srpde.density(domain=notch.mesh, smoothing=expected["smoothing"])
     assert_close(np.log(result.density), expected["log_density"], 1e-5)

@@ -23,8 +23,10 @@ from xsrpde import (
 from examples_of_results import make, observations
 from helpers import SQUARE, grid_stack, raster, square_mesh
 
-STACK, MESH = observations(), square_mesh(0.25)
-ONE, GRID = STACK.isel(time=0, drop=True), raster(np.hypot)
+STACK = observations()
+MESH = square_mesh(0.25)
+ONE = STACK.isel(time=0, drop=True)
+GRID = raster(np.hypot)
 TABLE = pd.DataFrame(
     {
         "station": ["a", "b", "a"],

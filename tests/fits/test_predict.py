@@ -54,7 +54,8 @@ def test_standard_errors_where_the_factor_has_exact_zeros():
     mesh = Mesh(
         np.column_stack(np.divmod(np.arange(64), 8)) / 7, np.r_[np.c_[a, b, c], np.c_[a, c, d]]
     )
-    few, new = stations(6), stations(60, seed=1)
+    few = stations(6)
+    new = stations(60, seed=1)
     dense = Dense(mesh, few, [], 0.01)
     assert_close(
         few.srpde.fit("z", domain=mesh, smoothing=0.01).srpde.predict(new, se=True).se,
@@ -115,7 +116,8 @@ def test_where_a_covariate_comes_from(ds):
     def used(maps):
         return (maps.prediction - maps.field) / fit.coef.item()
 
-    points, other = ds.drop_vars("a"), {"a": raster(lambda x, y: y)}
+    points = ds.drop_vars("a")
+    other = {"a": raster(lambda x, y: y)}
     assert_close(used(fit.srpde.predict(points)), plane(ds.x, ds.y))
     assert_close(used(fit.srpde.predict(points, rasters=other)), ds.y)
     assert_close(used(fit.srpde.predict(ds, rasters=other)), ds.a)
@@ -198,10 +200,8 @@ def test_a_dimension_called_region_is_kept():
 
 
 def test_a_target_may_be_a_path_a_point_or_a_dict(tmp_path):
-    fit, template = (
-        stations().srpde.fit("z", domain=square_mesh(0.25), smoothing=0.01),
-        raster(np.add, 4, 3),
-    )
+    fit = stations().srpde.fit("z", domain=square_mesh(0.25), smoothing=0.01)
+    template = raster(np.add, 4, 3)
     expected = fit.srpde.predict(template).prediction
     template.rio.to_raster(tmp_path / "template.tif")
     assert_close(

@@ -16,7 +16,8 @@ def assert_same_answers(fit, other, target):
         lambda one: one.srpde.predict(target, se=True),
         lambda one: one.srpde.leave_one_out(),
     ):
-        expected, found = verb(fit), verb(other)
+        expected = verb(fit)
+        found = verb(other)
         for name in expected.data_vars:
             assert_close(found[name].squeeze(), expected[name].squeeze())
 

@@ -52,7 +52,8 @@ def turned(turn, data_west, form):
     form=st.sampled_from(["whole", "wrapped", "split", None]),
 )
 def test_a_turn_in_longitude_changes_nothing(turn, west, form):
-    fit, expected = turned(turn, west, form), turned(0, -180, form and "whole")
+    fit = turned(turn, west, form)
+    expected = turned(0, -180, form and "whole")
     assert_same_fit(fit, expected, 1e-5, ("fitted", "coef", "edf"))
     assert_close(
         fit.srpde.predict(fit.rename(covariate_values_0="a")[["a"]]).prediction, fit.fitted
@@ -91,7 +92,8 @@ DOMAINS = {
 
 @pytest.mark.parametrize("name", DOMAINS)
 def test_poles_and_belts_have_no_seam(name):
-    (domain, south, north), rng = DOMAINS[name], np.random.default_rng(0)
+    domain, south, north = DOMAINS[name]
+    rng = np.random.default_rng(0)
     sines = rng.uniform(*np.sin(np.radians([south, north])), 600)
     lonlat = np.column_stack([rng.uniform(-180, 180, 600), np.degrees(np.arcsin(sines))])
     ds = xr.Dataset(

@@ -18,7 +18,8 @@ ISLANDS = shapely.MultiPolygon(
 
 def angles(mesh):
     corners = mesh._core.shapes
-    a, b = np.roll(corners, 1, axis=1) - corners, np.roll(corners, -1, axis=1) - corners
+    a = np.roll(corners, 1, axis=1) - corners
+    b = np.roll(corners, -1, axis=1) - corners
     return np.degrees(
         np.arccos((a * b).sum(2) / np.linalg.norm(a, axis=2) / np.linalg.norm(b, axis=2))
     )
@@ -57,7 +58,8 @@ def test_buffer_extends_the_mesh():
 def test_lengths_in_degrees_are_true_ones():
     box = shapely.box(10, 65, 20, 70)
     mesh = Mesh.from_boundary(gpd.GeoSeries([box], crs=4326), 20_000)
-    geod, ends = pyproj.Geod(ellps="WGS84"), mesh.nodes[mesh._core.edges]
+    geod = pyproj.Geod(ellps="WGS84")
+    ends = mesh.nodes[mesh._core.edges]
     true = geod.inv(*ends[:, 0].T, *ends[:, 1].T)[2]
     assert_close(mesh._core.edge_lengths, true, 1e-5)
     assert np.median(true) == pytest.approx(20_000, rel=0.05)
@@ -90,11 +92,10 @@ def test_a_faulty_mesh_is_refused(nodes, triangles, message):
 
 @given(st.integers(0, 1000))
 def test_location_matches_brute_force(seed):
-    mesh, xy = (
-        Mesh.from_boundary(ISLANDS, 0.15),
-        np.random.default_rng(seed).uniform(-0.2, 2.2, (300, 2)),
-    )
-    located, inside = locate(mesh._core, xy), shapely.intersects_xy(ISLANDS, *xy.T)
+    mesh = Mesh.from_boundary(ISLANDS, 0.15)
+    xy = np.random.default_rng(seed).uniform(-0.2, 2.2, (300, 2))
+    located = locate(mesh._core, xy)
+    inside = shapely.intersects_xy(ISLANDS, *xy.T)
     np.testing.assert_array_equal(located.triangle >= 0, inside)
     assert_close(
         basis_matrix(mesh._core, located).toarray()[inside], dense_basis(mesh, *xy[inside].T)

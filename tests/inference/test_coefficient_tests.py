@@ -70,7 +70,8 @@ def test_the_order_of_stations_and_the_baseline_do_not_matter(ds, fit, method):
 def test_joint_wald_equals_the_dense_formula():
     ds = stations()
     dense = Dense(square_mesh(), ds, ["a", "b"], 0.01)
-    estimator, off = (dense.inverse @ dense.columns.T)[:2], dense.coef - [1, -0.45]
+    estimator = (dense.inverse @ dense.columns.T)[:2]
+    off = dense.coef - [1, -0.45]
     expected = off @ np.linalg.solve(dense.residual_std**2 * estimator @ estimator.T, off)
     result = ds.srpde.test(
         "z",
@@ -166,10 +167,8 @@ def test_sandwich_equals_the_dense_formula():
 def test_a_lazy_stack_gives_each_slice_its_own_test(method):
     fit = stations(60, time=4).srpde.fit("z", ["a", "b"], domain=square_mesh())
     options = {"method": method, "null": [1, -0.5], "rng": 0, "n_resamples": 1999}
-    stack, single = (
-        fit.chunk(time=3).srpde.test(**options).isel(time=3),
-        fit.isel(time=3).srpde.test(**options),
-    )
+    stack = fit.chunk(time=3).srpde.test(**options).isel(time=3)
+    single = fit.isel(time=3).srpde.test(**options)
     for name in ("pvalue", "ci_low", "ci_high"):
         assert_close(stack[name], single[name], 1e-7)
 

@@ -34,7 +34,8 @@ def oracle(statistic, a, b):
 @given(seed=st.integers(0, 1000), n=st.integers(12, 200), digits=st.sampled_from([0, 1, 9]))
 def test_statistics_agree_with_dcor_and_scipy(statistic, seed, n, digits):
     a, b = np.random.default_rng(seed).normal(size=(2, n)).round(digits) * 2
-    a, b[::7] = np.sort(a), np.nan
+    a = np.sort(a)
+    b[::7] = np.nan
     kept = ~np.isnan(b)
     assert dependence(statistic, a, b[None])[0] == pytest.approx(
         [oracle(statistic, a[kept], b[kept]), kept.sum()], abs=1e-9
@@ -53,7 +54,8 @@ def test_a_grid_shift_pairs_the_right_cells(statistic, torus):
         covariate, (-2, 3), axis=(0, 1)
     )  # three cells east and two north, where rows run south
     if not torus:
-        moved[-2:], moved[:, :3] = np.nan, np.nan
+        moved[-2:] = np.nan
+        moved[:, :3] = np.nan
     kept = ~np.isnan(moved + residual)
     assert_close(
         shifted.statistics(np.array([[0.15, 0.2]]))[0],
@@ -122,7 +124,8 @@ def test_distance_covariance_finds_a_quadratic_effect():
 
 @pytest.mark.parametrize("statistic", STATISTICS)
 def test_false_positives_between_two_smooth_fields(statistic):
-    ds, rng = stations(60), np.random.default_rng(0)
+    ds = stations(60)
+    rng = np.random.default_rng(0)
     root = np.linalg.cholesky(
         np.exp(-np.hypot(*(np.subtract.outer(v.values, v.values) for v in (ds.x, ds.y))) / 0.2)
     )
@@ -136,10 +139,8 @@ def test_false_positives_between_two_smooth_fields(statistic):
 
 
 def test_one_seed_on_every_scheduler_and_on_a_fit(cluster):
-    ds, options = (
-        stations(50, noise=3, time=3),
-        {"method": "random-shift", "n_resamples": 999, "rng": 5, "adjust": "max"},
-    )
+    ds = stations(50, noise=3, time=3)
+    options = {"method": "random-shift", "n_resamples": 999, "rng": 5, "adjust": "max"}
     with dask.config.set(scheduler="synchronous"):
         expected = ds.srpde.fit("z", ["a", "b"], domain=MESH).srpde.test(**options)
     with Client(cluster):
@@ -203,7 +204,8 @@ def test_selection_goes_slice_by_slice(method):
         [True, False],
         [True, True],
     ]
-    one, terms = result.isel(time=1), {"a": "a", "b": "b", "c": "c", "a:c": ("a", "c")}
+    one = result.isel(time=1)
+    terms = {"a": "a", "b": "b", "c": "c", "a:c": ("a", "c")}
     for step in one.pvalue.dropna("selection_step", how="all"):
         pvalues = ds.isel(time=1).srpde.test("z", list(terms.values()), **options).pvalue
         assert_close(step.sel(covariate=list(terms)), pvalues, 1e-4)

@@ -47,7 +47,8 @@ def test_weights_that_lack_labels_say_so():
 
 
 def test_a_raster_may_vary_along_a_dimension_that_the_data_has_not_labelled():
-    ds, rasters = stations(time=3), {"t": grid_stack().t}
+    ds = stations(time=3)
+    rasters = {"t": grid_stack().t}
     fits = [
         own.srpde.fit("z", ["t"], rasters=rasters, **FIXED) for own in (ds, ds.drop_vars("time"))
     ]
@@ -56,7 +57,8 @@ def test_a_raster_may_vary_along_a_dimension_that_the_data_has_not_labelled():
 
 def test_one_slice_of_a_covariate_does_not_stand_for_the_others():
     ds = grid_stack()
-    fit, first = ds.srpde.fit("z", ["a", "t"], **FIXED), ds.isel(time=0)
+    fit = ds.srpde.fit("z", ["a", "t"], **FIXED)
+    first = ds.isel(time=0)
     for own in (fit, fit.sel(time=2)):
         with pytest.raises(ValueError, match="target's 't' is that of time 0"):
             own.srpde.predict(first)
@@ -85,7 +87,8 @@ def test_dates_reach_a_fit_in_a_models_calendar():
         .assign_coords(time=times)
         .srpde.fit("z", model=SpaceTime("time", 1.0), **FIXED)
     )
-    place, expected = {"x": fit.x[2].item(), "y": fit.y[3].item()}, fit.fitted[2, 3, 2]
+    place = {"x": fit.x[2].item(), "y": fit.y[3].item()}
+    expected = fit.fitted[2, 3, 2]
     for date in ("2001-03-01", pd.Timestamp("2001-03-01"), np.datetime64("2001-03-01")):
         assert_close(fit.srpde.predict(place, time=date).prediction, expected)
         assert_close(

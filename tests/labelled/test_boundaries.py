@@ -71,10 +71,8 @@ def rough_circle(count, rng):
     spectrum = (rng.normal(size=count // 2) + 1j * rng.normal(size=count // 2)) / (
         10 + np.arange(count // 2)
     ) ** 1.3
-    radius, angle = (
-        1 + 0.3 * count * np.fft.irfft(spectrum, count),
-        np.linspace(0, 2 * np.pi, count, endpoint=False),
-    )
+    radius = 1 + 0.3 * count * np.fft.irfft(spectrum, count)
+    angle = np.linspace(0, 2 * np.pi, count, endpoint=False)
     return shapely.Polygon(np.column_stack([radius * np.cos(angle), radius * np.sin(angle)]))
 
 

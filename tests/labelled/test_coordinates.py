@@ -85,10 +85,8 @@ def test_the_order_of_axes_and_stations_does_not_matter(flip_x, flip_y, swap, se
     other = ds.isel(
         x=slice(None, None, -1 if flip_x else 1), y=slice(None, None, -1 if flip_y else 1)
     )
-    first, second = (
-        fit(ds, domain=None),
-        fit(other.assign({name: other[name].T for name in swap}), domain=None),
-    )
+    first = fit(ds, domain=None)
+    second = fit(other.assign({name: other[name].T for name in swap}), domain=None)
     assert_same_fit(second, first, 1e-6)
     xr.testing.assert_allclose(
         second.srpde.predict(ds).prediction, first.srpde.predict().prediction, atol=1e-6
@@ -106,7 +104,8 @@ def test_the_order_of_axes_and_stations_does_not_matter(flip_x, flip_y, swap, se
     unit=st.sampled_from([1e-6, 1, 1e6]),
 )
 def test_units_and_origin_do_not_matter(scale, origin, unit):
-    ds, origin = stations(), origin * min(scale, 1)
+    ds = stations()
+    origin = origin * min(scale, 1)
     moved = ds.assign_coords(x=ds.x * scale + origin, y=ds.y * scale + origin).assign(
         a=(ds.a + 100) * unit, b=ds.b / unit, z=ds.z / unit
     )
@@ -158,7 +157,8 @@ def test_four_crss():
 
 
 def test_one_side_with_no_crs():
-    ds, shore = stations(), gpd.GeoSeries([SHORE], crs=4326)
+    ds = stations()
+    shore = gpd.GeoSeries([SHORE], crs=4326)
     assert_same_fit(fit(ds, domain=shore, resolution=15_000), in_degrees(ds))
     with pytest.raises(ValueError, match=r"data has no CRS.*x \d+.* to .*x -0.1 to 1.2"):
         fit(ds.assign_coords(x=5e5 + ds.x, y=5e6 + ds.y), domain=shore)
@@ -187,13 +187,11 @@ def test_projection_coordinates_in_km(tmp_path):
     km = ds.assign_coords(
         x=(500 + ds.x).assign_attrs(units="km"), y=(5000 + ds.y).assign_attrs(units="km")
     ).rio.write_crs(32632)
-    metres, options = (
-        ds.assign_coords(x=1e3 * (500 + ds.x), y=1e3 * (5000 + ds.y)),
-        {
-            "domain": gpd.GeoSeries([shapely.box(4.999e5, 4.9999e6, 5.011e5, 5.0011e6)], crs=32632),
-            "resolution": 150,
-        },
-    )
+    metres = ds.assign_coords(x=1e3 * (500 + ds.x), y=1e3 * (5000 + ds.y))
+    options = {
+        "domain": gpd.GeoSeries([shapely.box(4.999e5, 4.9999e6, 5.011e5, 5.0011e6)], crs=32632),
+        "resolution": 150,
+    }
     result = fit(km, **options)
     assert_same_fit(result, fit(metres, **options), 1e-6)
     result.srpde.predict().prediction.rio.to_raster(tmp_path / "map.tif")
@@ -227,7 +225,8 @@ def test_xvec_and_geodataframes():
         .assign_coords(station=points)
         .xvec.set_geom_indexes("station", crs=4326)
     )
-    result, expected = fit(cube, resolution=15_000), in_degrees(ds)
+    result = fit(cube, resolution=15_000)
+    expected = in_degrees(ds)
     assert_same_fit(result, expected)
     for output in (result, result.srpde.predict(cube), result.srpde.leave_one_out()):
         assert output.xindexes["station"].crs.to_epsg() == 4326

@@ -20,7 +20,8 @@ def fit(data, covariates=(), **options):
 
 
 def test_a_raster_as_a_dataset_or_a_file(tmp_path):
-    height, ds = raster(np.hypot), stations()
+    height = raster(np.hypot)
+    ds = stations()
     height.rio.to_raster(tmp_path / "height.tif")
     expected = fit(ds, "height", rasters={"height": height})
     several = xr.Dataset({"depth": -height, "height": height})
@@ -115,10 +116,8 @@ def test_units_domains_by_a_column_or_by_the_index():
 
 def test_rows_with_no_label_are_dropped():
     ds = long_table()
-    holed, kept = (
-        ds.assign(u=ds.u.astype(object).where(ds.station >= 4)),
-        ds.isel(station=slice(4, None)),
-    )
+    holed = ds.assign(u=ds.u.astype(object).where(ds.station >= 4))
+    kept = ds.isel(station=slice(4, None))
     with pytest.warns(UserWarning, match="4 of 120 observations have no 'u'"):
         assert_close(fit(holed, "a", model=Mixed("u")).coef, fit(kept, "a", model=Mixed("u")).coef)
     options = {"domain": MESH, "by": "u", "smoothing": 0.1}

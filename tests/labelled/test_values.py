@@ -30,7 +30,9 @@ def ds():
 
 def test_gaps_in_anything_leave_that_slice_only(ds):
     ds = ds.assign(a=ds.a + 0 * ds.time, w=ds.w + 0 * ds.time)
-    ds.z[0, 0], ds.a[1:3, 1], ds.w[3:6, 2] = np.nan, np.nan, np.nan
+    ds.z[0, 0] = np.nan
+    ds.a[1:3, 1] = np.nan
+    ds.w[3:6, 2] = np.nan
     result = ds.srpde.fit("z", "a", domain=MESH, weights="w")
     assert result.n_obs.values.tolist() == [39, 38, 37, 40, 40]
     assert_same_fit(

@@ -15,11 +15,9 @@ DAYS = np.linspace(0, 1, 41) ** 1.2 * 10
 
 def curves(n=30, effect=1.0, seed=0, **dims):
     """`a` acts in the second half only. A quarter of the stations are three times as noisy."""
-    ds, rng, day = (
-        stations(n, seed),
-        np.random.default_rng([seed, 1]),
-        xr.DataArray(DAYS, {"day": DAYS}),
-    )
+    ds = stations(n, seed)
+    rng = np.random.default_rng([seed, 1])
+    day = xr.DataArray(DAYS, {"day": DAYS})
     ds["soil"] = ("station", np.resize(["clay", "clay", "clay", "sand"], n))
     shapes = np.array([np.cos(k * DAYS / 3) / (1 + k) for k in range(4)])
     noise = xr.DataArray(
@@ -107,7 +105,8 @@ def test_when_an_effect_is_present():
 
 
 def test_weights_restore_the_level_and_every_scheduler_agrees(cluster):
-    ds, options = curves(20, effect=0, replicate=300), {"n_resamples": 199, "rng": 0}
+    ds = curves(20, effect=0, replicate=300)
+    options = {"n_resamples": 199, "rng": 0}
     plain, weighted = (
         ds.srpde.test("z", "soil", model=Functional("day", groups, knots=8), **options)
         for groups in (None, "soil")
@@ -131,10 +130,8 @@ def test_permutations_are_uniform(count):
 def test_variograms():
     ds = curves(60, effect=0)
     fit = ds.assign(z=ds.z + 10 * ds.x).srpde.fit("z", model=Functional("day"))
-    result, near = (
-        fit.srpde.variogram(n_bins=2, max_distance=0.6, rng=0),
-        pdist(np.column_stack([ds.x, ds.y])) < 0.3,
-    )
+    result = fit.srpde.variogram(n_bins=2, max_distance=0.6, rng=0)
+    near = pdist(np.column_stack([ds.x, ds.y])) < 0.3
     expected = np.trapezoid(
         [pdist(fit.curves.values[:, [day]], "sqeuclidean")[near].mean() / 2 for day in range(41)],
         DAYS,
@@ -154,10 +151,8 @@ def test_variograms():
 
 
 def test_bad_input():
-    ds, model = (
-        curves().assign_coords(station=[f"s{i}" for i in range(30)]),
-        Functional("day", "soil"),
-    )
+    ds = curves().assign_coords(station=[f"s{i}" for i in range(30)])
+    model = Functional("day", "soil")
     with pytest.raises(ValueError, match="group 'peat' has one curve"):
         ds.assign(soil=ds.soil.where(ds.station != "s1", "peat")).srpde.fit("z", model=model)
     with pytest.raises(ValueError, match="'a' varies along 'day'"):

@@ -30,7 +30,8 @@ NAMES = ("field", "coef", "coef_se", "unit_coef", "unit_coef_se", "edf", "residu
 
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_reference(notch, solver):
-    data, expected = pd.read_csv(notch.folder / "units.csv").to_xarray(), notch.expected["mixed"]
+    data = pd.read_csv(notch.folder / "units.csv").to_xarray()
+    expected = notch.expected["mixed"]
     fit = data.srpde.fit(
         "z",
         ["w1", "w2"],
@@ -64,7 +65,9 @@ class Monolithic:
 
     def __init__(self, ds, smoothing):
         years = np.unique(ds.year)
-        m, self.member, root = len(years), ds.year.values[:, None] == years, np.sqrt(ds.w.values)
+        m = len(years)
+        self.member = ds.year.values[:, None] == years
+        root = np.sqrt(ds.w.values)
         basis = dense_basis(MESH, ds.x, ds.y)
         self.rows = np.hstack(
             [
@@ -73,29 +76,26 @@ class Monolithic:
                 *(basis * own[:, None] for own in self.member.T),
             ]
         )
-        columns, z = self.rows * root[:, None], ds.z.values * root
+        columns = self.rows * root[:, None]
+        z = ds.z.values * root
         system = columns.T @ columns + scipy.linalg.block_diag(
             np.zeros((m + 1, m + 1)), *[smoothing * dense_penalty(MESH)] * m
         )
         self.inverse = np.linalg.inv(system)
         self.estimator = self.inverse @ columns.T
-        self.solution, self.hat = self.estimator @ z, columns @ self.estimator
+        self.solution = self.estimator @ z
+        self.hat = columns @ self.estimator
         self.residual = (z - self.hat @ z) / root
-        self.edf, self.field = np.trace(self.hat), self.solution[m + 1 :].reshape(m, -1)
+        self.edf = np.trace(self.hat)
+        self.field = self.solution[m + 1 :].reshape(m, -1)
         self.residual_std = np.sqrt(ds.w.values @ self.residual**2 / (len(z) - self.edf))
         self.gcv = len(z) * self.residual_std**2 / (len(z) - self.edf)
-        self.mean, self.deviations = (
-            scipy.linalg.block_diag(np.full((1, m), 1 / m), 1),
-            np.c_[np.eye(m) - 1 / m, np.zeros(m)],
-        )
-        self.slopes, covariance = (
-            self.solution[: m + 1],
-            self.residual_std**2 * self.inverse[: m + 1, : m + 1],
-        )
-        self.coef, self.coef_se = (
-            self.mean @ self.slopes,
-            np.sqrt(np.diag(self.mean @ covariance @ self.mean.T)),
-        )
+        self.mean = scipy.linalg.block_diag(np.full((1, m), 1 / m), 1)
+        self.deviations = np.c_[np.eye(m) - 1 / m, np.zeros(m)]
+        self.slopes = self.solution[: m + 1]
+        covariance = self.residual_std**2 * self.inverse[: m + 1, : m + 1]
+        self.coef = self.mean @ self.slopes
+        self.coef_se = np.sqrt(np.diag(self.mean @ covariance @ self.mean.T))
         self.unit_coef = (self.deviations @ self.slopes)[:, None]
         self.unit_coef_se = np.sqrt(np.diag(self.deviations @ covariance @ self.deviations.T))[
             :, None
@@ -116,13 +116,15 @@ def fit_table(ds=None, model=None, **options):
 
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_unequal_units_equal_the_monolithic_solve(solver):
-    fit, dense = fit_table(model=Mixed("year", "a", solver)), Monolithic(table(), 0.01)
+    fit = fit_table(model=Mixed("year", "a", solver))
+    dense = Monolithic(table(), 0.01)
     assert_same_fit(fit, dense, SOLVERS[solver], NAMES)
     assert_close(fit.residual, dense.residual, SOLVERS[solver])
 
 
 def test_the_record_of_the_iteration():
-    fit, dense = fit_table(model=Mixed("year", "a", "iterative")), Monolithic(table(), 0.01)
+    fit = fit_table(model=Mixed("year", "a", "iterative"))
+    dense = Monolithic(table(), 0.01)
     minimum = table().w.values @ dense.residual**2 + 0.01 * np.trace(
         dense.field @ dense_penalty(MESH) @ dense.field.T
     )
@@ -143,7 +145,8 @@ def test_the_chosen_smoothing_is_the_dense_minimum(criterion):
 
 
 def test_verbs_on_a_reopened_fit(tmp_path):
-    ds, dense = table(), Monolithic(table(), 0.01)
+    ds = table()
+    dense = Monolithic(table(), 0.01)
     fit_table().to_netcdf(tmp_path / "fit.nc")
     fit = xr.load_dataset(tmp_path / "fit.nc")
     maps = fit.srpde.predict(ds.drop_vars("year"), se=True).sel(year=ds.year)
@@ -210,7 +213,8 @@ def test_a_domain_for_each_unit(tmp_path):
     fit_table(
         ds.assign_coords(x=ds.x + shift), domain=domains, resolution=0.2, rasters=rasters
     ).to_netcdf(tmp_path / "fit.nc")
-    fit, common = xr.load_dataset(tmp_path / "fit.nc"), fit_table(rasters=rasters)
+    fit = xr.load_dataset(tmp_path / "fit.nc")
+    common = fit_table(rasters=rasters)
     assert_same_fit(fit, common, 1e-7, NAMES[1:])
     assert_close(fit.field[fit.node_unit == 2001], common.field.sel(year=2001), 1e-7)
     maps = fit.srpde.predict(resolution=0.25, se=True)
@@ -251,7 +255,8 @@ def test_bad_input():
 def test_a_cluster_gives_the_serial_result_and_survives_the_loss_of_a_worker(
     cluster, solver, monkeypatch
 ):
-    ds, options = table([30] * 12), {"model": Mixed("year", "a", solver), "smoothing": "auto"}
+    ds = table([30] * 12)
+    options = {"model": Mixed("year", "a", solver), "smoothing": "auto"}
     expected = fit_table(ds, **options)
     monkeypatch.setattr("xsrpde.parallel.slices._TASK_SECONDS", 0.006)
     assert_same_fit(

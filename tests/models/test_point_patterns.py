@@ -19,7 +19,8 @@ MESH = square_mesh()
 
 def events(n=600, seed=0, shift=0.0):
     """Both kinds have the density Beta(2, 4) along x, but for the `shift` of kind "b"."""
-    rng, kind = np.random.default_rng(seed), np.resize(["a", "b", "c"], n)
+    rng = np.random.default_rng(seed)
+    kind = np.resize(["a", "b", "c"], n)
     return xr.Dataset(
         {
             "x": ("event", rng.beta(2 + shift * (kind == "b"), 4)),
@@ -81,7 +82,8 @@ def test_degrees_give_events_for_each_square_kilometre_and_an_empty_island_none(
 
 
 def test_heaps_do_not_drive_the_smoothing_to_nothing():
-    centres, rng = events(150), np.random.default_rng(0)
+    centres = events(150)
+    rng = np.random.default_rng(0)
     heaped = xr.concat([centres] * 10, "event")
     heaped = heaped.assign(
         x=heaped.x + rng.normal(0, 1e-4, 1500), y=heaped.y + rng.normal(0, 1e-4, 1500)
@@ -122,7 +124,8 @@ def test_compare_tells_which_pairs_differ(statistic):
 
 
 def test_compare_equals_permuting_the_labels():
-    ds, rng = events(240, shift=0.5), np.random.default_rng(0)
+    ds = events(240, shift=0.5)
+    rng = np.random.default_rng(0)
     ds = ds.sel(event=ds.kind != "c")
     cell = np.hypot(
         *(ds[axis].values[:, None] - nodes for axis, nodes in zip("xy", MESH.nodes.T))
@@ -135,7 +138,8 @@ def test_compare_equals_permuting_the_labels():
         )
         return (((80 * x - 80 * y) ** 2 - 80**2 * (x + y)) / (x + y)).sum()
 
-    first, result = ds.kind.values == "a", ds.srpde.compare("kind", domain=MESH, rng=0)
+    first = ds.kind.values == "a"
+    result = ds.srpde.compare("kind", domain=MESH, rng=0)
     assert result.statistic.item() == pytest.approx(chi2(first))
     assert result.pvalue.item() == pytest.approx(
         np.mean([chi2(rng.permutation(first)) >= chi2(first) for _ in range(2000)]), abs=0.04

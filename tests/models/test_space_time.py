@@ -26,7 +26,8 @@ TIMES = np.array([0.0, 4, 1, 2.5, 6, 7])
 
 
 def test_reference(notch):
-    table, expected = pd.read_csv(notch.folder / "series.csv"), notch.expected["space_time"]
+    table = pd.read_csv(notch.folder / "series.csv")
+    expected = notch.expected["space_time"]
     table["station"] = table.groupby("time").cumcount()
     ds = table.set_index(["time", "station"]).to_xarray()
     ds = ds.assign(x=ds.x[0].variable, y=ds.y[0].variable)
@@ -69,10 +70,8 @@ def test_it_equals_the_dense_system(tmp_path):
     covariates = np.column_stack(
         [ds[name].broadcast_like(ds.z).transpose(*ds.z.dims).values.ravel() for name in "ab"]
     )
-    rows, seen = (
-        np.hstack([covariates, np.kron(splines(TIMES), dense_basis(MESH, ds.x, ds.y))]),
-        ds.z.notnull().values.ravel(),
-    )
+    rows = np.hstack([covariates, np.kron(splines(TIMES), dense_basis(MESH, ds.x, ds.y))])
+    seen = ds.z.notnull().values.ravel()
     root = np.tile(np.sqrt(ds.w), 6)[seen]
     columns = rows[seen] * root[:, None]
     inverse = np.linalg.inv(

@@ -65,7 +65,9 @@ def test_every_verb_works_slice_by_slice(share):
 def test_bad_slices_get_a_status_and_one_warning():
     ds = stations(50, time=6).assign(a=lambda ds: np.hypot(ds.x, ds.y) + ds.a / 8)
     good = ds.srpde.fit("z", "a", domain=MESH, rasters=RASTERS)
-    ds.z[1], ds.z[2], ds.z[3, 2:] = np.nan, 7.0, np.nan
+    ds.z[1] = np.nan
+    ds.z[2] = 7.0
+    ds.z[3, 2:] = np.nan
     with pytest.warns(
         UserWarning, match="6 slices, 1 are empty, 1 have too few observations, 1 are constant"
     ) as caught:
@@ -162,10 +164,8 @@ def test_lazy_input_builds_graphs_without_computing():
 
 
 def test_a_lazy_target_gives_a_lazy_map():
-    fit, target = (
-        stations().srpde.fit("z", "a", domain=MESH, rasters=RASTERS),
-        raster(np.add, 30, 20),
-    )
+    fit = stations().srpde.fit("z", "a", domain=MESH, rasters=RASTERS)
+    target = raster(np.add, 30, 20)
     with no_compute():
         maps = fit.srpde.predict(target.chunk(x=8, y=11), se=True)
     assert maps.prediction.chunks == ((11, 9), (8, 8, 8, 6))

@@ -27,7 +27,8 @@ OPTIONS = {
 
 
 def counts(family, n=200, **dims):
-    ds, rng = stations(n, **dims), np.random.default_rng(1)
+    ds = stations(n, **dims)
+    rng = np.random.default_rng(1)
     ds = ds.assign(exposure=np.log(ds.w), trials=("station", rng.integers(1, 9, n)))
     linear = (surface(ds.x, ds.y) + ds.a / 2 + 0 * ds.z).transpose(*ds.z.dims).values
     draw = {
@@ -48,10 +49,8 @@ def fit_counts(ds, family, covariates=("a", "b"), **options):
 @pytest.mark.filterwarnings("ignore:The counts vary")  # as they must, round a flat field
 def test_heavy_smoothing_gives_the_glm(family):
     ds = counts(family)
-    design, fit = (
-        np.column_stack([ds.a, ds.b, np.ones(200)]),
-        fit_counts(ds, family, smoothing=1e10),
-    )
+    design = np.column_stack([ds.a, ds.b, np.ones(200)])
+    fit = fit_counts(ds, family, smoothing=1e10)
     glm = {
         "poisson": lambda: sm.GLM(
             ds.z.values, design, sm.families.Poisson(), offset=ds.exposure.values
@@ -67,18 +66,16 @@ def test_heavy_smoothing_gives_the_glm(family):
     assert_close(fit.coef_se, glm.bse[:2], 1e-6)
     assert_close(fit.deviance, glm.deviance, 1e-6)
     assert_close(fit.srpde.test(method="wald").pvalue, glm.pvalues[:2], 1e-5)
-    maps, expected = (
-        fit.srpde.predict(ds, se=True),
-        glm.get_prediction(
-            design, **({"offset": ds.exposure.values} if family == "poisson" else {})
-        ),
+    maps = fit.srpde.predict(ds, se=True)
+    expected = glm.get_prediction(
+        design, **({"offset": ds.exposure.values} if family == "poisson" else {})
     )
     assert_close(maps.prediction, expected.predicted_mean, 1e-6)
     assert_close(maps.se, expected.se_mean, 1e-5)
     flat = {name: raster(lambda x, y: 0 * x + 1) for name in "ab"}
-    region, expected = (
-        fit.srpde.aggregate(SQUARE, rasters=flat),
-        glm.get_prediction(np.ones((1, 3)), **({"offset": [0]} if family == "poisson" else {})),
+    region = fit.srpde.aggregate(SQUARE, rasters=flat)
+    expected = glm.get_prediction(
+        np.ones((1, 3)), **({"offset": [0]} if family == "poisson" else {})
     )
     assert_close([region.prediction, region.se], [expected.predicted_mean, expected.se_mean], 1e-5)
 
@@ -89,7 +86,8 @@ def test_the_smoothing_minimises_the_laplace_approximation():
     penalty = np.pad(dense_penalty(MESH), (2, 0))
 
     def criterion(log_smoothing):
-        coef, scaled = np.zeros(columns.shape[1]), np.exp(log_smoothing) * penalty
+        coef = np.zeros(columns.shape[1])
+        scaled = np.exp(log_smoothing) * penalty
         coef[2:] = 1.5
         for _ in range(30):
             mean = np.exp(columns @ coef + ds.exposure.values)
@@ -144,7 +142,8 @@ def test_a_gaussian_offset_is_taken_from_the_response():
 def test_counts_that_are_all_zero():
     ds = counts("poisson", time=2)
     ds.z[1] = 0
-    ds.x[:5], ds.z[:, :5] = 2.5, 0
+    ds.x[:5] = 2.5
+    ds.z[:, :5] = 0
     with pytest.warns(UserWarning, match="1 are constant"):
         fit = fit_counts(
             ds,

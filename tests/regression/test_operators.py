@@ -51,8 +51,10 @@ def test_a_manufactured_solution_converges_at_second_order():
 
 @pytest.mark.parametrize("pinned", [False, True])
 def test_forcing_and_dirichlet_values_minimise_the_functional(pinned):
-    ds, mesh = stations(), square_mesh()
-    (mass, stiffness), x = dense_matrices(mesh), mesh.nodes[:, 0]
+    ds = stations()
+    mesh = square_mesh()
+    mass, stiffness = dense_matrices(mesh)
+    x = mesh.nodes[:, 0]
     free = x > (1e-9 if pinned else -1)
     operator = PDE(
         forcing=3, dirichlet=(lambda x, y: np.where(x < 1e-9, 0.5 + y, np.nan)) if pinned else None
@@ -126,8 +128,11 @@ def test_a_saved_fit_keeps_its_operator(operator, tmp_path):
 
 
 def test_reml_across_operators_equals_the_dense_likelihood():
-    ds, mesh, scores = stations(), square_mesh(), []
-    located, design = locate(mesh._core, np.column_stack([ds.x, ds.y])), ds.a.values[None, :, None]
+    ds = stations()
+    mesh = square_mesh()
+    scores = []
+    located = locate(mesh._core, np.column_stack([ds.x, ds.y]))
+    design = ds.a.values[None, :, None]
     for diffusion, smoothing in ((1.0, 0.04), (2.0, 0.01), (1.0, 0.5)):
         space = FieldSpace(
             mesh._core, Coefficients(np.tile(diffusion * np.eye(2), (len(mesh.triangles), 1, 1)))
@@ -147,7 +152,8 @@ def test_reml_across_operators_equals_the_dense_likelihood():
 
 
 def test_the_anisotropy_and_range_of_a_matern_field_are_recovered():
-    ds, rng = stations(900), np.random.default_rng(0)
+    ds = stations(900)
+    rng = np.random.default_rng(0)
     along, across = (
         ds.x * np.cos(angle) + ds.y * np.sin(angle) for angle in np.radians([120, 210])
     )

@@ -28,7 +28,8 @@ def test_a_fit_equals_the_dense_formula(seed, n, power, weights):
 @pytest.mark.parametrize("criterion", ["reml", "gcv"])
 @pytest.mark.parametrize("n", [60, 900])
 def test_the_chosen_smoothing_minimises_the_dense_criterion(criterion, n):
-    ds, mesh = stations(n), square_mesh()
+    ds = stations(n)
+    mesh = square_mesh()
     fit = ds.srpde.fit("z", ["a", "b"], domain=mesh, smoothing=criterion, weights="w")
     best = minimize_scalar(
         lambda at: Dense(mesh, ds, ["a", "b"], np.exp(at), "w")[criterion],
@@ -39,7 +40,8 @@ def test_the_chosen_smoothing_minimises_the_dense_criterion(criterion, n):
 
 
 def test_a_list_is_chosen_from_by_gcv():
-    ds, values = stations(), [1e-6, 1e-4, 1e-3, 1e-1, 10]
+    ds = stations()
+    values = [1e-6, 1e-4, 1e-3, 1e-1, 10]
     scores = [Dense(square_mesh(), ds, ["a"], value).gcv for value in values]
     assert (
         ds.srpde.fit("z", "a", domain=square_mesh(), smoothing=values).smoothing

@@ -43,7 +43,8 @@ def test_the_engines_agree(seed, n, mesh, smoothing):
     ds = stations(n, seed)
     if mesh == "islands" and seed % 2:  # otherwise the second island has no data
         ds["x"] = ds.x.where(ds.x < 0.7, ds.x + 1.4)
-    problem, first = problem_of(ds, MESHES[mesh]), np.array([0])
+    problem = problem_of(ds, MESHES[mesh])
+    first = np.array([0])
     sparse = SparseEngine(problem.space.penalty, problem.basis)
     spectral = spectral_engine(problem.space, problem.basis, problem.weights, smoothing)
     fits = [fit_problem(problem, first, engine, smoothing) for engine in (sparse, spectral)]

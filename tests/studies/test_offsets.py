@@ -45,16 +45,15 @@ def test_an_offset_is_not_known_between_times():
 
 def test_a_targets_offset_may_have_scenarios():
     ds = stations()
-    fit, effort = (
-        ds.srpde.fit("z", ["a"], offset="w", **FIXED),
-        xr.DataArray([1, 2], {"year": [2030, 2040]}),
-    )
+    fit = ds.srpde.fit("z", ["a"], offset="w", **FIXED)
+    effort = xr.DataArray([1, 2], {"year": [2030, 2040]})
     maps = fit.srpde.predict(ds.assign(w=ds.w * effort))
     assert_close(maps.prediction.sel(year=2040), fit.fitted + ds.w)
 
 
 def test_an_exposure_that_was_not_logged_is_named():
-    rng, ds = np.random.default_rng(0), stations()
+    rng = np.random.default_rng(0)
+    ds = stations()
     ds = ds.assign(area=("station", rng.uniform(10, 100, 80)))
     ds["count"] = ("station", rng.poisson(ds.area))
     options = {"family": "poisson", **FIXED}

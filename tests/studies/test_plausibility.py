@@ -28,10 +28,8 @@ def test_a_raster_in_other_units_than_the_data(convert):
 
 def test_a_covariate_far_beyond_what_was_fitted():
     ds = stations().assign(h=lambda ds: height(ds.x, ds.y))
-    fit, wrong = (
-        ds.srpde.fit("z", ["h"], rasters={"h": raster(height)}, **FIXED),
-        {"h": raster(height) * 1000},
-    )
+    fit = ds.srpde.fit("z", ["h"], rasters={"h": raster(height)}, **FIXED)
+    wrong = {"h": raster(height) * 1000}
     for verb in (
         lambda: fit.srpde.predict(rasters=wrong),
         lambda: fit.srpde.aggregate(SQUARE, rasters=wrong),
@@ -52,7 +50,8 @@ def test_a_coordinate_covariate_is_read_like_a_variable():
 
 
 def test_overdispersed_counts_are_named_and_the_cure_works():
-    ds, rng = stations(300), np.random.default_rng(0)
+    ds = stations(300)
+    rng = np.random.default_rng(0)
     ds["count"] = ("station", 8 * rng.poisson(5, 300))
     with pytest.warns(UserWarning, match=r"vary [6-9]\.\d+ times as much"):
         ds.srpde.fit("count", ["a"], family="poisson", domain=FIXED["domain"], smoothing=100)
