@@ -11,25 +11,18 @@ def horseshoe(seed):
     ds, shore = xsrpde.datasets.horseshoe(200, effect=0, rng=seed)
     maps = ds.srpde.fit("z", domain=shore).srpde.predict(resolution=0.03, se=True)
     error = maps.prediction - xsrpde.datasets.horseshoe_field(maps.x, maps.y)
-    return np.sqrt((error**2).mean()).item(), (
-        (abs(error) < 1.96 * maps.se).sum() / error.count()
-    ).item()
+    rmse = np.sqrt((error**2).mean())
+    coverage = (abs(error) < 1.96 * maps.se).sum() / error.count()
+    return rmse.item(), coverage.item()
 
 
 def false_positives(seed):
     """100 replicates of the noise, on one draw of the stations and covariates."""
     ds = stations(200, seed, replicate=100)
     ds["idle"] = 0.8 * ds.w + 0.6 * np.random.default_rng([seed, 1]).normal(size=200)
-    return (
-        (
-            ds.srpde.test(
-                "z", ["w", "idle"], terms="idle", domain=square_mesh(400), n_resamples=999, rng=seed
-            ).pvalue
-            <= 0.05
-        )
-        .mean()
-        .item()
-    )
+    mesh = square_mesh(400)
+    result = ds.srpde.test("z", ["w", "idle"], terms="idle", domain=mesh, n_resamples=999, rng=seed)
+    return (result.pvalue <= 0.05).mean().item()
 
 
 if __name__ == "__main__":

@@ -101,9 +101,8 @@ def run(sections):
 def matern(scale, smoothness, variance):
     def covariance(distance):
         r = np.sqrt(2 * smoothness) * distance / scale + 1e-12
-        return (
-            variance * 2 ** (1 - smoothness) / gamma(smoothness) * r**smoothness * kv(smoothness, r)
-        )
+        factor = variance * 2 ** (1 - smoothness) / gamma(smoothness)
+        return factor * r**smoothness * kv(smoothness, r)
 
     return covariance
 
@@ -117,12 +116,8 @@ def random_field(xy, covariance, rng, size=None):
 
 def fan_out(function, jobs):
     """`function(*job)` for each job, as Dask tasks on two processes."""
-    return dask.compute(
-        [dask.delayed(_serially)(function, job) for job in jobs],
-        scheduler="processes",
-        num_workers=2,
-        chunksize=1,
-    )[0]
+    tasks = [dask.delayed(_serially)(function, job) for job in jobs]
+    return dask.compute(tasks, scheduler="processes", num_workers=2, chunksize=1)[0]
 
 
 def _serially(function, job):

@@ -1,8 +1,11 @@
-"""False positives, coverage and power of the tests on coefficients: python benchmarks/error_rates.py [section ...]
+"""False positives, coverage and power of the tests on coefficients.
 
-The twelve designs are those of section 5 of Ferraccioli, Sangalli and Finos, "Some first inferential tools for
-spatial regression with differential regularization": four covariate fields, at 100, 300 and 500 stations. As
-there, stations and covariates stay fixed and the noise is drawn again. `power` writes power.png.
+python benchmarks/error_rates.py [section ...]
+
+The twelve designs are those of section 5 of Ferraccioli, Sangalli and Finos, "Some first
+inferential tools for spatial regression with differential regularization": four covariate fields,
+at 100, 300 and 500 stations. As there, stations and covariates stay fixed and the noise is drawn
+again. `power` writes power.png.
 """
 
 import itertools
@@ -34,19 +37,17 @@ def simulate(case, n, setting, effect, replicates):
     x, y = xy.T
     w = random_field(xy, COVARIANCES[case], rng)
     other = random_field(xy, matern(2, 2.5, 1), rng)
-    noise = (
-        rng.standard_t(3, (replicates, n)) / np.sqrt(3)
-        if setting == "heavy tails"
-        else rng.normal(size=(replicates, n))
-    )
+    if setting == "heavy tails":
+        noise = rng.standard_t(3, (replicates, n)) / np.sqrt(3)
+    else:
+        noise = rng.normal(size=(replicates, n))
     if setting == "unequal variances":  # five times the spread where the covariate is extreme
         spread = 1 + 4 * np.abs(w - w.mean()) / np.abs(w - w.mean()).max()
         noise *= spread / np.sqrt(np.mean(spread**2))
     ds = xr.Dataset({"w": ("station", w)}, {"x": ("station", x), "y": ("station", y)})
     mean = np.cos((2 * x + y) / 4) + ((x + y) / 15) ** 2 + effect * w
-    if isinstance(
-        setting, float
-    ):  # a second, smooth covariate with a real effect, and exactly this correlation
+    if isinstance(setting, float):
+        # A second, smooth covariate with a real effect, and exactly this correlation.
         other -= np.polyval(np.polyfit(w, other, 1), w)
         ds["v"] = ("station", setting * w / w.std() + np.sqrt(1 - setting**2) * other / other.std())
         mean += 0.5 * ds.v.values
@@ -65,8 +66,9 @@ def rates(case, n, setting, effect, replicates):
 
 
 def rejections(fit, method, effect):
-    # One call gives all its slices the same flips, whose error then does not average out. So the default test
-    # has its default number of them, and each tenth of the replicates has its own.
+    # One call gives all its slices the same flips, whose error then does not average out.
+    # So the default test has its default number of them, and each tenth of the replicates has
+    # its own.
     count = 9999 if method == METHODS[0] and fit.sizes["replicate"] > 1000 else 499
     parts = np.array_split(np.arange(fit.sizes["replicate"]), 10 if "flip" in method else 1)
     tests = [
@@ -74,16 +76,16 @@ def rejections(fit, method, effect):
         for seed, part in enumerate(parts)
     ]
     result = xr.concat([test[["pvalue", "ci_low", "ci_high"]] for test in tests], "replicate")
-    return (result.pvalue <= 0.05).mean(), (
-        (result.ci_low <= effect) & (effect <= result.ci_high)
-    ).mean()
+    rejected = result.pvalue <= 0.05
+    covered = (result.ci_low <= effect) & (effect <= result.ci_high)
+    return rejected.mean(), covered.mean()
 
 
 def false_positives():
     found = np.array(fan_out(rates, [(*design, "normal", 0.0, 2000) for design in DESIGNS]))
     rows = [
         [f"{case}, {n}", *(f"{rate:.4f}" for rate in row[:, 0])]
-        for (case, n), row in zip(DESIGNS, found)
+        for (case, n), row in zip(DESIGNS, found, strict=True)
     ]
     table(["design", *METHODS, "eigen, λ/4"], rows)
 
@@ -99,7 +101,7 @@ def longer_run(case, n):
 
 
 def longer():
-    """The designs whose rate is above 0.06 at 2,000 replicates, where its standard error is 0.005."""
+    """The designs whose rate is above 0.06 at 2,000 replicates, with a standard error of 0.005."""
     designs = [("a", 300), ("b", 300), ("c", 300), ("d", 100)]
     table(
         ["10,000 replicates", *(f"{case}, {n}" for case, n in designs)],
@@ -130,26 +132,21 @@ def power():
         [f"mean power at {effect}", *(f"{rate:.2f}" for rate in found[:, k, :, 0].mean(axis=0))]
         for k, effect in enumerate(EFFECTS)
     ]
-    table(
-        ["", *METHODS],
-        [*rows, ["coverage", *(span(column) for column in found[..., 1].mean(axis=1).T)]],
-    )
+    coverage = found[..., 1].mean(axis=1)
+    rows.append(["coverage", *(span(column) for column in coverage.T)])
+    table(["", *METHODS], rows)
     lead = found[..., 0, 0].mean(axis=1) - found[..., 2, 0].mean(axis=1)
     print(f"Power of the eigen sign-flip less that of the plain one, by design: {span(lead)}\n")
     figure, axes = plt.subplots(
         3, 4, figsize=(11, 7), sharex=True, sharey=True, layout="constrained"
     )
-    for ax, (case, n), curves in zip(axes.T.ravel(), DESIGNS, found[..., 0]):
-        for method, curve in zip(METHODS, curves.T):
-            ax.plot(
-                EFFECTS,
-                curve,
-                marker=".",
-                label=method,
-                linewidth=2.5 if method == METHODS[0] else 1,
-            )
+    for ax, (case, n), curves in zip(axes.T.ravel(), DESIGNS, found[..., 0], strict=True):
+        for method, curve in zip(METHODS, curves.T, strict=True):
+            width = 2.5 if method == METHODS[0] else 1
+            ax.plot(EFFECTS, curve, marker=".", label=method, linewidth=width)
         ax.set_title(f"covariate {case}, n = {n}", fontsize=10)
-    figure.supxlabel("true coefficient"), figure.supylabel("power")
+    figure.supxlabel("true coefficient")
+    figure.supylabel("power")
     figure.legend(*ax.get_legend_handles_labels(), loc="outside upper center", ncols=6)
     figure.savefig("power.png", dpi=80)
 

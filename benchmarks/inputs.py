@@ -16,18 +16,18 @@ from common import SQUARE, alone, run, square_mesh, stations, table, timed
 def coast():
     rng = np.random.default_rng(0)
     count = 100_000
-    spectrum = (rng.normal(size=count // 2) + 1j * rng.normal(size=count // 2)) / (
-        10 + np.arange(count // 2)
-    ) ** 1.3
+    n_waves = count // 2
+    amplitudes = rng.normal(size=n_waves) + 1j * rng.normal(size=n_waves)
+    spectrum = amplitudes / (10 + np.arange(n_waves)) ** 1.3
     radius = 1 + 0.3 * count * np.fft.irfft(spectrum, count)
     angle = np.linspace(0, 2 * np.pi, count, endpoint=False)
     ring = np.column_stack([radius * np.cos(angle), radius * np.sin(angle)])
-    small, large = (
-        timed(lambda step=step: xsrpde.Mesh.from_boundary(shapely.Polygon(ring[::step]), 0.02), 3)[
-            0
-        ]
-        for step in (10, 1)
-    )
+
+    def meshing_seconds(step):
+        return timed(lambda: xsrpde.Mesh.from_boundary(shapely.Polygon(ring[::step]), 0.02), 3)[0]
+
+    small = meshing_seconds(10)
+    large = meshing_seconds(1)
     table(
         ["10,000 vertices, s", "100,000 vertices, s", "ratio"],
         [[f"{small:.2f}", f"{large:.2f}", f"{large / small:.1f}"]],
@@ -36,9 +36,8 @@ def coast():
 
 def huge_grid(side):
     axis = np.linspace(0, 1, side)
-    return xr.DataArray(
-        np.broadcast_to(np.float32(0), (side, side)), {"y": axis, "x": axis}, name="z"
-    )
+    zeros = np.broadcast_to(np.float32(0), (side, side))
+    return xr.DataArray(zeros, {"y": axis, "x": axis}, name="z")
 
 
 def huge_file():
@@ -100,16 +99,17 @@ def limits():
         "values of a map in memory",
         "eigen test",
         "resamples",
+        "categories",
+        "knots",
+        "space-time unknowns",
+        "bytes of a table",
+        "cells of a table",
     ]
-    names += ["categories", "knots", "space-time unknowns", "bytes of a table", "cells of a table"]
-    results = {name: alone(refusal, name)[0] for name in names}
-    table(
-        ["too many", "refused under a 2 GB cap", "s"],
-        [
-            [name, "yes" if done else "NO", f"{seconds:.2f}"]
-            for name, (seconds, done) in results.items()
-        ],
-    )
+    rows = []
+    for name in names:
+        seconds, refused = alone(refusal, name)[0]
+        rows.append([name, "yes" if refused else "NO", f"{seconds:.2f}"])
+    table(["too many", "refused under a 2 GB cap", "s"], rows)
 
 
 if __name__ == "__main__":

@@ -22,6 +22,10 @@ from common import (
 )
 
 
+def by_unit(**arrays):
+    return xr.Dataset({name: (("unit", "station"), values) for name, values in arrays.items()})
+
+
 def units(count, n, seed=0):
     """Each unit has its own locations, field and slope of `v`."""
     rng = np.random.default_rng(seed)
@@ -29,12 +33,7 @@ def units(count, n, seed=0):
     v, w = rng.normal(size=(2, count, n))
     level = rng.normal(size=(count, 1))
     z = level * truth(x, y) + (1 + 0.2 * level) * v + w + 0.3 * rng.normal(size=(count, n))
-    return xr.Dataset(
-        {
-            name: (("unit", "station"), values)
-            for name, values in {"x": x, "y": y, "v": v, "w": w, "z": z}.items()
-        }
-    )
+    return by_unit(x=x, y=y, v=v, w=w, z=z)
 
 
 def fit(ds, mesh, solver="direct", **options):
@@ -52,33 +51,32 @@ def cost(count, solver):
 def growth():
     rows = []
     for solver in ("direct", "iterative"):
-        ((few, _), low), ((many, _), high) = (alone(cost, count, solver) for count in (100, 1000))
-        rows.append(
-            [solver, f"{few:.1f}", f"{many:.1f}", f"{many / few:.1f}", f"{low:.2f}", f"{high:.2f}"]
-        )
-    table(
-        [
-            "REML, 300 observations a unit",
-            "100 units, s",
-            "1,000 units, s",
-            "ratio",
-            "peak GB, 100",
-            "peak GB, 1,000",
-        ],
-        rows,
-    )
+        (few, _), low = alone(cost, 100, solver)
+        (many, _), high = alone(cost, 1000, solver)
+        times = [f"{few:.1f}", f"{many:.1f}", f"{many / few:.1f}"]
+        rows.append([solver, *times, f"{low:.2f}", f"{high:.2f}"])
+    header = [
+        "REML, 300 observations a unit",
+        "100 units, s",
+        "1,000 units, s",
+        "ratio",
+        "peak GB, 100",
+        "peak GB, 1,000",
+    ]
+    table(header, rows)
 
 
 def single_fits():
     mesh = square_mesh(1050)
     ds = units(30, 1000)
-    singles = timed(
-        lambda: [
+
+    def fit_each_unit():
+        return [
             ds.isel(unit=i).srpde.fit("z", ["v", "w"], domain=mesh, smoothing=1e-3)
             for i in range(30)
-        ],
-        2,
-    )[0]
+        ]
+
+    singles = timed(fit_each_unit, 2)[0]
     times = {
         solver: timed(lambda solver=solver: fit(ds, mesh, solver, smoothing=1e-3), 2)[0]
         for solver in ("direct", "iterative")
@@ -100,45 +98,35 @@ def workers():
             with local_cluster(count) as cluster, Client(cluster):
                 fit(units(20, 50), mesh, smoothing=1.0)  # the workers import the package
                 seconds.append(timed(lambda solver=solver: fit(ds, mesh, solver))[0])
-        rows.append(
-            [solver, f"{seconds[0]:.0f}", f"{seconds[1]:.0f}", f"{seconds[0] / seconds[1]:.2f}"]
-        )
+        one, two = seconds
+        rows.append([solver, f"{one:.0f}", f"{two:.0f}", f"{one / two:.2f}"])
     table(["solver", "one worker, s", "two workers, s", "speed-up"], rows)
 
 
 def rejections(smooth, seed, replicates):
-    """Four units of 80 stations. `w` has no effect, and `v` the same in every unit. All is drawn anew each time."""
+    """Four units of 80 stations, all drawn anew each time.
+
+    `w` has no effect, and `v` the same in every unit.
+    """
     rng = np.random.default_rng([smooth, seed])
     mesh = square_mesh(120)
+    covariate_range = 0.2 if smooth else 1e-9
     found = []
     for _ in range(replicates):
         xy = rng.uniform(size=(80, 2))
-        v, w = (
-            random_field(xy, lambda d: np.exp(-d / (0.2 if smooth else 1e-9)), rng, 4)
-            for _ in range(2)
-        )
-        z = (
-            random_field(xy, lambda d: np.exp(-((d / 0.3) ** 2)), rng, 4)
-            + v
-            + 0.3 * rng.normal(size=(4, 80))
-        )
-        ds = xr.Dataset(
-            {
-                name: (("unit", "station"), values)
-                for name, values in {"z": z, "v": v, "w": w}.items()
-            }
-        )
-        verbs = fit(ds.assign_coords(x=("station", xy[:, 0]), y=("station", xy[:, 1])), mesh).srpde
-        asked = ({"terms": ["w", "v"], "null": [0, 1]}, {"varying": "v"})
-        found.append(
-            np.concatenate(
-                [
-                    verbs.test(method=m, n_resamples=399, rng=rng, **a).pvalue
-                    for m in (None, "wald")
-                    for a in asked
-                ]
-            )
-        )
+        v = random_field(xy, lambda d: np.exp(-d / covariate_range), rng, 4)
+        w = random_field(xy, lambda d: np.exp(-d / covariate_range), rng, 4)
+        field = random_field(xy, lambda d: np.exp(-((d / 0.3) ** 2)), rng, 4)
+        z = field + v + 0.3 * rng.normal(size=(4, 80))
+        ds = by_unit(z=z, v=v, w=w).assign_coords(x=("station", xy[:, 0]), y=("station", xy[:, 1]))
+        verbs = fit(ds, mesh).srpde
+        questions = ({"terms": ["w", "v"], "null": [0, 1]}, {"varying": "v"})
+        pvalues = [
+            verbs.test(method=method, n_resamples=399, rng=rng, **question).pvalue
+            for method in (None, "wald")
+            for question in questions
+        ]
+        found.append(np.concatenate(pvalues))
     return (np.array(found) <= 0.05).mean(axis=0)
 
 
@@ -148,7 +136,7 @@ def false_positives():
         rates = np.mean(fan_out(rejections, [(smooth, seed, 250) for seed in range(8)]), axis=0)
         rows += [
             [name, method, *(f"{rate:.3f}" for rate in own)]
-            for method, own in zip(("eigen sign-flip", "Wald"), rates.reshape(2, 3))
+            for method, own in zip(("eigen sign-flip", "Wald"), rates.reshape(2, 3), strict=True)
         ]
     table(
         ["2,000 replicates", "method", "shared slope", "mean of a random slope", "varying slope"],

@@ -1,8 +1,8 @@
 """xsrpde beside its peers: python benchmarks/peers.py [section ...]
 
-Each run is a process of its own, chooses its own smoothing, and predicts points that it has not seen.
-mgcv and fdaPDE run when R has them installed. `swiss` needs the environment variable SWISS to name the folder
-with the Swiss rainfall data.
+Each run is a process of its own, chooses its own smoothing, and predicts points that it has not
+seen. mgcv and fdaPDE run when R has them installed. `swiss` needs the environment variable SWISS
+to name the folder with the Swiss rainfall data.
 """
 
 import itertools
@@ -29,9 +29,8 @@ CHUNK = 10_000  # PyKrige's vectorized backend holds stations x points at once
 
 def ours(train, points, boundary, se, **options):
     fit = train.srpde.fit("z", domain=boundary, **options)
-    return fit.srpde.predict(
-        xr.Dataset(coords={"x": ("p", points[:, 0]), "y": ("p", points[:, 1])}), se=se
-    ).prediction.values
+    target = xr.Dataset(coords={"x": ("p", points[:, 0]), "y": ("p", points[:, 1])})
+    return fit.srpde.predict(target, se=se).prediction.values
 
 
 def pykrige(train, points, boundary, se, model, neighbours=None, nlags=12):
@@ -42,15 +41,10 @@ def pykrige(train, points, boundary, se, model, neighbours=None, nlags=12):
     )
     x, y = np.ascontiguousarray(points.T)
     if neighbours:
-        return np.asarray(
-            kriging.execute("points", x, y, backend="C", n_closest_points=neighbours)[0]
-        )
-    return np.concatenate(
-        [
-            kriging.execute("points", x[at : at + CHUNK], y[at : at + CHUNK])[0]
-            for at in range(0, len(x), CHUNK)
-        ]
-    )
+        values = kriging.execute("points", x, y, backend="C", n_closest_points=neighbours)[0]
+        return np.asarray(values)
+    chunks = [slice(start, start + CHUNK) for start in range(0, len(x), CHUNK)]
+    return np.concatenate([kriging.execute("points", x[chunk], y[chunk])[0] for chunk in chunks])
 
 
 def verde(train, points, boundary, se):
@@ -61,27 +55,25 @@ def verde(train, points, boundary, se):
 
 
 def r_has(package):
+    if not shutil.which("Rscript"):
+        return False
     check = ["Rscript", "-e", f"library({package})"]
-    return (
-        bool(shutil.which("Rscript")) and subprocess.run(check, capture_output=True).returncode == 0
-    )
+    return subprocess.run(check, capture_output=True).returncode == 0
 
 
 def in_r(train, points, boundary, se, method):
     """The predictions, with the seconds and the peak memory that R itself reports."""
     ring = shapely.get_coordinates(boundary.simplify(boundary.length / 1000).exterior)
-    spacing = np.sqrt(
-        boundary.area / min(100, train.z.size / 2)
-    )  # mgcv needs fewer coefficients than data
+    n_knots = min(100, train.z.size / 2)  # mgcv needs fewer coefficients than data
+    spacing = np.sqrt(boundary.area / n_knots)
     knots = xsrpde.Mesh.from_boundary(boundary, spacing).nodes
+    interior = shapely.contains_xy(boundary.buffer(-spacing / 3), *knots.T)
     mesh = xsrpde.Mesh.from_boundary(boundary)
     tables = {
         "train": train[["z"]].to_dataframe()[["x", "y", "z"]],
         "points": pd.DataFrame(points, columns=["x", "y"]),
         "ring": pd.DataFrame(ring, columns=["x", "y"]),
-        "knots": pd.DataFrame(
-            knots[shapely.contains_xy(boundary.buffer(-spacing / 3), *knots.T)], columns=["x", "y"]
-        ),
+        "knots": pd.DataFrame(knots[interior], columns=["x", "y"]),
         "nodes": pd.DataFrame(mesh.nodes),
         "triangles": pd.DataFrame(mesh.triangles + 1),
     }
@@ -107,9 +99,8 @@ def compare(train, points, expected, boundary, entries, se=False):
         if method is in_r and not r_has("fdaPDE" if options["method"] == "fdaPDE" else "mgcv"):
             rows.append([name, "not installed", "", "", "", ""])
             continue
-        (predicted, seconds, own_peak), peak = alone(
-            measured, method, (train, points, boundary, se), options
-        )
+        arguments = (train, points, boundary, se)
+        (predicted, seconds, own_peak), peak = alone(measured, method, arguments, options)
         base = base or seconds
         missing = np.isnan(predicted)
         error = np.sqrt(np.mean((predicted - expected)[~missing] ** 2))
@@ -132,9 +123,8 @@ SMALL = [
 def horseshoe():
     train, shore = xsrpde.datasets.horseshoe(200, effect=0, rng=0)
     others = xsrpde.datasets.horseshoe(5000, rng=1)[0]
-    compare(
-        train, np.column_stack([others.x, others.y]), others.truth.values, shore.geometry[0], SMALL
-    )
+    points = np.column_stack([others.x, others.y])
+    compare(train, points, others.truth.values, shore.geometry[0], SMALL)
 
 
 def swiss():
@@ -159,10 +149,10 @@ def large():
     axis = (np.arange(500) + 0.5) / 500
     points = np.column_stack([grid.ravel() for grid in np.meshgrid(axis, axis)])
     train = stations(5000, effect=0)
-    ours(
-        train.isel(station=slice(100)), points[:5], SQUARE, True
-    )  # numba compiles once for each install
-    # PyKrige's time does not depend on the model, so find its best on a sample and map with that alone.
+    # numba compiles once for each install.
+    ours(train.isel(station=slice(100)), points[:5], SQUARE, True)
+    # PyKrige's time does not depend on the model, so find its best on a sample
+    # and map with that alone.
     sample = points[::97]
     errors = {
         model: np.std(pykrige(train, sample, None, True, model) - truth(*sample.T))
@@ -179,7 +169,10 @@ def large():
 
 
 def smoothness():
-    """The error at 5,000 stations, on Matérn fields from rough to smooth. ν = 1 is the penalty's own."""
+    """The error at 5,000 stations, on Matérn fields from rough to smooth.
+
+    ν = 1 is the penalty's own.
+    """
     rng = np.random.default_rng(0)
     rows = []
     xy = rng.uniform(size=(7000, 2))
@@ -190,14 +183,12 @@ def smoothness():
         z = field[:5000] + 0.3 * rng.normal(size=5000)
         x, y = xy[:5000].T
         train = xr.Dataset({"z": ("station", z)}, {"x": ("station", x), "y": ("station", y)})
-        maps = {"xsrpde": ours(train, xy[5000:], SQUARE, False)}
+        points = xy[5000:]
+        expected = field[5000:]
+        maps = {"xsrpde": ours(train, points, SQUARE, False)}
         for model, nlags in itertools.product(MODELS, (12, 100)):
-            maps[f"{model}, {nlags} lags"] = pykrige(
-                train, xy[5000:], None, False, model, nlags=nlags
-            )
-        errors = {
-            name: np.sqrt(np.mean((values - field[5000:]) ** 2)) for name, values in maps.items()
-        }
+            maps[f"{model}, {nlags} lags"] = pykrige(train, points, None, False, model, nlags=nlags)
+        errors = {name: np.sqrt(np.mean((values - expected) ** 2)) for name, values in maps.items()}
         own = errors.pop("xsrpde")
         best = min(errors, key=errors.get)
         rows.append([nu, f"{own:.4f}", f"{errors[best]:.4f}", best, f"{own / errors[best]:.3f}"])

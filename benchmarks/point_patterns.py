@@ -1,7 +1,7 @@
 """Densities and two-sample tests: python benchmarks/point_patterns.py [section ...]
 
-The densities are a mixture of four Gaussians on the square [-6, 6]², and the horseshoe's field plus 5. The kernel
-estimate is Gaussian, with the bandwidth that minimises its leave-one-out loss.
+The densities are a mixture of four Gaussians on the square [-6, 6]², and the horseshoe's field
+plus 5. The kernel estimate is Gaussian, with the bandwidth that minimises its leave-one-out loss.
 """
 
 import numpy as np
@@ -23,19 +23,19 @@ MIXTURE = [
 ]
 
 
+def mixture_density(xy):
+    return sum(multivariate_normal(*part).pdf(xy) for part in MIXTURE)
+
+
+def horseshoe_density(xy):
+    return xsrpde.datasets.horseshoe_field(*xy.T) + 5
+
+
 def problem(name):
     """The domain, a resolution for about 700 nodes, and the density up to a factor."""
     if name == "square":
-        return (
-            shapely.box(-6, -6, 6, 6),
-            0.5,
-            lambda xy: sum(multivariate_normal(*part).pdf(xy) for part in MIXTURE),
-        )
-    return (
-        xsrpde.datasets.horseshoe()[1].geometry[0],
-        0.115,
-        lambda xy: xsrpde.datasets.horseshoe_field(*xy.T) + 5,
-    )
+        return shapely.box(-6, -6, 6, 6), 0.5, mixture_density
+    return xsrpde.datasets.horseshoe()[1].geometry[0], 0.115, horseshoe_density
 
 
 def kernel_estimate(xy, at):
@@ -45,11 +45,12 @@ def kernel_estimate(xy, at):
     n = len(xy)
     squares = pdist(xy, "sqeuclidean")
     variances = np.geomspace(0.03, 3, 40) ** 2
-    losses = [
-        (2 * kernel(squares, 2 * v).sum() + n * kernel(0, 2 * v)) / n**2
-        - 2 * kernel(squares, v).mean()
-        for v in variances
-    ]
+
+    def loss(variance):
+        overlaps = 2 * kernel(squares, 2 * variance).sum() + n * kernel(0, 2 * variance)
+        return overlaps / n**2 - 2 * kernel(squares, variance).mean()
+
+    losses = [loss(variance) for variance in variances]
     return kernel(cdist(at, xy, "sqeuclidean"), variances[np.argmin(losses)]).mean(axis=1)
 
 
@@ -65,10 +66,9 @@ def squared_errors(name, seed):
     target = xr.Dataset(coords={"x": ("p", at[:, 0]), "y": ("p", at[:, 1])})
     for _ in range(25):
         xy = rng.uniform(shore.bounds[:2], shore.bounds[2:], (10_000, 2))
-        xy = xy[
-            shapely.contains_xy(shore, *xy.T)
-            & (rng.uniform(0, 1.05 * shape(at).max(), len(xy)) < shape(xy))
-        ][:200]
+        inside = shapely.contains_xy(shore, *xy.T)
+        accepted = rng.uniform(0, 1.05 * shape(at).max(), len(xy)) < shape(xy)
+        xy = xy[inside & accepted][:200]
         events = xr.Dataset({"x": ("event", xy[:, 0]), "y": ("event", xy[:, 1])})
         ours = [
             events.srpde.density(domain=mesh, method=method).srpde.predict(target).density.values
@@ -84,17 +84,10 @@ def squared_errors(name, seed):
 def accuracy():
     rows = []
     for name in ("square", "horseshoe"):
-        *errors, missing = np.mean(
-            fan_out(squared_errors, [(name, seed) for seed in range(4)]), axis=0
-        )
-        rows.append(
-            [
-                name,
-                *(f"{error:.5f}" for error in errors),
-                f"{errors[0] / errors[2]:.2f}",
-                f"{missing:g}",
-            ]
-        )
+        jobs = [(name, seed) for seed in range(4)]
+        *errors, missing = np.mean(fan_out(squared_errors, jobs), axis=0)
+        ratio = errors[0] / errors[2]
+        rows.append([name, *(f"{error:.5f}" for error in errors), f"{ratio:.2f}", f"{missing:g}"])
     estimators = ["penalized", "heat", "kernel", "penalized / kernel"]
     table(["MISE, n = 200, 100 replicates", *estimators, "points with no prediction"], rows)
 
@@ -110,11 +103,14 @@ def sample(scenario, n, strength, rng):
         return rng.normal(0.5, 0.15 * (1 - strength), (n, 2))
     if scenario == "smaller support":
         return 0.5 + (1 - strength / 2) * rng.uniform(-0.5, 0.5, (n, 2))
-    return np.where(
-        rng.uniform(size=(n, 1)) < strength / 2,
-        rng.uniform(0.45, 0.55, (n, 2)),
-        rng.uniform(size=(n, 2)),
-    )
+    in_spike = rng.uniform(size=(n, 1)) < strength / 2
+    spike = rng.uniform(0.45, 0.55, (n, 2))
+    background = rng.uniform(size=(n, 2))
+    return np.where(in_spike, spike, background)
+
+
+def cell_counts(xy):
+    return np.histogram2d(*xy.T, 20, [[0, 1]] * 2)[0].astype(int).ravel()
 
 
 def rejections(scenario, sizes, strength, replicates):
@@ -122,16 +118,13 @@ def rejections(scenario, sizes, strength, replicates):
     rng = np.random.default_rng([len(scenario), *sizes])
     found = []
     for _ in range(replicates):
-        counts = [
-            np.histogram2d(*sample(scenario, n, s, rng).T, 20, [[0, 1]] * 2)[0].astype(int).ravel()
-            for n, s in zip(sizes, (0, strength))
-        ]
-        tests = [TwoSample(*counts, np.ones(400), name) for name in (*STATISTICS, "combined")]
+        first = cell_counts(sample(scenario, sizes[0], 0, rng))
+        second = cell_counts(sample(scenario, sizes[1], strength, rng))
+        tests = [TwoSample(first, second, np.ones(400), name) for name in (*STATISTICS, "combined")]
         draws = tests[0].draw(rng, 199)
-        found.append(
-            [test.finish(draws)["pvalue"] for test in tests]
-            + [tests[0].finish(draws)["cell_pvalue"].min()]
-        )
+        pvalues = [test.finish(draws)["pvalue"] for test in tests]
+        any_cell = tests[0].finish(draws)["cell_pvalue"].min()
+        found.append([*pvalues, any_cell])
     return [f"{rate:.3f}" for rate in (np.array(found) <= 0.05).mean(axis=0)]
 
 
@@ -142,14 +135,10 @@ def two_samples():
         for name in ("shift", "shrink", "smaller support", "spike")
         for sizes in SETTINGS
     ]
-    rows = [
-        [
-            f"{name}, {strength}" if strength else "false positives",
-            f"{sizes[0]} and {sizes[1]}",
-            *row,
-        ]
-        for (name, sizes, strength, _), row in zip(jobs, fan_out(rejections, jobs))
-    ]
+    rows = []
+    for (name, sizes, strength, _), rates in zip(jobs, fan_out(rejections, jobs), strict=True):
+        label = f"{name}, {strength}" if strength else "false positives"
+        rows.append([label, f"{sizes[0]} and {sizes[1]}", *rates])
     table(["scenario, strength", "events", *STATISTICS, "combined", "any cell"], rows)
 
 

@@ -1,7 +1,7 @@
 """The random-shift test: error rates and speed. python benchmarks/random_shift.py [section ...]
 
-The designs follow section 5 of Wi, Kim, Mrkvička, Mateu and Park, "Robust Nonparametric Testing Approaches for
-Spatial Regression". Where we chose a parameter, a comment says so.
+The designs follow section 5 of Wi, Kim, Mrkvička, Mateu and Park, "Robust Nonparametric Testing
+Approaches for Spatial Regression". Where we chose a parameter, a comment says so.
 """
 
 import numpy as np
@@ -35,34 +35,32 @@ def raster_field(covariance, bounds, rng):
     """BATCH Gaussian rasters, by circulant embedding."""
     x, y = (np.arange(bounds[k] + CELL / 2, bounds[k + 2] + CELL / 2, CELL) for k in (0, 1))
     lags = [np.minimum(np.arange(n), n - np.arange(n)) * CELL for n in (2 * len(y), 2 * len(x))]
-    spectrum = np.sqrt(
-        np.maximum(fft.rfft2(covariance(np.hypot(lags[0][:, None], lags[1]))).real, 0)
-    )
-    values = fft.irfft2(spectrum * fft.rfft2(rng.normal(size=(BATCH, *map(len, lags)))))[
-        :, : len(y), : len(x)
-    ]
+    distance = np.hypot(lags[0][:, None], lags[1])
+    spectrum = np.sqrt(np.maximum(fft.rfft2(covariance(distance)).real, 0))
+    white = rng.normal(size=(BATCH, *distance.shape))
+    periodic = fft.irfft2(spectrum * fft.rfft2(white))
+    values = periodic[:, : len(y), : len(x)]
     return xr.DataArray(values, {"y": y, "x": x}, ("replicate", "y", "x"))
 
 
 def error_field(name, xy, rng):
-    if (
-        name == "NS"
-    ):  # our choice: exponential, with a range that grows from 0.05 in the west to 0.35 in the east
+    if name == "NS":
+        # Our choice: exponential, with a range that grows from 0.05 in the west
+        # to 0.35 in the east.
         ranges = (0.05 + 0.3 * xy[:, 0]) ** 2
         mean = np.add.outer(ranges, ranges) / 2
-        return random_field(
-            xy,
-            lambda d: np.sqrt(np.outer(ranges, ranges)) / mean * np.exp(-d / np.sqrt(mean)),
-            rng,
-            BATCH,
-        )
+        factor = np.sqrt(np.outer(ranges, ranges)) / mean
+        return random_field(xy, lambda d: factor * np.exp(-d / np.sqrt(mean)), rng, BATCH)
     field = random_field(xy, exponential if name == "E1" else squared_exponential, rng, BATCH)
     checkerboard = np.floor(4 * xy).sum(axis=1) % 2 - 0.5
     return {"SE4": 2 * field, "N": field + checkerboard, "LN": np.exp(field)}.get(name, field)
 
 
 def simulate(field, covariances, rng):
-    """100 stations with covariates x1, x2, ..., their rasters, a mesh, and `z` as the error and the noise alone."""
+    """100 stations with covariates x1, x2, ..., their rasters, and a mesh.
+
+    `z` is the error and the noise alone.
+    """
     if field == "horseshoe":
         ds, shore = xsrpde.datasets.horseshoe(100, rng=rng)
         xy = np.column_stack([ds.x, ds.y])
@@ -72,11 +70,8 @@ def simulate(field, covariances, rng):
         xy = rng.uniform(size=(100, 2))
         shore = SQUARE
         mesh = square_mesh(120)
-    z = (
-        -0.5
-        + error_field("SE1" if field == "horseshoe" else field, xy, rng)
-        + rng.normal(size=(BATCH, 100))
-    )
+    error = error_field("SE1" if field == "horseshoe" else field, xy, rng)
+    z = -0.5 + error + rng.normal(size=(BATCH, 100))
     ds = xr.Dataset(
         {"z": (("replicate", "station"), z)},
         {"x": ("station", xy[:, 0]), "y": ("station", xy[:, 1])},
@@ -85,33 +80,20 @@ def simulate(field, covariances, rng):
         f"x{k + 1}": raster_field(covariance, shore.bounds, rng)
         for k, covariance in enumerate(covariances)
     }
-    return (
-        ds.assign(
-            {
-                name: grid.sel(x=ds.x, y=ds.y, method="nearest").variable
-                for name, grid in rasters.items()
-            }
-        ),
-        rasters,
-        mesh,
-    )
+    covariates = {
+        name: grid.sel(x=ds.x, y=ds.y, method="nearest").variable for name, grid in rasters.items()
+    }
+    return ds.assign(covariates), rasters, mesh
 
 
 def permutation_pvalues(ds, rng):
     """The naive test: permute the residuals of an ordinary regression on x1."""
     found = []
-    for z, x1, x2 in zip(ds.z.values, ds.x1.values, ds.x2.values):
+    for z, x1, x2 in zip(ds.z.values, ds.x1.values, ds.x2.values, strict=True):
         residual = z - np.polyval(np.polyfit(x1, z, 1), x1)
-        found.append(
-            (
-                1
-                + (
-                    np.abs(rng.permuted(np.tile(residual, (499, 1)), axis=1) @ x2)
-                    >= abs(residual @ x2)
-                ).sum()
-            )
-            / 500
-        )
+        permuted = rng.permuted(np.tile(residual, (499, 1)), axis=1)
+        as_extreme = np.abs(permuted @ x2) >= abs(residual @ x2)
+        found.append((1 + as_extreme.sum()) / 500)
     return np.array(found)
 
 
@@ -125,18 +107,9 @@ def rejections(field, method, source, replicates, effect=0.0, power=1):
             found.append(permutation_pvalues(ds, rng))
             continue
         given = {"x2": rasters["x2"]} if source == "raster" else None
-        found.append(
-            ds.srpde.test(
-                "z",
-                ["x1", "x2"],
-                terms="x2",
-                domain=mesh,
-                rasters=given,
-                method=method,
-                n_resamples=499,
-                rng=rng,
-            ).pvalue
-        )
+        options = {"domain": mesh, "rasters": given, "method": method, "n_resamples": 499}
+        result = ds.srpde.test("z", ["x1", "x2"], terms="x2", rng=rng, **options)
+        found.append(result.pvalue)
     return np.mean(np.concatenate(found) <= 0.05)
 
 
@@ -148,27 +121,22 @@ def rates(entries):
         for field in fields
         if field != "horseshoe" or getattr(job[0], "correction", "") != "torus"
     ]
-    found = dict(zip(jobs, fan_out(rejections, jobs)))
-    rows = [
-        [
-            name,
-            job[1],
-            job[2],
-            *(f"{found[(field, *job)]:.3f}" if (field, *job) in found else "" for field in fields),
-        ]
-        for name, *job in entries
-    ]
+    found = dict(zip(jobs, fan_out(rejections, jobs), strict=True))
+    rows = []
+    for name, method, source, replicates in entries:
+        row_jobs = [(field, method, source, replicates) for field in fields]
+        cells = [f"{found[job]:.3f}" if job in found else "" for job in row_jobs]
+        rows.append([name, source, replicates, *cells])
     table(["test", "covariate", "replicates", *fields], rows)
 
 
 def default():
-    rates(
-        [
-            ("default", RandomShift(), "raster", 2000),
-            ("default", RandomShift(), "stations", 2000),
-            ("naive permutation", None, "stations", 2000),
-        ]
-    )
+    entries = [
+        ("default", RandomShift(), "raster", 2000),
+        ("default", RandomShift(), "stations", 2000),
+        ("naive permutation", None, "stations", 2000),
+    ]
+    rates(entries)
 
 
 def variants():
@@ -192,7 +160,8 @@ def quadratic():
     table(["power against 0.7 x₂²", *names], [["SE1, raster", *(f"{rate:.2f}" for rate in found)]])
 
 
-# Our choice: range 0.2 for the first and the last, Cauchy exponents of 2 and 5, and unit coefficients.
+# Our choice: range 0.2 for the first and the last, Cauchy exponents of 2 and 5,
+# and unit coefficients.
 FOUR = [
     exponential,
     lambda d: np.exp(-np.sqrt(d / 0.1)),
@@ -207,17 +176,9 @@ def kept(seed):
     for _ in range(100 // BATCH):
         ds, rasters, mesh = simulate("SE1", FOUR, rng)
         ds["z"] = ds.z + ds.x1 + ds.x2 + ds.x3
-        found.append(
-            ds.srpde.select(
-                "z",
-                list(rasters),
-                domain=mesh,
-                rasters=rasters,
-                method="random-shift",
-                n_resamples=499,
-                rng=rng,
-            ).selected
-        )
+        options = {"domain": mesh, "rasters": rasters, "method": "random-shift", "n_resamples": 499}
+        result = ds.srpde.select("z", list(rasters), rng=rng, **options)
+        found.append(result.selected)
     return np.concatenate(found).mean(axis=0)
 
 
@@ -237,9 +198,8 @@ def dcor_loop(ds, grid, method):
     found = []
 
     def mean_distance(values):
-        return (
-            2 * np.sort(values) @ (2 * np.arange(len(values)) - len(values) + 1) / len(values) ** 2
-        )
+        n = len(values)
+        return 2 * np.sort(values) @ (2 * np.arange(n) - n + 1) / n**2
 
     for _ in range(999):
         angle = rng.uniform(0, 2 * np.pi)
@@ -247,12 +207,8 @@ def dcor_loop(ds, grid, method):
         inside = shapely.contains_xy(SQUARE, *moved.T)
         a = ds.z.values[inside]
         b = grid.values[tuple((moved[inside, ::-1] / CELL).astype(int).T)]
-        found.append(
-            len(a)
-            * dcor.distance_covariance_sqr(a, b, method=method)
-            / mean_distance(a)
-            / mean_distance(b)
-        )
+        covariance = dcor.distance_covariance_sqr(a, b, method=method)
+        found.append(len(a) * covariance / mean_distance(a) / mean_distance(b))
     return found
 
 
@@ -273,23 +229,17 @@ def speed():
             timed(lambda ds=ds: ds.srpde.test("z", "v", **options), 3)[0]
             for ds in map(stations, (5000, 50_000))
         )
-    dcor_loop(stations(50), grid, "avl"), dcor_loop(stations(50), grid, "mergesort")
+    dcor_loop(stations(50), grid, "avl")
+    dcor_loop(stations(50), grid, "mergesort")
     loop = min(
         timed(lambda method=method: dcor_loop(stations(5000), grid, method))[0]
         for method in ("avl", "mergesort")
     )
-    table(
-        ["999 shifts at 5,000, s", "dcor loop, s", "speed-up", "at 50,000, s", "growth"],
-        [
-            [
-                f"{small:.2f}",
-                f"{loop:.2f}",
-                f"{loop / small:.1f}",
-                f"{large:.2f}",
-                f"{large / small:.1f}",
-            ]
-        ],
-    )
+    header = ["999 shifts at 5,000, s", "dcor loop, s", "speed-up", "at 50,000, s", "growth"]
+    speed_up = loop / small
+    growth = large / small
+    row = [f"{small:.2f}", f"{loop:.2f}", f"{speed_up:.1f}", f"{large:.2f}", f"{growth:.1f}"]
+    table(header, [row])
 
 
 def ffts():
@@ -299,12 +249,8 @@ def ffts():
     shifter = Shifter(square_mesh(120)._region, False, None)
 
     def shifts():
-        test = RandomShifts(
-            [GridMap("covariance", shifter, np.array([1e-3, 1e-3]), z, v)],
-            shifter,
-            "covariance",
-            "two-sided",
-        )
+        grid_map = GridMap("covariance", shifter, np.array([1e-3, 1e-3]), z, v)
+        test = RandomShifts([grid_map], shifter, "covariance", "two-sided")
         return test.finish(test.draw(rng, 9999))
 
     def direct():
@@ -314,10 +260,11 @@ def ffts():
         ]
 
     ds = xr.Dataset({"z": (("y", "x"), z), "v": (("y", "x"), v)}, {"y": axis, "x": axis})
-    seconds = [
-        timed(work, 2)[0]
-        for work in (shifts, direct, lambda: ds.srpde.test("z", "v", method="random-shift"))
-    ]
+
+    def whole_call():
+        return ds.srpde.test("z", "v", method="random-shift")
+
+    seconds = [timed(work, 2)[0] for work in (shifts, direct, whole_call)]
     table(
         ["9,999 shifts by FFT, s", "200 directly, s", "the whole call, with its mesh, s"],
         [[f"{value:.2f}" for value in seconds]],

@@ -17,7 +17,10 @@ from common import peak_gigabytes, table, timed
 
 
 def hold_out(temperature, rng):
-    """In a third of the months, the cells that are clouded in another month. And eight whole months."""
+    """The cells to hide, as clouds and as whole months.
+
+    In a third of the months, the cells that are clouded in another month. And eight whole months.
+    """
     seen = temperature.notnull()
     lake = temperature.notnull().any("time")
     cover = (seen.sum(["lat", "lon"]) / lake.sum()).values
@@ -55,13 +58,11 @@ def main(folder):
         errors = (values - temperature).values[where.values & values.notnull().values]
         return f"{np.sqrt(np.mean(errors**2)):.3f}" if len(errors) else "no value"
 
-    table(
-        ["RMSE, K", "clouds", "whole months"],
-        [
-            [name, rmse(values, clouds & common), rmse(values, months)]
-            for name, values in filled.items()
-        ],
-    )
+    rows = [
+        [name, rmse(values, clouds & common), rmse(values, months)]
+        for name, values in filled.items()
+    ]
+    table(["RMSE, K", "clouds", "whole months"], rows)
     sizes = f"{fit.sizes['mesh_node']:,} × {fit.sizes['spline']}"
     header = [
         "nodes × splines",
@@ -71,34 +72,21 @@ def main(folder):
         "peak GB",
         "month by month, s",
     ]
-    table(
-        header,
-        [
-            [
-                sizes,
-                f"{automatic:.0f}",
-                f"{fixed:.1f}",
-                f"{automatic / fixed:.1f}",
-                f"{peak:.1f}",
-                f"{monthly_seconds:.0f}",
-            ]
-        ],
-    )
+    times = [f"{automatic:.0f}", f"{fixed:.1f}", f"{automatic / fixed:.1f}"]
+    table(header, [[sizes, *times, f"{peak:.1f}", f"{monthly_seconds:.0f}"]])
     print(fit.srpde.summary())
 
-    shown = [
-        *np.argsort(-clouds.sum(["lat", "lon"]).values)[[0, 10, 20]],
-        int(months.any(["lat", "lon"]).argmax("time")),
-    ]
+    cloudiest = np.argsort(-clouds.sum(["lat", "lon"]).values)
+    first_hidden_month = int(months.any(["lat", "lon"]).argmax("time"))
+    shown = [*cloudiest[[0, 10, 20]], first_hidden_month]
     maps = {
         "observed": temperature,
         "given": train,
         "month by month": monthly.fitted,
         "space-time": fit.fitted,
     }
-    xr.Dataset(maps).isel(time=shown).to_array().plot(
-        row="time", col="variable", robust=True, size=2.3
-    )
+    panels = xr.Dataset(maps).isel(time=shown).to_array()
+    panels.plot(row="time", col="variable", robust=True, size=2.3)
     plt.savefig("lake_victoria.png", dpi=90)
 
 

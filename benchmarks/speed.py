@@ -28,9 +28,8 @@ def splu_seconds(n_nodes, smoothing, repeats):
     basis = basis_matrix(core, locate(core, np.column_stack([ds.x, ds.y])))
     assembler = Assembler(core)
     coupling = np.sqrt(smoothing) * assembler.operator(Coefficients())
-    matrix = sp.block_array(
-        [[basis.T @ basis, coupling.T], [coupling, -assembler.mass()]], format="csc"
-    )
+    blocks = [[basis.T @ basis, coupling.T], [coupling, -assembler.mass()]]
+    matrix = sp.block_array(blocks, format="csc")
     return timed(lambda: splu(matrix), repeats)[0]
 
 
@@ -42,19 +41,10 @@ def nodes():
         yardstick = alone(splu_seconds, size, smoothing, repeats)[0]
         times.append(seconds)
         growth = f"{seconds / times[0]:.0f}"
-        rows.append(
-            [
-                f"{size:,}",
-                f"{seconds:.2f}",
-                f"{yardstick:.2f}",
-                f"{seconds / yardstick:.1f}",
-                growth,
-                f"{peak:.2f}",
-            ]
-        )
-    table(
-        ["nodes = observations", "REML fit, s", "one splu, s", "ratio", "growth", "peak GB"], rows
-    )
+        timings = [f"{seconds:.2f}", f"{yardstick:.2f}", f"{seconds / yardstick:.1f}"]
+        rows.append([f"{size:,}", *timings, growth, f"{peak:.2f}"])
+    header = ["nodes = observations", "REML fit, s", "one splu, s", "ratio", "growth", "peak GB"]
+    table(header, rows)
 
 
 def observations():
@@ -107,9 +97,8 @@ def block_test():
 
 def importing():
     def seconds(modules):
-        return timed(
-            lambda: subprocess.run([sys.executable, "-c", f"import {modules}"], check=True), 5
-        )[0]
+        command = [sys.executable, "-c", f"import {modules}"]
+        return timed(lambda: subprocess.run(command, check=True), 5)[0]
 
     ours = seconds("xsrpde")
     base = seconds("xarray, geopandas, rioxarray")

@@ -1,11 +1,12 @@
 """Stacks of fits and Dask, as ratios within one run: python benchmarks/stacks.py [section ...]
 
-`days` uses the Swiss stations if the environment variable SWISS names their folder, and otherwise as many
-simulated ones.
+`days` uses the Swiss stations if the environment variable SWISS names their folder, and otherwise
+as many simulated ones.
 """
 
 import os
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import dask.array as da
@@ -43,40 +44,27 @@ def gauges():
 
 def days():
     ds, border = gauges()
-    mesh = xsrpde.Mesh.from_boundary(
-        border
-    )  # shared, so that the single fits do not pay for meshing
+    # Shared, so that the single fits do not pay for meshing.
+    mesh = xsrpde.Mesh.from_boundary(border)
     holed = ds.assign(z=ds.z.where(np.random.default_rng(1).uniform(size=ds.z.shape) > 0.05))
+
+    def fit_thirty_days(data):
+        return [data.isel(time=day).srpde.fit("z", "w", domain=mesh) for day in range(30)]
+
     rows = []
     for name, data in (("no gaps", ds), ("5 % missing", holed)):
-        loop = (
-            timed(
-                lambda data=data: [
-                    data.isel(time=day).srpde.fit("z", "w", domain=mesh) for day in range(30)
-                ]
-            )[0]
-            / 30
-        )
+        loop = timed(partial(fit_thirty_days, data))[0] / 30
         stack = timed(lambda data=data: data.srpde.fit("z", "w", domain=mesh), 2)[0]
-        rows.append(
-            [
-                name,
-                f"{loop:.3f}",
-                f"{stack:.2f}",
-                f"{stack / loop:.1f}",
-                f"{loop * DAYS / stack:.0f}",
-            ]
-        )
-    table(
-        [
-            f"{DAYS:,} days",
-            "one fit, s (mean of 30)",
-            "stack, s",
-            "stack / one fit",
-            "loop / stack",
-        ],
-        rows,
-    )
+        ratios = [f"{stack / loop:.1f}", f"{loop * DAYS / stack:.0f}"]
+        rows.append([name, f"{loop:.3f}", f"{stack:.2f}", *ratios])
+    header = [
+        f"{DAYS:,} days",
+        "one fit, s (mean of 30)",
+        "stack, s",
+        "stack / one fit",
+        "loop / stack",
+    ]
+    table(header, rows)
 
 
 def workers():
@@ -86,14 +74,12 @@ def workers():
     seconds = []
     for count in (1, 2):
         with local_cluster(count) as cluster, Client(cluster):
-            ds.isel(time=slice(8)).srpde.fit(
-                "z", "w", domain=mesh
-            )  # the workers import the package
+            # The workers import the package.
+            ds.isel(time=slice(8)).srpde.fit("z", "w", domain=mesh)
             seconds.append(timed(lambda: ds.srpde.fit("z", "w", domain=mesh))[0])
-    table(
-        ["one worker, s", "two workers, s", "speed-up"],
-        [[f"{seconds[0]:.1f}", f"{seconds[1]:.1f}", f"{seconds[0] / seconds[1]:.2f}"]],
-    )
+    one, two = seconds
+    row = [f"{one:.1f}", f"{two:.1f}", f"{one / two:.2f}"]
+    table(["one worker, s", "two workers, s", "speed-up"], [row])
 
 
 def write_stack(path, n_slices, side=250):
@@ -113,19 +99,17 @@ def memory():
             size = write_stack(f"{folder}/in.zarr", n_slices)
             with local_cluster(2, memory_limit=f"{limit}GB") as cluster, Client(cluster) as client:
                 before = set(client.run(os.getpid).values())
-                fit = xr.open_zarr(f"{folder}/in.zarr", consolidated=False).z.srpde.fit(
-                    domain=square_mesh(600)
-                )
+                stack = xr.open_zarr(f"{folder}/in.zarr", consolidated=False)
+                fit = stack.z.srpde.fit(domain=square_mesh(600))
                 maps = fit.srpde.predict()[["prediction"]]
                 plain = {"prediction": {"compressors": None}}
-                seconds = timed(
-                    lambda: maps.to_zarr(f"{folder}/out.zarr", consolidated=False, encoding=plain)
-                )[0]  # noqa: B023
+                target = f"{folder}/out.zarr"
+                write = partial(maps.to_zarr, target, consolidated=False, encoding=plain)
+                seconds = timed(write)[0]
                 peak = max(client.run(peak_gigabytes).values())
                 restarts = len(before - set(client.run(os.getpid).values()))
-        rows.append(
-            [f"{n_slices:,}", f"{size:.1f}", limit, f"{peak:.2f}", restarts, f"{seconds:.0f}"]
-        )
+        row = [f"{n_slices:,}", f"{size:.1f}", limit, f"{peak:.2f}", restarts, f"{seconds:.0f}"]
+        rows.append(row)
     table(["slices", "stack, GB", "worker's limit, GB", "worker's peak, GB", "restarts", "s"], rows)
 
 
