@@ -28,9 +28,9 @@ class Case:
         self.folder = folder
         self.response = response
         self.covariates = covariates
-        self.mesh = xsrpde.Mesh(
-            pd.read_csv(folder / "nodes.csv"), pd.read_csv(folder / "triangles.csv")
-        )
+        nodes = pd.read_csv(folder / "nodes.csv")
+        triangles = pd.read_csv(folder / "triangles.csv")
+        self.mesh = xsrpde.Mesh(nodes, triangles)
         self.data = pd.read_csv(folder / "data.csv").to_xarray()
         self.expected = json.loads((folder / "expected.json").read_text())
 
@@ -69,7 +69,7 @@ def surface(x, y):
 
 
 def stations(n=80, seed=0, noise=0.2, **dims):
-    """Stations on the unit square, with `z = surface + a - b / 2 + noise` along any further `dims`."""
+    """Stations on the unit square: `z = surface + a - b / 2 + noise`, along any further `dims`."""
     rng = np.random.default_rng(seed)
     x, y = rng.uniform(size=(2, n))
     a, b = rng.normal(size=(2, n))
@@ -80,14 +80,8 @@ def stations(n=80, seed=0, noise=0.2, **dims):
         "b": ("station", b),
         "w": ("station", rng.uniform(0.5, 2, n)),
     }
-    return xr.Dataset(
-        values,
-        {
-            "x": ("station", x),
-            "y": ("station", y),
-            **{dim: np.arange(size) for dim, size in dims.items()},
-        },
-    )
+    labels = {dim: np.arange(size) for dim, size in dims.items()}
+    return xr.Dataset(values, {"x": ("station", x), "y": ("station", y), **labels})
 
 
 def raster(function, nx=21, ny=17, bounds=(0, 0, 1, 1)):
@@ -105,12 +99,10 @@ def no_compute():
 
 
 def dense_basis(mesh, x, y):
-    corners = np.concatenate(
-        [np.ones((len(mesh.triangles), 3, 1)), mesh.nodes[mesh.triangles]], axis=2
-    )
-    weights = np.einsum(
-        "pi,tij->ptj", np.column_stack([np.ones(len(x)), x, y]), np.linalg.inv(corners)
-    )
+    ones = np.ones((len(mesh.triangles), 3, 1))
+    corners = np.concatenate([ones, mesh.nodes[mesh.triangles]], axis=2)
+    points = np.column_stack([np.ones(len(x)), x, y])
+    weights = np.einsum("pi,tij->ptj", points, np.linalg.inv(corners))
     best = weights.min(axis=2).argmax(axis=1)
     basis = np.zeros((len(x), len(mesh.nodes)))
     np.put_along_axis(basis, mesh.triangles[best], weights[np.arange(len(x)), best], axis=1)
@@ -163,9 +155,8 @@ class Dense:
         return getattr(self, name)
 
     def rows(self, ds):
-        return np.column_stack(
-            [*(ds[name] for name in self.covariates), dense_basis(self.mesh, ds.x, ds.y)]
-        )
+        covariates = [ds[name] for name in self.covariates]
+        return np.column_stack([*covariates, dense_basis(self.mesh, ds.x, ds.y)])
 
     def se(self, rows):
         return self.residual_std * np.sqrt((rows @ self.inverse * rows).sum(axis=1))

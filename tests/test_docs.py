@@ -1,4 +1,7 @@
-"""The manual, the notebooks and the examples run. These are slow, so they run with `pytest -m docs`."""
+"""The manual, the notebooks and the examples run.
+
+These are slow, so they run with `pytest -m docs`.
+"""
 
 import json
 import re

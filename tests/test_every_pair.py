@@ -1,4 +1,7 @@
-"""Every verb with every model, in memory and lazy, fresh and reopened: it works, or says that it does not apply."""
+"""Every verb with every model, in memory and lazy, fresh and reopened.
+
+It works, or says that it does not apply.
+"""
 
 from functools import cache
 

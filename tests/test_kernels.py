@@ -1,4 +1,7 @@
-"""The compiled loops, run as plain Python: numba checks no index, so a read past an array's end shows only here."""
+"""The compiled loops, run as plain Python.
+
+numba checks no index, so a read past an array's end shows only here.
+"""
 
 import numpy as np
 import pytest

@@ -1,4 +1,4 @@
-"""A fit that was reordered or squeezed gives the same answers, and one that was cut or averaged is refused."""
+"""A reordered or squeezed fit gives the same answers, and a cut or averaged one is refused."""
 
 import geopandas as gpd
 import pytest

@@ -33,7 +33,8 @@ def test_a_new_process_predicts_and_tests(tmp_path):
     fit.to_zarr(tmp_path / "fit.zarr", **ZARR)
     script = """
 import xarray as xr, xsrpde
-for name, fit in dict(nc=xr.open_dataset("fit.nc"), zarr=xr.open_zarr("fit.zarr", consolidated=False)).items():
+fits = dict(nc=xr.open_dataset("fit.nc"), zarr=xr.open_zarr("fit.zarr", consolidated=False))
+for name, fit in fits.items():
     fit.srpde.predict(resolution=0.1, se=True).to_netcdf(f"maps_{name}.nc")
     fit.isel(time=1).srpde.test(rng=1).to_netcdf(f"test_{name}.nc")
 """

@@ -50,9 +50,8 @@ def test_a_grid_shift_pairs_the_right_cells(statistic, torus):
     shifted = GridMap(
         statistic, Shifter(MESH._region, torus, None), np.array([0.05, -0.1]), residual, covariate
     )
-    moved = np.roll(
-        covariate, (-2, 3), axis=(0, 1)
-    )  # three cells east and two north, where rows run south
+    # Three cells east and two north, where rows run south.
+    moved = np.roll(covariate, (-2, 3), axis=(0, 1))
     if not torus:
         moved[-2:] = np.nan
         moved[:, :3] = np.nan

@@ -22,7 +22,7 @@ def fit(ds, **options):
 
 
 def in_degrees(ds, names=("lon", "lat"), **options):
-    return fit(ds.rename(dict(zip("xy", names))), **{"resolution": 15_000, **options})
+    return fit(ds.rename(dict(zip("xy", names, strict=True))), **{"resolution": 15_000, **options})
 
 
 @pytest.mark.parametrize(
@@ -52,7 +52,7 @@ def test_names_of_degrees(names):
 def test_cf_attributes(names, attrs, curved):
     ds = stations()
     marked = ds.assign_coords(x=ds.x.assign_attrs(attrs[0]), y=ds.y.assign_attrs(attrs[1])).rename(
-        dict(zip("xy", names))
+        dict(zip("xy", names, strict=True))
     )
     assert_same_fit(
         fit(marked, resolution=15_000 if curved else 0.15), in_degrees(ds) if curved else fit(ds)
@@ -123,7 +123,7 @@ def test_units_and_origin_do_not_matter(scale, origin, unit):
 @pytest.mark.parametrize("fill", [np.nan, 1e20])
 @pytest.mark.parametrize("names", [("x", "y"), ("lon", "lat")])
 def test_two_dimensional_coordinates(fill, names):
-    ds = grid().rename(dict(zip("xy", names)))
+    ds = grid().rename(dict(zip("xy", names, strict=True)))
     land = ds.z.isnull().variable
     curved = xr.Dataset({name: (("j", "i"), ds[name].values) for name in "za"})
     for name in names:
@@ -204,7 +204,8 @@ def test_projection_coordinates_in_km(tmp_path):
 
 def test_missing_and_repeated_places():
     ds = stations()
-    ds.x[3], ds.x[5], ds.y[5] = np.nan, ds.x[6], ds.y[6]
+    ds.x[3] = np.nan
+    ds.x[5], ds.y[5] = ds.x[6], ds.y[6]
     with pytest.warns(UserWarning, match="missing coordinates and were dropped: '3'"):
         result = fit(ds)
     assert result.n_obs == 79

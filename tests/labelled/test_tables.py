@@ -7,7 +7,12 @@ import xarray as xr
 
 from xsrpde import open_stations
 
-CLEAN = "station,name,lon,lat,rain\n00433,Zürich,8.54,47.38,12.5\n01048,Genève,6.14,46.2,\n10384,Bern,7.45,46.95,1203\n"
+CLEAN = (
+    "station,name,lon,lat,rain\n"
+    "00433,Zürich,8.54,47.38,12.5\n"
+    "01048,Genève,6.14,46.2,\n"
+    "10384,Bern,7.45,46.95,1203\n"
+)
 EXPECTED = xr.Dataset(
     {
         "name": ("station", np.array(["Zürich", "Genève", "Bern"], object)),

@@ -1,4 +1,7 @@
-"""Under every model, a slice that cannot be fitted gets its status, and leaves its neighbour as it is alone."""
+"""Under every model, a slice that cannot be fitted gets its status.
+
+Its neighbour comes out as it does when fitted alone.
+"""
 
 import numpy as np
 import pytest

@@ -128,7 +128,7 @@ def test_compare_equals_permuting_the_labels():
     rng = np.random.default_rng(0)
     ds = ds.sel(event=ds.kind != "c")
     cell = np.hypot(
-        *(ds[axis].values[:, None] - nodes for axis, nodes in zip("xy", MESH.nodes.T))
+        *(ds[axis].values[:, None] - nodes for axis, nodes in zip("xy", MESH.nodes.T, strict=True))
     ).argmin(axis=1)
 
     def chi2(first):

@@ -158,7 +158,7 @@ def test_lazy_input_builds_graphs_without_computing():
         lazy = everything(
             ds.assign(z=ds.z.chunk(time=4, station=20), a=ds.a.chunk(station=7), w=ds.w.chunk())
         )
-    for ours, expected in zip(lazy, everything(ds)):
+    for ours, expected in zip(lazy, everything(ds), strict=True):
         assert any(variable.chunks for variable in ours.data_vars.values())
         xr.testing.assert_allclose(ours.compute(), expected, rtol=1e-6)
 
