@@ -1,6 +1,7 @@
 """Map the sea floor round Vancouver Island from scattered soundings, inside the coast.
 
-The data is real: matplotlib's sample of sea-floor heights. Writes quickstart.png and quickstart.tif.
+The data is real: matplotlib's sample of sea-floor heights.
+Writes quickstart.png and quickstart.tif.
 """
 
 import matplotlib.pyplot as plt
@@ -10,11 +11,11 @@ import xsrpde
 
 grid, coast = xsrpde.datasets.sea_floor()
 
-# Keep one cell in six as a sounding. Depths span three orders of magnitude, so fit their square root.
+# Keep one cell in six as a sounding.
 chosen = np.random.default_rng(0).uniform(size=grid.depth.shape) < 1 / 6
-soundings = (
-    grid.where(chosen).stack(sounding=["lat", "lon"]).dropna("sounding").reset_index("sounding")
-)
+cells = grid.where(chosen).stack(sounding=["lat", "lon"])
+soundings = cells.dropna("sounding").reset_index("sounding")
+# Depths span three orders of magnitude, so fit their square root.
 soundings["root_depth"] = np.sqrt(soundings.depth).assign_attrs(long_name="√depth", units="√m")
 
 fit = soundings.srpde.fit("root_depth", domain=coast)
@@ -22,16 +23,13 @@ print(fit.srpde.summary())
 
 left_out = grid.depth.where(~chosen)
 error = fit.srpde.predict(grid).prediction.clip(0) ** 2 - left_out
-print(
-    f"\nRMSE on the {error.count().item():,} cells left out: {np.sqrt((error**2).mean()):.1f} m",
-    end=" ",
-)
+rmse = np.sqrt((error**2).mean())
+print(f"\nRMSE on the {error.count().item():,} cells left out: {rmse:.1f} m", end=" ")
 print(f"(their depths have a standard deviation of {left_out.std():.1f} m)")
 
 maps = fit.srpde.predict(resolution=1000)
-(maps.prediction.clip(0) ** 2).rename("depth").drop_attrs(deep=False).rio.to_raster(
-    "quickstart.tif"
-)
+depth = maps.prediction.clip(0) ** 2
+depth.rename("depth").drop_attrs(deep=False).rio.to_raster("quickstart.tif")
 
 figure, ax = plt.subplots(figsize=(7.5, 5), layout="constrained")
 fit.srpde.plot(ax=ax, cmap="YlGnBu", vmin=0)
