@@ -1,15 +1,21 @@
-"""From named covariates to the columns of a design matrix."""
+"""From named covariates to the columns of a design matrix.
+
+A term is one covariate, or the interaction of several. A numeric covariate is one factor. A
+categorical one has a factor for each of its levels but the baseline: 1 at that level and 0 at the
+others. A term has a column for each product that takes one factor from each of its covariates.
+"""
 
 import itertools
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from operator import mul
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
+from xsrpde.aliases import Terms
 from xsrpde.arrays import Array
 from xsrpde.labelled.values import as_codes, as_numbers, is_categorical
 from xsrpde.limits import MAX_LEVELS
@@ -28,24 +34,29 @@ class Column:
 
     @classmethod
     def read(cls, variable: xr.Variable, name: str, categorical: bool | None = None) -> "Column":
-        if is_categorical(variable) if categorical is None else categorical:
-            return cls(*as_codes(variable))
+        if categorical is None:
+            categorical = is_categorical(variable)
+        if categorical:
+            codes, levels = as_codes(variable)
+            return cls(codes, levels)
         return cls(as_numbers(variable, name))
 
     def found_levels(self, used: xr.Variable | None = None) -> tuple[str, ...]:
+        """The levels that occur, among the `used` values if those are given."""
         assert self.levels is not None
-        codes = np.unique((self.values if used is None else self.values.where(used)).values)
+        values = self.values if used is None else self.values.where(used)
+        codes = np.unique(values.values)
         return tuple(self.levels[int(code)] for code in codes[~np.isnan(codes)])
 
     def recoded(self, levels: tuple[str, ...]) -> "Column":
         """Coded by `levels`. Any other label becomes missing."""
         assert self.levels is not None
         position = {level: index for index, level in enumerate(levels)}
-        lookup = np.array([*(position.get(level, np.nan) for level in self.levels), np.nan])
+        new_codes = [position.get(level, np.nan) for level in self.levels]
         codes = xr.apply_ufunc(
             _looked_up,
             self.values,
-            kwargs={"lookup": lookup},
+            kwargs={"lookup": np.array([*new_codes, np.nan])},
             dask="parallelized",
             output_dtypes=[float],
         )
@@ -53,27 +64,19 @@ class Column:
 
 
 def _looked_up(codes: Array, lookup: Array) -> Array:
+    """A missing code takes the last entry of `lookup`."""
     return lookup[np.nan_to_num(codes, nan=-1).astype(int)]
 
 
-def parse_terms(covariates: Any, argument: str = "covariates") -> tuple[Term, ...]:
+def parse_terms(covariates: Terms | None, argument: str = "covariates") -> tuple[Term, ...]:
     """A name, or a sequence of names and of tuples of names (interactions)."""
     if covariates is None:
         return ()
-    plain = isinstance(covariates, Iterable) and not isinstance(covariates, str | xr.DataArray)
-    terms = (
-        tuple(tuple(item) if isinstance(item, tuple) else (item,) for item in covariates)
-        if plain
-        else ()
-    )
-    terms = terms if plain else ((covariates,),)
-    if not all(term and all(isinstance(name, str) for name in term) for term in terms):
-        raise TypeError(
-            f"{argument} must be names of variables, or tuples of names for interactions."
-        )
-    repeated = [
-        ":".join(term) for i, term in enumerate(terms) if sorted(term) in map(sorted, terms[:i])
-    ]
+    several = isinstance(covariates, Iterable) and not isinstance(covariates, str | xr.DataArray)
+    items = covariates if several else [covariates]
+    terms = tuple(_as_term(item, argument) for item in items)
+
+    repeated = [":".join(term) for i, term in enumerate(terms) if _is_among(term, terms[:i])]
     if repeated:
         raise ValueError(
             f"{argument} lists {listing(repeated)} twice, which is collinear. List each once."
@@ -81,95 +84,152 @@ def parse_terms(covariates: Any, argument: str = "covariates") -> tuple[Term, ..
     return terms
 
 
+def _as_term(item: object, argument: str) -> Term:
+    term = tuple(item) if isinstance(item, tuple) else (item,)
+    if not term or not all(isinstance(name, str) for name in term):
+        raise TypeError(
+            f"{argument} must be names of variables, or tuples of names for interactions."
+        )
+    return term
+
+
+def _is_among(names: Sequence[str], terms: Iterable[Term]) -> bool:
+    """The order within an interaction does not matter."""
+    return any(sorted(names) == sorted(term) for term in terms)
+
+
+class _Factor(NamedTuple):
+    """A numeric covariate or, with a `code`, the indicator of one level of a categorical one."""
+
+    name: str
+    code: int | None = None
+
+    def evaluate(self, covariates: Mapping[str, xr.Variable]) -> xr.Variable:
+        values = covariates[self.name]
+        if self.code is None:
+            return values
+        return (values == self.code) + 0.0 * values  # the sum keeps a missing value NaN
+
+
+class _Product(NamedTuple):
+    """One column of the design. The intercept has no factors."""
+
+    term: str
+    factors: tuple[_Factor, ...]
+
+    def evaluate(self, covariates: Mapping[str, xr.Variable]) -> xr.Variable:
+        if not self.factors:
+            return xr.Variable((), 1.0)
+        return reduce(mul, [factor.evaluate(covariates) for factor in self.factors])
+
+
 @dataclass(frozen=True)
 class Coding:
-    """The model's terms, and the levels of its categorical covariates. The first level is the baseline."""
+    """The model's terms, and the levels of its categorical covariates, the baseline first."""
 
     terms: tuple[Term, ...] = ()
-    levels: Mapping[str, tuple[str, ...]] | Any = None
+    levels: Mapping[str, Sequence[str]] | None = None
     intercept: bool = False
 
     @property
     def names(self) -> list[str]:
+        """The covariates, each once."""
         return list(dict.fromkeys(name for term in self.terms for name in term))
 
     def levels_of(self, name: str) -> tuple[str, ...] | None:
-        return tuple(self.levels[name]) if self.levels and name in self.levels else None
+        """None for a numeric covariate."""
+        if self.levels is None or name not in self.levels:
+            return None
+        return tuple(self.levels[name])
 
-    def _factors(self, term: Term, name: str) -> list[tuple[str, int | None]]:
+    def _factors(self, term: Term, name: str) -> list[_Factor]:
         levels = self.levels_of(name)
         if levels is None:
-            return [(name, None)]
+            return [_Factor(name)]
         # With no term for the baseline to fall back on, every level needs a column of its own.
-        rest = sorted(other for other in term if other != name)
-        has_baseline = not rest or rest in map(sorted, self.terms)
-        return [(name, code) for code in range(has_baseline, len(levels))]
+        others = [other for other in term if other != name]
+        has_baseline = not others or _is_among(others, self.terms)
+        first_code = 1 if has_baseline else 0
+        return [_Factor(name, code) for code in range(first_code, len(levels))]
 
     @cached_property
-    def _products(self) -> list[tuple[str, tuple[tuple[str, int | None], ...]]]:
-        """Each column's term, and the factors whose product it is."""
-        products = [
-            (":".join(term), factors)
-            for term in self.terms
-            for factors in itertools.product(*(self._factors(term, name) for name in term))
-        ]
-        return [("intercept", ())] * self.intercept + products
+    def _products(self) -> list[_Product]:
+        products = []
+        if self.intercept:
+            products.append(_Product("intercept", ()))
+        for term in self.terms:
+            choices = [self._factors(term, name) for name in term]
+            for factors in itertools.product(*choices):
+                products.append(_Product(":".join(term), factors))
+        return products
+
+    def _factor_label(self, factor: _Factor) -> str:
+        if factor.code is None:
+            return factor.name
+        assert self.levels is not None
+        level = self.levels[factor.name][factor.code]
+        return f"{factor.name}[{level}]"
+
+    def _column_label(self, product: _Product) -> str:
+        if not product.factors:
+            return product.term
+        return ":".join(self._factor_label(factor) for factor in product.factors)
 
     @property
     def columns(self) -> list[str]:
-        def label(name: str, code: int | None) -> str:
-            return name if code is None else f"{name}[{self.levels[name][code]}]"
-
-        return [
-            ":".join(label(*factor) for factor in factors) or term
-            for term, factors in self._products
-        ]
+        """The label of each column, such as "elevation:soil[clay]"."""
+        return [self._column_label(product) for product in self._products]
 
     @property
     def term_columns(self) -> dict[str, tuple[int, ...]]:
-        terms = [term for term, _ in self._products]
-        return {term: tuple(i for i, other in enumerate(terms) if other == term) for term in terms}
+        """The positions of each term's columns."""
+        positions: dict[str, list[int]] = {}
+        for position, product in enumerate(self._products):
+            positions.setdefault(product.term, []).append(position)
+        return {term: tuple(found) for term, found in positions.items()}
 
-    def design(self, values: Mapping[str, xr.Variable], sizes: Mapping[Any, int]) -> xr.Variable:
-        """The columns along `COVARIATE`, over `sizes` and whatever else the covariates vary along."""
-
-        def factor(name: str, code: int | None) -> xr.Variable:
-            return values[name] if code is None else (values[name] == code) + 0.0 * values[name]
-
+    def design(
+        self, values: Mapping[str, xr.Variable], sizes: Mapping[Hashable, int]
+    ) -> xr.Variable:
+        """The columns along `COVARIATE`, over `sizes` and any other dimension of the covariates."""
         if not self._products:
             return xr.Variable((*sizes, COVARIATE), np.empty((*sizes.values(), 0)))
-        one = xr.Variable((), 1.0)
-        columns = [
-            reduce(mul, [factor(*pair) for pair in factors] or [one])
-            for _, factors in self._products
-        ]
-        sizes = {**{dim: n for column in columns for dim, n in column.sizes.items()}, **sizes}
-        stacked = xr.Variable.concat([column.set_dims(sizes) for column in columns], COVARIATE)
-        return stacked.transpose(..., COVARIATE)
+        columns = [product.evaluate(values) for product in self._products]
+        all_sizes: dict[Hashable, int] = {}
+        for column in columns:
+            all_sizes.update(column.sizes)
+        all_sizes.update(sizes)
+        broadcast = [column.set_dims(all_sizes) for column in columns]
+        return xr.Variable.concat(broadcast, COVARIATE).transpose(..., COVARIATE)
 
 
 def code_columns(
     terms: tuple[Term, ...], columns: Mapping[str, Column], used: xr.Variable
 ) -> tuple[Coding, dict[str, xr.Variable]]:
-    """The coding, with only the levels that the `used` observations have, and the values under it."""
-    levels, values = {}, {}
+    """The coding, with only the levels of the `used` observations, and the values under it."""
+    levels = {}
+    values = {}
     for name, column in columns.items():
-        if column.levels is not None:
+        if column.levels is None:
+            values[name] = column.values
+        else:
             levels[name] = column.found_levels(used)
             _check_levels(name, levels[name])
-            column = column.recoded(levels[name])
-        values[name] = column.values
+            values[name] = column.recoded(levels[name]).values
     return Coding(terms, levels), values
 
 
 def _check_levels(name: str, levels: tuple[str, ...]) -> None:
-    if len(levels) < 2:
-        state = (
-            f"constant: its only category is {listing(levels)}" if levels else "missing everywhere"
+    if not levels:
+        raise ValueError(f"The covariate {name!r} is missing everywhere. Leave it out.")
+    if len(levels) == 1:
+        raise ValueError(
+            f"The covariate {name!r} is constant: its only category is {listing(levels)}. "
+            "Leave it out."
         )
-        raise ValueError(f"The covariate {name!r} is {state}. Leave it out.")
     if len(levels) > MAX_LEVELS:
         raise ValueError(
-            f"The covariate {name!r} is text with {len(levels):,} categories ({listing(levels, 3)}), and the "
-            f"limit is {MAX_LEVELS}. If it holds numbers, convert it; otherwise merge categories."
+            f"The covariate {name!r} is text with {len(levels):,} categories "
+            f"({listing(levels, 3)}), and the limit is {MAX_LEVELS}. "
+            "If it holds numbers, convert it; otherwise merge categories."
         )

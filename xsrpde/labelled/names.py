@@ -3,7 +3,6 @@
 import re
 import warnings
 from collections.abc import Hashable, Iterable
-from typing import Any
 
 import numpy as np
 import pyproj
@@ -13,28 +12,40 @@ from xsrpde.labelled.coordinates import Sites
 from xsrpde.labelled.crs import grid_mappings, rescaled
 from xsrpde.messages import listing, warn
 
-NODE, FACE = "mesh_node", "mesh_face"
+NODE = "mesh_node"
+FACE = "mesh_face"
 GRID_MAPPING = "spatial_ref"
+RANDOM = "random_covariate"
+UNIT_POSITION = "unit_position"
+#: Each slice's sum of squared residuals, which shows if slices were since combined.
+MISFIT = "observation_misfit"
+#: What is added to a name of the user's that a result needs for itself.
 SUFFIX = "_input"
-RANDOM, UNIT_POSITION = "random_covariate", "unit_position"
-MISFIT = "observation_misfit"  # each slice's sum of squared residuals, which shows if slices were since combined
 
 _RESERVED = set(
     """
-    field coef coef_se coef_covariance fitted residual observed smoothing edf residual_std gcv n_obs status
-    covariate covariate_2 mesh boundary_wkb boundary_byte site_x site_y site_corner prediction se rmse
-    term resample pvalue statistic pvalue_adjusted estimate ci_low ci_high null_distribution n_blocks
-    selected selection_step lag deviance dispersion
+    field coef coef_se coef_covariance fitted residual observed
+    smoothing edf residual_std gcv n_obs status deviance dispersion
     anisotropy_angle anisotropy_ratio correlation_range
+    covariate covariate_2 mesh boundary_wkb boundary_byte site_x site_y site_corner
+    prediction se rmse lag
+    term resample pvalue statistic pvalue_adjusted estimate ci_low ci_high
+    null_distribution n_blocks selected selection_step
     """.split()  # noqa: SIM905
 )
 _RESERVED_PATTERN = re.compile(
-    r"mesh_(node|face|corner).*|(covariate_values|raster)_\d+.*|(observation|pde)_.*"
+    r"mesh_(node|face|corner).*"
+    r"|(covariate_values|raster)_\d+.*"
+    r"|(observation|pde)_.*"
 )
+_TIME_ENCODING = ("units", "calendar")
 
 
 def is_reserved(name: Hashable, also: Iterable[Hashable] = ()) -> bool:
-    return name in _RESERVED or name in also or bool(_RESERVED_PATTERN.fullmatch(str(name)))
+    """Whether results use this name. `also` are the names that one model adds."""
+    if name in _RESERVED or name in also:
+        return True
+    return _RESERVED_PATTERN.fullmatch(str(name)) is not None
 
 
 def without_clashes(data: xr.Dataset, also: Iterable[str] = (), quiet: bool = False) -> xr.Dataset:
@@ -42,65 +53,76 @@ def without_clashes(data: xr.Dataset, also: Iterable[str] = (), quiet: bool = Fa
 
     A renamed coordinate also stays as a variable under its own name, so that it can be a covariate.
     """
-    clashes = [name for name in {**data.sizes, **data.coords} if is_reserved(name, also)]
+    names = dict.fromkeys([*data.sizes, *data.coords])
+    clashes = [name for name in names if is_reserved(name, also)]
     if not clashes:
         return data
-    renames = {}
-    for name in clashes:
-        renames[name] = f"{name}{SUFFIX}"
-        while renames[name] in data.variables or renames[name] in data.dims:
-            renames[name] += SUFFIX
+    new_names = {name: _with_suffix(name, data) for name in clashes}
     if not quiet:
         warn(
-            f"Results use the names {listing(clashes)}, so yours are kept as {listing(renames.values())}."
+            f"Results use the names {listing(clashes)}, "
+            f"so yours are kept as {listing(new_names.values())}."
         )
-    renamed = data.rename(renames)
-    return renamed.assign(
-        {
-            old: renamed[new].variable.to_base_variable()
-            for old, new in renames.items()
-            if old in data.coords
-        }
-    )
+    renamed = data.rename(new_names)
+    under_own_names = {
+        old: renamed[new].variable.to_base_variable()
+        for old, new in new_names.items()
+        if old in data.coords
+    }
+    return renamed.assign(under_own_names)
+
+
+def _with_suffix(name: Hashable, data: xr.Dataset) -> str:
+    """A name that the data does not use yet."""
+    new_name = f"{name}{SUFFIX}"
+    while new_name in data.variables or new_name in data.dims:
+        new_name += SUFFIX
+    return new_name
 
 
 def carried_coords(
     data: xr.Dataset, dims: Iterable[Hashable], sites: Sites | None = None
 ) -> xr.Dataset:
     """An empty Dataset with the coordinates of `data` that lie on `dims`, indexes and all."""
-    names = () if sites is None else sites.names
-    data = data.set_coords(
-        [name for name in names if name in data.data_vars and not is_reserved(name)]
-    )
-    mappings, dims = grid_mappings(data), set(dims)
+    site_names = () if sites is None else sites.names
+    not_yet_coords = [
+        name for name in site_names if name in data.data_vars and not is_reserved(name)
+    ]
+    data = data.set_coords(not_yet_coords)
+
+    mappings = grid_mappings(data)
+    wanted_dims = set(dims)
     unwanted = [
         name
         for name, coord in data.coords.items()
-        if name in mappings or not set(coord.dims) <= dims
+        if name in mappings or not set(coord.dims) <= wanted_dims
     ]
-    kept = xr.Dataset(coords=data.drop_vars(unwanted).coords).copy(deep=True)
-    for name, variable in list(kept.variables.items()):
-        variable.attrs.pop("bounds", None)  # the variable that it names is not carried
-        variable.encoding = {
-            k: v for k, v in variable.encoding.items() if k in ("units", "calendar")
-        }
-        if not isinstance(variable.dtype, np.dtype) and str(variable.dtype) != "geometry":
-            kept = kept.assign_coords({name: _storable(variable)})
+    kept = _storable_copy(xr.Dataset(coords=data.drop_vars(unwanted).coords))
+
     if sites is not None and sites.is_rectilinear:
-        for name, axis in zip(names, "XY"):
-            kept[name].attrs.setdefault(
-                "axis", axis
-            )  # so that rioxarray finds it, whatever its name
+        # So that rioxarray finds the axes, whatever their names. Reopened sites may have none.
+        for name, axis in zip(site_names, "XY", strict=False):
+            kept[name].attrs.setdefault("axis", axis)
     return kept
 
 
-def _storable(variable: xr.Variable) -> xr.Variable:
-    """pandas' own types as NumPy's, which netCDF can hold."""
-    return xr.Variable(variable.dims, np.asarray(variable.values), variable.attrs)
+def _storable_copy(coords: xr.Dataset) -> xr.Dataset:
+    """The coordinates with nothing that is tied to the user's file, or that netCDF cannot hold."""
+    coords = coords.copy(deep=True)
+    for name, variable in list(coords.variables.items()):
+        variable.attrs.pop("bounds", None)  # the variable that it names is not carried
+        variable.encoding = {
+            key: value for key, value in variable.encoding.items() if key in _TIME_ENCODING
+        }
+        has_pandas_type = not isinstance(variable.dtype, np.dtype)
+        if has_pandas_type and str(variable.dtype) != "geometry":
+            plain = xr.Variable(variable.dims, np.asarray(variable.values), variable.attrs)
+            coords = coords.assign_coords({name: plain})
+    return coords
 
 
-def labels(dim: str, names: Iterable[Any]) -> xr.Variable:
-    """A coordinate of text. Objects, because Zarr has no settled type for strings of a fixed width."""
+def labels(dim: str, names: Iterable[object]) -> xr.Variable:
+    """A coordinate of text. Objects, as Zarr has no settled type for strings of a fixed width."""
     return xr.Variable(dim, np.array([str(name) for name in names], object))
 
 
@@ -111,21 +133,22 @@ def with_grid_mapping(
     factor: float = 1.0,
     name: str = GRID_MAPPING,
 ) -> xr.Dataset:
-    """Say that the variables `names` are in `crs`, as CF, rioxarray and xugrid read it."""
+    """Say that the variables `names` are in `crs`, as CF, rioxarray and xugrid read it.
+
+    `factor` takes their coordinates to the unit of `crs`.
+    """
     if crs is None:
         return result
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*lost in conversion to CF")  # `crs_wkt` keeps it
-        attrs = {
-            key: value for key, value in rescaled(crs, factor).to_cf().items() if value is not None
-        }
-    result = result.assign_coords(
-        {name: xr.Variable((), 0, {**attrs, "spatial_ref": attrs["crs_wkt"]})}
-    )
-    for key in names:
-        result[key].attrs["grid_mapping"] = name
+        described = rescaled(crs, factor).to_cf()
+    attrs = {key: value for key, value in described.items() if value is not None}
+    attrs["spatial_ref"] = attrs["crs_wkt"]  # GDAL's name for it
+    result = result.assign_coords({name: xr.Variable((), 0, attrs)})
+    for mapped in names:
+        result[mapped].attrs["grid_mapping"] = name
     return result
 
 
-def is_result(data: Any) -> bool:
+def is_result(data: object) -> bool:
     return isinstance(data, xr.Dataset) and "xsrpde_format" in data.attrs

@@ -1,4 +1,8 @@
-"""Times as numbers, and knots along them."""
+"""Times as numbers, and knots along them.
+
+Times come as numbers, NumPy dates or durations, or `cftime` dates. The last are objects with a
+`calendar`, such as a climate model's year of 360 days.
+"""
 
 from collections.abc import Hashable
 from typing import Any
@@ -7,6 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xsrpde.aliases import Time, Times
 from xsrpde.arrays import Array
 from xsrpde.limits import MAX_KNOTS
 from xsrpde.messages import check_count, listing, suggestion
@@ -14,43 +19,69 @@ from xsrpde.messages import check_count, listing, suggestion
 SPLINE = "spline"
 TIME_NAMES = ("datetime", "timestamp", "date", "time")
 
+_DAY = np.timedelta64(1, "D")
+_SECONDS_PER_DAY = 86400
+_ROUNDING = 1e-9  # of the fit's range of times
 
-def as_days(values: Any) -> Array:
-    """Dates as days since 1970 in their own calendar, durations as days, and numbers as they are."""
-    values = np.asarray(values)
-    if values.dtype.kind in "Mm":
-        start = np.datetime64("1970-01-01") if values.dtype.kind == "M" else np.timedelta64(0, "D")
-        return np.asarray((values - start) / np.timedelta64(1, "D"))
-    if values.dtype == object and values.size and hasattr(first := values.flat[0], "calendar"):
-        start = first.replace(year=1970, month=1, day=1, hour=0, minute=0, second=0, microsecond=0)
-        return np.reshape(
-            [(value - start).total_seconds() / 86400 for value in values.flat], values.shape
-        )
-    return values.astype(float)
+# NumPy's `dtype.kind`.
+_DATE = "M"
+_DURATION = "m"
+_NUMBERS = "iuf"
+_MAYBE_DATES = "OUM"  # objects, text and dates
 
 
-def like(values: Any, own: Array, argument: str) -> Array:
+def as_days(values: Times) -> Array:
+    """Dates as days since 1970 in their own calendar, and durations as days. Numbers are kept."""
+    times = np.asarray(values)
+    if times.dtype.kind == _DATE:
+        return np.asarray((times - np.datetime64("1970-01-01")) / _DAY)
+    if times.dtype.kind == _DURATION:
+        return np.asarray((times - np.timedelta64(0, "D")) / _DAY)
+    if times.dtype == object and times.size and hasattr(times.flat[0], "calendar"):
+        return _calendar_days(times)
+    return times.astype(float)
+
+
+def _calendar_days(dates: Array) -> Array:
+    first = dates.flat[0]
+    start = first.replace(year=1970, month=1, day=1, hour=0, minute=0, second=0, microsecond=0)
+    days = [(date - start).total_seconds() / _SECONDS_PER_DAY for date in dates.flat]
+    return np.reshape(days, dates.shape)
+
+
+def like(values: Times, own: Array, argument: str) -> Array:
     """A user's times as the same kind as `own`, so that text may stand for a date."""
-    values = np.asarray(values)
+    given = np.asarray(values)
     try:
-        if own.dtype.kind == "M" and values.dtype.kind in "OUM":
-            return pd.to_datetime(values.ravel(), format="mixed").to_numpy().reshape(values.shape)
-        if own.dtype == object and values.dtype.kind in "OUM":
-            dates = [_in_calendar(value, own.flat[0].calendar) for value in values.flat]
-            return np.reshape(np.array(dates, object), values.shape)
-        if values.dtype.kind in ("iuf" if own.dtype.kind in "iuf" else own.dtype.kind.strip("O")):
-            return values
+        converted = _converted(given, own)
     except (TypeError, ValueError, AttributeError):
-        pass
-    calendar = (
-        f", in the {own.flat[0].calendar} calendar" if hasattr(own.flat[0], "calendar") else ""
-    )
+        converted = None
+    if converted is not None:
+        return converted
+
+    example = own.flat[0]
+    calendar = f", in the {example.calendar} calendar" if hasattr(example, "calendar") else ""
     raise ValueError(
-        f"{argument} must be times like the data's {own.flat[0]}{calendar}, not {listing(values.flat, 3)}."
+        f"{argument} must be times like the data's {example}{calendar}, "
+        f"not {listing(given.flat, 3)}."
     )
 
 
-def _in_calendar(value: Any, calendar: str) -> Any:
+def _converted(given: Array, own: Array) -> Array | None:
+    """None if the two kinds do not go together."""
+    kind = given.dtype.kind
+    if own.dtype.kind == _DATE and kind in _MAYBE_DATES:
+        return pd.to_datetime(given.ravel(), format="mixed").to_numpy().reshape(given.shape)
+    if own.dtype == object and kind in _MAYBE_DATES:
+        dates = [_in_calendar(value, own.flat[0].calendar) for value in given.flat]
+        return np.reshape(np.array(dates, object), given.shape)
+    both_numbers = kind in _NUMBERS and own.dtype.kind in _NUMBERS
+    if both_numbers or kind == own.dtype.kind:
+        return given
+    return None
+
+
+def _in_calendar(value: Time, calendar: str) -> Time:
     """The date of the same name in a model's calendar."""
     if getattr(value, "calendar", None) == calendar:
         return value
@@ -59,14 +90,17 @@ def _in_calendar(value: Any, calendar: str) -> Any:
 
 
 def time_axis(data: xr.Dataset, dim: Hashable, response: xr.Variable) -> Array:
+    """The labels of `dim` as numbers, which must be finite and distinct."""
     if dim not in response.dims:
         if dim in data.variables:
             raise ValueError(
-                f"{dim!r} must be a dimension of the response. For a long table, `xsrpde.open_stations` makes it one."
+                f"{dim!r} must be a dimension of the response. "
+                "For a long table, `xsrpde.open_stations` makes it one."
             )
         raise ValueError(
             f"The dimension {dim!r} is not in the data. {suggestion(dim, response.dims)}"
         )
+
     labels = data[dim].values
     try:
         times = as_days(labels)
@@ -74,44 +108,60 @@ def time_axis(data: xr.Dataset, dim: Hashable, response: xr.Variable) -> Array:
         raise ValueError(
             f"{dim!r} must hold numbers or dates, not {listing(labels, 3)}. Convert it first."
         ) from None
-    if not np.isfinite(times).all():
+
+    n_missing = np.count_nonzero(~np.isfinite(times))
+    if n_missing:
+        raise ValueError(f"{dim!r} has {n_missing} missing times. Drop those steps.")
+    repeated = pd.Index(times).duplicated()
+    if repeated.any():
         raise ValueError(
-            f"{dim!r} has {np.count_nonzero(~np.isfinite(times))} missing times. Drop those steps."
-        )
-    if (repeated := pd.Index(times).duplicated()).any():
-        raise ValueError(
-            f"{dim!r} has duplicate times: {listing(labels[repeated], 4)}. Average them with groupby({dim!r}).mean(), "
-            "or use drop_duplicates."
+            f"{dim!r} has duplicate times: {listing(labels[repeated], 4)}. "
+            f"Average them with groupby({dim!r}).mean(), or use drop_duplicates."
         )
     return times
 
 
 def knots_for(times: Array, knots: Any, labels: Array, most: int) -> Array:
-    """Distinct knots from the first time to the last."""
+    """Distinct knots from the first time to the last.
+
+    `knots` is their number, or their times. None means one at every time, up to `most`.
+    `labels` are the `times` as the user wrote them.
+    """
     times = np.unique(times)
-    if knots is None or np.ndim(knots) == 0:
-        check_count("knots", most if knots is None else knots, 2)
-        count = min(len(times), most) if knots is None else knots
-    else:
-        count = len(knots)
-    if count > MAX_KNOTS:
-        raise ValueError(f"{count:,} knots are over the limit of {MAX_KNOTS:,}. Use fewer.")
+    if knots is None:
+        return _knots_at_quantiles(times, min(len(times), most))
     if np.ndim(knots) == 0:
-        return np.quantile(times, np.linspace(0, 1, count))
+        check_count("knots", knots, 2)
+        return _knots_at_quantiles(times, knots)
+
+    _check_knot_count(len(knots))
     given = as_days(like(knots, labels, "knots"))
-    if not ((given >= times[0]) & (given <= times[-1])).all():
+    within = (given >= times[0]) & (given <= times[-1])
+    if not within.all():
         raise ValueError(
             f"knots must lie within the data's times, {labels.min()} to {labels.max()}."
         )
     return np.unique(np.r_[times[0], given, times[-1]])
 
 
+def _knots_at_quantiles(times: Array, count: int) -> Array:
+    _check_knot_count(count)
+    return np.quantile(times, np.linspace(0, 1, count))
+
+
+def _check_knot_count(count: int) -> None:
+    if count > MAX_KNOTS:
+        raise ValueError(f"{count:,} knots are over the limit of {MAX_KNOTS:,}. Use fewer.")
+
+
 def check_in_range(wanted: Array, breaks: Array, own: Array) -> Array:
-    """The wanted times as numbers."""
-    times, slack = as_days(wanted), 1e-9 * np.ptp(breaks)
-    if (outside := ~((times >= breaks[0] - slack) & (times <= breaks[-1] + slack))).any():
+    """The wanted times as numbers. They must lie between the first knot and the last."""
+    times = as_days(wanted)
+    slack = _ROUNDING * np.ptp(breaks)
+    within = (times >= breaks[0] - slack) & (times <= breaks[-1] + slack)
+    if not within.all():
         raise ValueError(
-            f"The time {listing(wanted[outside].flat, 3)} is outside the range of the fit, {own.min()} to {own.max()}. "
-            "The model does not extrapolate in time."
+            f"The time {listing(wanted[~within].flat, 3)} is outside the range of the fit, "
+            f"{own.min()} to {own.max()}. The model does not extrapolate in time."
         )
     return times

@@ -1,7 +1,6 @@
 """Reading variables as plain numbers or as categories, and checking their values."""
 
 from collections.abc import Hashable
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,114 +10,154 @@ from xsrpde.arrays import Array
 from xsrpde.messages import listing, suggestion, warn
 
 _PACKING = {"_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned"}
+_FLAGS = {"flag_values", "flag_meanings"}  # how CF stores categories
+_INFERRED_AS_CATEGORIES = ("string", "bytes", "mixed", "mixed-integer", "categorical")
+
+# NumPy's `dtype.kind`.
+_NUMBERS = "iuf"
+_NUMBERS_OR_BOOLEANS = "iufb"
+_TIMES_OR_COMPLEX = "mMc"
+
+# Numbers that customarily mark missing data. The huge ones are written to only a few digits.
 _SENTINELS = (-9999.0, -999.0, -99999.0, -32768.0, -999.9, 1e20, -1e20, 9.97e36, -3.4028e38)
+_SENTINEL_TOLERANCES = [1e-3 if abs(sentinel) > 1e19 else 1e-7 for sentinel in _SENTINELS]
 
 
-def variable_named(data: xr.Dataset, name: Any, role: str) -> xr.Variable:
-    if not isinstance(name, Hashable) or name not in data.variables:
-        if not isinstance(name, str):
-            raise TypeError(f"{role} must be the name of a variable, not a {type(name).__name__}.")
-        raise ValueError(
-            f"The {role} {name!r} is not in the data. {suggestion(name, data.variables)}"
-        )
-    return data.variables[name]
+def variable_named(data: xr.Dataset, name: object, role: str) -> xr.Variable:
+    if isinstance(name, Hashable) and name in data.variables:
+        return data.variables[name]
+    if not isinstance(name, str):
+        raise TypeError(f"{role} must be the name of a variable, not a {type(name).__name__}.")
+    raise ValueError(f"The {role} {name!r} is not in the data. {suggestion(name, data.variables)}")
 
 
 def decoded(variable: xr.Variable) -> xr.Variable:
     """With the fill values and packing that the variable declares applied."""
-    attrs = dict(variable.attrs)
-    nodata = np.ravel(attrs.pop("nodata", attrs.pop("nodatavals", [None])))[0]
+    attrs = variable.attrs
+    packing = {key: attrs[key] for key in _PACKING & attrs.keys()}
+    # Rasters have names of their own for the fill value, and may give one for each band.
+    nodata_of_bands = attrs.get("nodata", attrs.get("nodatavals", [None]))
+    nodata = np.ravel(nodata_of_bands)[0]
     if nodata is not None:
-        attrs.setdefault("_FillValue", nodata)
-    if not _PACKING & attrs.keys() or variable.dtype.kind not in "iuf":
+        packing.setdefault("_FillValue", nodata)
+    if not packing or variable.dtype.kind not in _NUMBERS:
         return variable
-    packed = xr.Dataset(
-        {"values": (variable.dims, variable.data, {k: attrs[k] for k in _PACKING & attrs.keys()})}
-    )
-    return xr.decode_cf(packed, decode_times=False, decode_timedelta=False)["values"].variable
+
+    packed = xr.Dataset({"values": (variable.dims, variable.data, packing)})
+    unpacked = xr.decode_cf(packed, decode_times=False, decode_timedelta=False)
+    return unpacked["values"].variable
 
 
 def is_categorical(variable: xr.Variable) -> bool:
-    if (
-        isinstance(variable.dtype, pd.CategoricalDtype)
-        or {"flag_values", "flag_meanings"} <= variable.attrs.keys()
-    ):
+    if isinstance(variable.dtype, pd.CategoricalDtype) or _FLAGS.issubset(variable.attrs):
         return True
-    if variable.dtype.kind in "iufbmMc":
+    if variable.dtype.kind in _NUMBERS_OR_BOOLEANS + _TIMES_OR_COMPLEX:
         return False
-    kind = pd.api.types.infer_dtype(np.asarray(variable.values, object).ravel(), skipna=True)
-    return kind in ("string", "bytes", "mixed", "mixed-integer", "categorical")
+    objects = np.asarray(variable.values, object).ravel()
+    return pd.api.types.infer_dtype(objects, skipna=True) in _INFERRED_AS_CATEGORIES
 
 
 def as_numbers(variable: xr.Variable, name: Hashable) -> xr.Variable:
     """float64 with NaN for missing values, and no attributes. Lazy values stay lazy."""
-    if isinstance(variable.dtype, np.dtype) and variable.dtype.kind in "iufb":
+    if isinstance(variable.dtype, np.dtype) and variable.dtype.kind in _NUMBERS_OR_BOOLEANS:
         return xr.Variable(variable.dims, decoded(variable).data.astype(float, copy=False))
-    if variable.dtype.kind in "mMc":
+    if variable.dtype.kind in _TIMES_OR_COMPLEX:
         raise ValueError(
             f"{name!r} holds {variable.dtype} values. Convert it to real numbers first."
         )
+
+    # Text, objects and pandas' own types may still hold numbers.
     values = pd.Series(np.asarray(variable.values, object).ravel())
     numbers = pd.to_numeric(values, errors="coerce").to_numpy(float, na_value=np.nan)
-    if len(text := values[np.isnan(numbers) & values.notna()].unique()):
+    unreadable = values[np.isnan(numbers) & values.notna()].unique()
+    if len(unreadable):
         raise ValueError(
-            f"{name!r} must hold numbers, but holds {listing(text, 4)}. Convert or mask those."
+            f"{name!r} must hold numbers, but holds {listing(unreadable, 4)}. "
+            "Convert or mask those."
         )
     return xr.Variable(variable.dims, numbers.reshape(variable.shape))
 
 
-def label_of(value: Any) -> str:
+def label_of(value: object) -> str:
     """A category's name, the same for 3 and 3.0."""
     if isinstance(value, float | np.floating) and float(value).is_integer():
-        value = int(value)
-    return value.decode() if isinstance(value, bytes) else str(value)
+        return str(int(value))
+    if isinstance(value, bytes):
+        return value.decode()
+    return str(value)
 
 
 def as_codes(variable: xr.Variable) -> tuple[xr.Variable, tuple[str, ...]]:
     """Each value's position among the labels, or NaN; and the labels, in order."""
-    plain = decoded(variable)
-    values = plain.data if isinstance(plain.dtype, pd.CategoricalDtype) else np.ravel(plain.values)
+    codes, distinct = _factorized(decoded(variable))
+    meanings = _flag_meanings(variable)
+    labels = [meanings.get(label, label) for label in map(label_of, distinct)]
+
+    # Two values may share a label, and an empty string is how netCDF stores a missing one.
+    levels = tuple(dict.fromkeys(label for label in labels if label.strip()))
+    position = {level: index for index, level in enumerate(levels)}
+    new_codes = [position.get(label, np.nan) for label in labels]
+    lookup = np.array([*new_codes, np.nan])  # the last is for the code -1
+    return xr.Variable(variable.dims, lookup[codes].reshape(variable.shape)), levels
+
+
+def _factorized(variable: xr.Variable) -> tuple[Array, Array]:
+    """Each value's position among the distinct ones, or -1 if it is missing; and those, sorted."""
+    if isinstance(variable.dtype, pd.CategoricalDtype):
+        values = variable.data  # sorts in the user's own order
+    else:
+        values = np.ravel(variable.values)
     try:
-        codes, found = pd.factorize(values, sort=True)
+        return pd.factorize(values, sort=True)
     except TypeError:  # text and numbers mixed
-        codes, found = pd.factorize(pd.Series(values).map(label_of, na_action="ignore"), sort=True)
-    flags = map(label_of, np.ravel(variable.attrs.get("flag_values", [])))
-    meanings = dict(zip(flags, str(variable.attrs.get("flag_meanings", "")).split()))
-    labels = [meanings.get(label, label) for label in map(label_of, found)]
-    # An empty string is how netCDF stores a missing one.
-    named = tuple(dict.fromkeys(label for label in labels if label.strip()))
-    position = {label: index for index, label in enumerate(named)}
-    lookup = np.array([*(position.get(label, np.nan) for label in labels), np.nan])
-    return xr.Variable(variable.dims, lookup[codes].reshape(variable.shape)), named
+        as_text = pd.Series(values).map(label_of, na_action="ignore")
+        return pd.factorize(as_text, sort=True)
+
+
+def _flag_meanings(variable: xr.Variable) -> dict[str, str]:
+    flags = [label_of(flag) for flag in np.ravel(variable.attrs.get("flag_values", []))]
+    meanings = str(variable.attrs.get("flag_meanings", "")).split()
+    # A file may have more of one than of the other. A flag with no meaning keeps its number.
+    return dict(zip(flags, meanings, strict=False))
 
 
 def check_values(values: Array, name: Hashable) -> None:
     """Refuse infinities, and point out fill values that nobody declared."""
-    if count := np.count_nonzero(np.isinf(values)):
+    n_infinite = np.count_nonzero(np.isinf(values))
+    if n_infinite:
         raise ValueError(
-            f"{name!r} has {count:,} infinite values (the log of 0, perhaps). "
+            f"{name!r} has {n_infinite:,} infinite values (the log of 0, perhaps). "
             f"Mask them: ds[{name!r}] = ds[{name!r}].where(np.isfinite(ds[{name!r}]))."
         )
     if np.isnan(values).all():
         return
     for extreme in {np.nanmin(values), np.nanmax(values)}:
-        if not np.isclose(
-            extreme, _SENTINELS, rtol=[1e-3 if abs(s) > 1e19 else 1e-7 for s in _SENTINELS]
-        ).any():
+        if not _looks_like_fill(extreme, values):
             continue
-        others = values[(values != extreme) & ~np.isnan(values)]
-        if not len(others) or np.abs(others - extreme).min() > max(
-            np.ptp(others) / 5, abs(extreme) / 2
-        ):
-            warn(
-                f"{name!r} has {np.count_nonzero(values == extreme):,} values of {extreme:g}, far from the rest. "
-                f"If that marks missing data, mask it: ds[{name!r}] = ds[{name!r}].where(ds[{name!r}] "
-                f"{'>' if extreme < 0 else '<'} {0.99 * extreme:.4g})."
-            )
+        count = np.count_nonzero(values == extreme)
+        comparison = ">" if extreme < 0 else "<"
+        threshold = 0.99 * extreme  # short of it, so that it is masked however this is rounded
+        warn(
+            f"{name!r} has {count:,} values of {extreme:g}, far from the rest. "
+            "If that marks missing data, mask it: "
+            f"ds[{name!r}] = ds[{name!r}].where(ds[{name!r}] {comparison} {threshold:.4g})."
+        )
+
+
+def _looks_like_fill(extreme: float, values: Array) -> bool:
+    """A customary fill value that stands apart. A depth of -999 among others like it is real."""
+    if not np.isclose(extreme, _SENTINELS, rtol=_SENTINEL_TOLERANCES).any():
+        return False
+    others = values[(values != extreme) & ~np.isnan(values)]
+    if len(others) == 0:
+        return True
+    gap = np.abs(others - extreme).min()
+    return bool(gap > max(np.ptp(others) / 5, abs(extreme) / 2))
 
 
 def check_not_negative(values: Array, name: Hashable, role: str) -> None:
-    if count := np.count_nonzero(values < 0):
+    n_negative = np.count_nonzero(values < 0)
+    if n_negative:
         raise ValueError(
-            f"{name!r} has {count:,} negative values, but {role} cannot be below 0. Mask them."
+            f"{name!r} has {n_negative:,} negative values, but {role} cannot be below 0. Mask them."
         )
