@@ -1,5 +1,10 @@
-"""Finding, checking and converting coordinate reference systems."""
+"""Finding, checking and converting coordinate reference systems.
 
+Bounds are always (west, south, east, north), and x is always the easting or the longitude,
+whichever order the CRS itself gives its axes.
+"""
+
+from collections.abc import Hashable
 from functools import lru_cache
 from typing import Any
 
@@ -7,14 +12,21 @@ import numpy as np
 import pyproj
 import xarray as xr
 
+from xsrpde.aliases import CRSLike
 from xsrpde.arrays import Array
 from xsrpde.geometry.surface import Surface
 
 LONLAT = "EPSG:4326"
+
 _METRES = {"m": 1.0, "metre": 1.0, "meter": 1.0, "km": 1e3, "kilometre": 1e3, "kilometer": 1e3}
+_SYMBOLS = {"metre": "m", "kilometre": "km"}
+_GRID_MAPPING_ATTRS = {"grid_mapping_name", "crs_wkt", "spatial_ref", "GeoTransform"}
+_PLACEHOLDER_NAMES = ("undefined", "unknown", "unnamed")
+_LARGEST_LONGITUDE = 720  # a domain that crosses the seam may be drawn past 360
+_LARGEST_LATITUDE = 90.001  # a pole, with room for rounding
 
 
-def parse_crs(crs: Any) -> pyproj.CRS | None:
+def parse_crs(crs: CRSLike | None) -> pyproj.CRS | None:
     """A horizontal CRS. A local one that names no place on Earth counts as none."""
     if crs is None:
         return None
@@ -24,30 +36,41 @@ def parse_crs(crs: Any) -> pyproj.CRS | None:
         raise ValueError(
             f"crs={crs!r} is not understood ({error}). Give one like 'EPSG:32632'."
         ) from None
-    if parsed.is_compound:
+    if parsed.is_compound:  # horizontal, then vertical
         parsed = parsed.sub_crs_list[0]
-    return None if parsed.is_engineering or parsed.name.startswith("Undefined") else parsed
+    if parsed.is_engineering or parsed.name.startswith("Undefined"):
+        return None
+    return parsed
 
 
 def grid_mappings(data: xr.Dataset) -> list[str]:
     """The names of the variables that describe a CRS."""
-    marks = {"grid_mapping_name", "crs_wkt", "spatial_ref", "GeoTransform"}
-    return [str(name) for name, variable in data.variables.items() if marks & variable.attrs.keys()]
+    return [
+        str(name)
+        for name, variable in data.variables.items()
+        if _GRID_MAPPING_ATTRS & variable.attrs.keys()
+    ]
 
 
 def declared_crs(data: xr.Dataset, variable: xr.Variable | None) -> pyproj.CRS | None:
     """The CRS that CF, rioxarray or a `crs` attribute gives the data."""
-    own = {} if variable is None else {**variable.encoding, **variable.attrs}
-    names = grid_mappings(data)
-    named = str(own.get("grid_mapping", "")).split(":")[0]
-    for name in [named] if named in names else names:
-        if (crs := crs_from_attrs(data[name].attrs)) is not None:
+    attrs = {} if variable is None else {**variable.encoding, **variable.attrs}
+    mappings = grid_mappings(data)
+    # CF also has a long form, as in "crs: x y".
+    own_mapping = str(attrs.get("grid_mapping", "")).split(":")[0]
+    if own_mapping in mappings:
+        mappings = [own_mapping]
+    for name in mappings:
+        crs = crs_from_attrs(data[name].attrs)
+        if crs is not None:
             return crs
-    return parse_crs(own.get("crs", data.attrs.get("crs")))
+    return parse_crs(attrs.get("crs", data.attrs.get("crs")))
 
 
-def crs_from_attrs(attrs: dict[Any, Any]) -> pyproj.CRS | None:
-    if wkt := attrs.get("crs_wkt", attrs.get("spatial_ref")):
+def crs_from_attrs(attrs: dict[Hashable, Any]) -> pyproj.CRS | None:
+    """The CRS that the attributes of a grid mapping describe."""
+    wkt = attrs.get("crs_wkt", attrs.get("spatial_ref"))
+    if wkt:
         return parse_crs(wkt)
     if "grid_mapping_name" not in attrs:
         return None
@@ -60,52 +83,63 @@ def crs_from_attrs(attrs: dict[Any, Any]) -> pyproj.CRS | None:
 
 
 def surface_of(crs: pyproj.CRS | None) -> Surface:
+    """The ellipsoid for longitude and latitude, and otherwise the plane."""
     if crs is None or not crs.is_geographic or crs.ellipsoid is None:
         return Surface()
     return Surface((crs.ellipsoid.semi_major_metre, crs.ellipsoid.semi_minor_metre))
 
 
+def _unit_name(crs: pyproj.CRS) -> str:
+    """The unit of lengths. On the globe they are measured in metres, never in degrees."""
+    return "metre" if crs.is_geographic else crs.axis_info[0].unit_name
+
+
 def length_unit(crs: pyproj.CRS | None) -> str:
+    """As a message spells it."""
     if crs is None:
         return ""
-    return "metres" if crs.is_geographic else crs.axis_info[0].unit_name.replace("metre", "metres")
+    return _unit_name(crs).replace("metre", "metres")
 
 
 def area_unit(crs: pyproj.CRS | None) -> str | None:
+    """As a `units` attribute spells it."""
     if crs is None:
         return None
-    name = "metre" if crs.is_geographic else crs.axis_info[0].unit_name
-    return {"metre": "m", "kilometre": "km"}.get(name, name.replace(" ", "_")) + "2"
+    name = _unit_name(crs)
+    symbol = _SYMBOLS.get(name, name.replace(" ", "_"))
+    return f"{symbol}2"
 
 
-def unit_factor(units: Any, crs: pyproj.CRS | None) -> float:
+def unit_factor(units: object, crs: pyproj.CRS | None) -> float:
     """What coordinates in `units` are multiplied by to be in the CRS's own unit."""
-    metres = _METRES.get(str(units).strip().lower().removesuffix("s"))
-    if metres is None or crs is None or crs.is_geographic:
+    singular = str(units).strip().lower().removesuffix("s")
+    if singular not in _METRES or crs is None or crs.is_geographic:
         return 1.0
-    return metres / crs.axis_info[0].unit_conversion_factor
+    return _METRES[singular] / crs.axis_info[0].unit_conversion_factor
 
 
 def rescaled(crs: pyproj.CRS, factor: float) -> pyproj.CRS:
     """The CRS for coordinates that must be multiplied by `factor` to be in `crs`."""
     if factor == 1:
         return crs
-    described = (crs.source_crs if crs.is_bound and crs.source_crs else crs).to_json_dict()
+    # A bound CRS wraps another, and only that one has axes.
+    with_axes = crs.source_crs if crs.is_bound and crs.source_crs else crs
+    description = with_axes.to_json_dict()
     metres = factor * crs.axis_info[0].unit_conversion_factor
-    for axis in described["coordinate_system"]["axis"]:
-        axis["unit"] = {"type": "LinearUnit", "name": "kilometre" if metres == 1e3 else "metre"}
-        axis["unit"]["conversion_factor"] = metres
-    for key in ("id", "ids"):
-        described.pop(key, None)
-    return pyproj.CRS.from_json_dict(described)
+    unit_name = "kilometre" if metres == _METRES["km"] else "metre"
+    for axis in description["coordinate_system"]["axis"]:
+        axis["unit"] = {"type": "LinearUnit", "name": unit_name, "conversion_factor": metres}
+    # An authority's code would still stand for the CRS in its old unit.
+    description.pop("id", None)
+    description.pop("ids", None)
+    return pyproj.CRS.from_json_dict(description)
 
 
 def differ(first: pyproj.CRS | None, second: pyproj.CRS | None) -> bool:
-    return (
-        first is not None
-        and second is not None
-        and not first.equals(second, ignore_axis_order=True)
-    )
+    """A missing CRS is taken to be the other."""
+    if first is None or second is None:
+        return False
+    return not first.equals(second, ignore_axis_order=True)
 
 
 @lru_cache(maxsize=16)
@@ -114,13 +148,14 @@ def _transformer(source: pyproj.CRS, target: pyproj.CRS) -> pyproj.Transformer:
 
 
 def transform(xy: Array, source: pyproj.CRS | None, target: pyproj.CRS | None) -> Array:
-    """Points in `target`, NaN where it has no place for them. A missing CRS is taken to be the other."""
+    """Points in `target`, NaN where it has no place for them. With a missing CRS they stay put."""
     if not differ(source, target):
         return xy
     # Lists, because pyproj takes an array of one point for a scalar.
     x, y = xy.T.tolist() if len(xy) == 1 else xy.T
     moved = np.column_stack(_transformer(source, target).transform(x, y))
-    return np.where(np.isfinite(moved).all(axis=1, keepdims=True), moved, np.nan)
+    has_place = np.isfinite(moved).all(axis=1, keepdims=True)
+    return np.where(has_place, moved, np.nan)
 
 
 def bounds_of(x: Array, y: Array) -> tuple[float, ...]:
@@ -130,34 +165,40 @@ def bounds_of(x: Array, y: Array) -> tuple[float, ...]:
 def crs_name(crs: pyproj.CRS | None) -> str:
     if crs is None:
         return "no CRS"
-    if crs.name not in ("undefined", "unknown", "unnamed"):
+    if crs.name not in _PLACEHOLDER_NAMES:
         return crs.name
-    return (
-        crs.coordinate_operation.method_name
-        if crs.coordinate_operation
-        else "longitude and latitude"
-    )
+    if crs.coordinate_operation:
+        return crs.coordinate_operation.method_name
+    return "longitude and latitude"
 
 
 def extent(bounds: tuple[float, ...], crs: pyproj.CRS | None) -> str:
+    """Bounds as a message gives them."""
     west, south, east, north = bounds
     return f"x {west:.7g} to {east:.7g}, y {south:.7g} to {north:.7g} ({crs_name(crs)})"
 
 
+def _largest_magnitudes(bounds: tuple[float, ...]) -> tuple[float, float]:
+    """Of x and of y."""
+    west, south, east, north = bounds
+    return max(abs(west), abs(east)), max(abs(south), abs(north))
+
+
 def could_be_degrees(bounds: tuple[float, ...]) -> bool:
-    return (
-        max(abs(bounds[0]), abs(bounds[2])) <= 720 and max(abs(bounds[1]), abs(bounds[3])) <= 90.001
-    )
+    largest_x, largest_y = _largest_magnitudes(bounds)
+    return largest_x <= _LARGEST_LONGITUDE and largest_y <= _LARGEST_LATITUDE
 
 
 def check_degrees(bounds: tuple[float, ...], crs: pyproj.CRS | None, what: str) -> None:
+    """Refuse numbers that cannot be the longitudes and latitudes that their CRS says they are."""
     if crs is None or not crs.is_geographic or could_be_degrees(bounds):
         return
-    start = f"The {what} is labelled as longitude and latitude, but spans {extent(bounds, crs)}."
-    if max(map(abs, bounds[::2])) <= 90 and max(map(abs, bounds[1::2])) <= 360:
-        raise ValueError(f"{start} Latitude and longitude look swapped: x must be the longitude.")
+    fault = f"The {what} is labelled as longitude and latitude, but spans {extent(bounds, crs)}."
+    largest_x, largest_y = _largest_magnitudes(bounds)
+    if largest_x <= 90 and largest_y <= 360:
+        raise ValueError(f"{fault} Latitude and longitude look swapped: x must be the longitude.")
     raise ValueError(
-        f"{start} These look like metres, not degrees. Give it its true, projected CRS."
+        f"{fault} These look like metres, not degrees. Give it its true, projected CRS."
     )
 
 
@@ -169,8 +210,10 @@ def check_adoption(
     other: str,
 ) -> None:
     """Refuse to give `what`, which has no CRS, one of degrees that its numbers do not fit."""
-    if crs is not None and crs.is_geographic and not could_be_degrees(bounds):
-        raise ValueError(
-            f"The {what} has no CRS, and its numbers do not fit that of the {other}. The {what} spans "
-            f"{extent(bounds, None)}; the {other} spans {extent(other_bounds, crs)}. Give the {what} its CRS."
-        )
+    if crs is None or not crs.is_geographic or could_be_degrees(bounds):
+        return
+    raise ValueError(
+        f"The {what} has no CRS, and its numbers do not fit that of the {other}. "
+        f"The {what} spans {extent(bounds, None)}; the {other} spans {extent(other_bounds, crs)}. "
+        f"Give the {what} its CRS."
+    )

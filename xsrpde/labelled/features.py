@@ -1,108 +1,140 @@
-"""CF discrete-sampling files, in which each station has times of its own, as stations x time."""
+"""CF discrete-sampling files, in which each station has times of its own, as stations x time.
+
+CF calls a station or a trajectory an "instance", and one observation a "sample". A file says which
+instance owns each sample in one of three ways:
+
+- contiguous ragged: the samples are in order, and a variable counts those of each instance;
+- indexed ragged: a variable gives each sample's instance;
+- padded: the variables are (instance, sample), and the time is missing where there is no sample.
+"""
 
 from collections.abc import Hashable
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xsrpde.arrays import Array
 from xsrpde.labelled.tables.pivot import pivot
 from xsrpde.labelled.values import decoded
 
+_PADDED_FEATURES = ("timeseries", "trajectory")
+_KEPT_ATTRS = ("units", "long_name", "standard_name")
+
 
 def rectangular(data: xr.Dataset) -> xr.Dataset:
-    """Ragged and padded series on one time axis, and trajectories as points. Other data is left as it is."""
+    """Ragged and padded series on one time axis, and trajectories as points.
+
+    Other data is left as it is.
+    """
     feature = str(data.attrs.get("featureType", "")).lower()
     for name, variable in data.variables.items():
-        if "sample_dimension" in variable.attrs and variable.attrs["sample_dimension"] in data.dims:
-            owner = np.repeat(np.arange(variable.size), np.nan_to_num(variable.values).astype(int))
-            return _unpacked(
-                data.drop_vars([name]),
-                variable.dims[0],
-                variable.attrs["sample_dimension"],
-                owner,
-                feature,
-            )
-        if (
-            "instance_dimension" in variable.attrs
-            and variable.attrs["instance_dimension"] in data.dims
-        ):
-            return _unpacked(
-                data.drop_vars([name]),
-                variable.attrs["instance_dimension"],
-                variable.dims[0],
-                variable.values,
-                feature,
-            )
+        if _names_a_dimension(variable, "sample_dimension", data):
+            return _from_contiguous(data.drop_vars([name]), variable, feature)
+        if _names_a_dimension(variable, "instance_dimension", data):
+            return _from_indexed(data.drop_vars([name]), variable, feature)
+
     time = _time_name(data)
-    if feature not in ("timeseries", "trajectory") or time is None or data[time].ndim != 2:
-        return data
-    ids = [
-        own.dims[0] for own in data.variables.values() if own.ndim == 1 and "cf_role" in own.attrs
-    ]
-    instance, sample = sorted(data[time].dims, key=lambda dim: dim not in ids)
-    flat = {
-        name: xr.Variable(sample, own.transpose(instance, sample).values.ravel(), own.attrs)
-        if own.ndim == 2
-        else own
-        for name, own in data.variables.items()
-        if own.dims != (sample,) and set(own.dims) <= {instance, sample}
-    }
-    return _unpacked(
-        xr.Dataset(flat),
-        instance,
-        sample,
-        np.repeat(np.arange(data.sizes[instance]), data.sizes[sample]),
-        feature,
-    )
+    if feature in _PADDED_FEATURES and time is not None and data[time].ndim == 2:
+        return _from_padded(data, time, feature)
+    return data
+
+
+def _names_a_dimension(variable: xr.Variable, attribute: str, data: xr.Dataset) -> bool:
+    return attribute in variable.attrs and variable.attrs[attribute] in data.dims
 
 
 def _time_name(data: xr.Dataset) -> Hashable | None:
-    marked = (
-        name
-        for name, own in data.variables.items()
-        if own.attrs.get("standard_name") == "time" or own.attrs.get("axis") == "T"
-    )
-    return next(marked, "time" if "time" in data.variables else None)
+    for name, variable in data.variables.items():
+        if variable.attrs.get("standard_name") == "time" or variable.attrs.get("axis") == "T":
+            return name
+    return "time" if "time" in data.variables else None
+
+
+def _from_contiguous(data: xr.Dataset, counts: xr.Variable, feature: str) -> xr.Dataset:
+    instance = counts.dims[0]
+    sample = counts.attrs["sample_dimension"]
+    n_samples = np.nan_to_num(counts.values).astype(int)
+    owner = np.repeat(np.arange(counts.size), n_samples)
+    return _unpacked(data, instance, sample, owner, feature)
+
+
+def _from_indexed(data: xr.Dataset, owner: xr.Variable, feature: str) -> xr.Dataset:
+    instance = owner.attrs["instance_dimension"]
+    sample = owner.dims[0]
+    return _unpacked(data, instance, sample, owner.values, feature)
+
+
+def _from_padded(data: xr.Dataset, time: Hashable, feature: str) -> xr.Dataset:
+    # The instances are along the dimension that has identifiers, or else along the first.
+    identified = [
+        variable.dims[0]
+        for variable in data.variables.values()
+        if variable.ndim == 1 and "cf_role" in variable.attrs
+    ]
+    instance, sample = data[time].dims
+    if sample in identified and instance not in identified:
+        instance, sample = sample, instance
+
+    flattened = {}
+    for name, variable in data.variables.items():
+        if variable.dims == (sample,) or not set(variable.dims) <= {instance, sample}:
+            continue
+        if variable.ndim == 2:
+            values = variable.transpose(instance, sample).values.ravel()
+            flattened[name] = xr.Variable(sample, values, variable.attrs)
+        else:
+            flattened[name] = variable
+    owner = np.repeat(np.arange(data.sizes[instance]), data.sizes[sample])
+    return _unpacked(xr.Dataset(flattened), instance, sample, owner, feature)
 
 
 def _unpacked(
-    data: xr.Dataset, instance: Hashable, sample: Hashable, owner: Any, feature: str
+    data: xr.Dataset, instance: Hashable, sample: Hashable, owner: Array, feature: str
 ) -> xr.Dataset:
-    data, time = data.isel({sample: slice(len(owner))}), _time_name(data)
-    known = ~np.isnan(owner) & (owner >= 0)
-    if time is not None and data[time].dims == (sample,):
-        known &= data[time].notnull().values
-    data, owner = data.isel({sample: known}), owner[known].astype(int)
-    if feature == "trajectory" or time is None or data[time].dims != (sample,):
-        return data.isel({instance: xr.Variable(sample, owner)}, missing_dims="ignore")
-    series = {
-        name: decoded(own.to_base_variable())
-        for name, own in data.variables.items()
-        if own.dims == (sample,) and (name != sample or name == time)
-    }
+    """`owner` is the position of each sample's instance. Samples beyond its end are unused."""
+    data = data.isel({sample: slice(len(owner))})
+    time = _time_name(data)
+    samples_have_times = time is not None and data[time].dims == (sample,)
+
+    usable = ~np.isnan(owner) & (owner >= 0)
+    if samples_have_times:
+        usable &= data[time].notnull().values
+    data = data.isel({sample: usable})
+    owner = owner[usable].astype(int)
+
+    if samples_have_times and feature != "trajectory":
+        return _on_one_time_axis(data, instance, sample, time, owner)
+    # Each sample is a point, with a copy of what is known of its instance.
+    return data.isel({instance: xr.Variable(sample, owner)}, missing_dims="ignore")
+
+
+def _on_one_time_axis(
+    data: xr.Dataset, instance: Hashable, sample: Hashable, time: Hashable, owner: Array
+) -> xr.Dataset:
+    series = {}
+    for name, variable in data.variables.items():
+        only_numbers_the_samples = name == sample and name != time
+        if variable.dims == (sample,) and not only_numbers_the_samples:
+            series[name] = decoded(variable.to_base_variable())
+
     stations = data.drop_dims([sample])
-    names = (
-        stations[instance].values if instance in stations.variables else np.arange(owner.max() + 1)
-    )
-    wide = pivot(
-        pd.DataFrame(
-            {instance: names[owner], **{name: own.values for name, own in series.items()}}
-        ),
-        instance,
-        time,
-        (),
-    )
-    wide = wide.reindex(
-        {instance: names}
-        if instance in stations.variables
-        else {instance: np.arange(stations.sizes.get(instance, len(names)))}
-    )
+    if instance in stations.variables:
+        station_names = stations[instance].values
+        owner_names = station_names[owner]
+    else:
+        n_stations = stations.sizes.get(instance, owner.max() + 1)
+        station_names = np.arange(n_stations)
+        owner_names = owner
+
+    columns = {instance: owner_names}
+    for name, variable in series.items():
+        columns[name] = variable.values
+    wide = pivot(pd.DataFrame(columns), instance, time, ())
+    # The file's own order, with the stations that have no sample.
+    wide = wide.reindex({instance: station_names})
+
     for name in series.keys() - {time}:
-        wide[name].attrs = {
-            key: data[name].attrs[key]
-            for key in ("units", "long_name", "standard_name")
-            if key in data[name].attrs
-        }
+        attrs = data[name].attrs
+        wide[name].attrs = {key: attrs[key] for key in _KEPT_ATTRS if key in attrs}
     return stations.merge(wide)

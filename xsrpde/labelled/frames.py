@@ -1,65 +1,80 @@
 """DataArrays, DataFrames and GeoDataFrames as Datasets."""
 
 from collections.abc import Hashable
-from typing import Any
 
 import geopandas as gpd
 import numpy as np
 import pandas as pd
+import pyproj
 import shapely
 import xarray as xr
 
+from xsrpde.aliases import Places
+from xsrpde.arrays import Array
 from xsrpde.labelled.coordinates import point_coordinates
 
 
 def without_band(data: xr.Dataset) -> xr.Dataset:
+    """rioxarray gives a raster a dimension of bands, even if it has only one."""
     return data.squeeze("band") if data.sizes.get("band") == 1 else data
 
 
 def as_dataset(array: xr.DataArray, name: Hashable) -> xr.Dataset:
+    """The array under `name`, in place of any coordinate of that name."""
     return array.drop_vars([name], errors="ignore").to_dataset(name=name)
 
 
-def has_geometry(target: Any) -> bool:
+def has_geometry(target: object) -> bool:
     return isinstance(target, gpd.GeoDataFrame | gpd.GeoSeries)
 
 
-def as_dataset_of_sites(target: Any) -> tuple[xr.Dataset, Any]:
+def as_dataset_of_sites(target: Places) -> tuple[xr.Dataset, pyproj.CRS | None]:
+    """The places as a Dataset; and a frame's CRS, which that Dataset does not hold."""
     if isinstance(target, xr.DataArray):
-        return as_dataset(target, "template" if target.name is None else target.name), None
+        name = "template" if target.name is None else target.name
+        return as_dataset(target, name), None
     if isinstance(target, xr.Dataset):
         return target, None
-    if isinstance(target, shapely.Point | shapely.MultiPoint):
-        target = gpd.GeoSeries(shapely.get_parts(target))
-    if isinstance(target, dict):
-        target = pd.DataFrame(
-            dict(zip(target, np.broadcast_arrays(*map(np.atleast_1d, target.values()))))
-        )
+    frame = _as_frame(target)
+    return frame_to_dataset(frame, "point"), getattr(frame, "crs", None)
+
+
+def _as_frame(target: object) -> pd.DataFrame | gpd.GeoSeries:
     if isinstance(target, pd.DataFrame | gpd.GeoSeries):
-        return frame_to_dataset(target, "point"), getattr(target, "crs", None)
+        return target
+    if isinstance(target, shapely.Point | shapely.MultiPoint):
+        return gpd.GeoSeries(shapely.get_parts(target))
+    if isinstance(target, dict):
+        # One number stands for every point.
+        columns = np.broadcast_arrays(*(np.atleast_1d(values) for values in target.values()))
+        return pd.DataFrame(dict(zip(target, columns, strict=True)))
     raise TypeError(
         "The target must be a raster or stations in xarray, or a (Geo)DataFrame of points, not a "
         f"{type(target).__name__}. For a new grid, pass resolution=."
     )
 
 
-def frame_to_dataset(frame: Any, dim: str) -> xr.Dataset:
+def frame_to_dataset(frame: pd.DataFrame | gpd.GeoSeries, dim: str) -> xr.Dataset:
     """One site for each row. A geometry becomes the coordinates x and y."""
-    coords: dict[Any, Any] = {}
-    dim = dim if frame.index.name is None else frame.index.name
+    if frame.index.name is not None:
+        dim = frame.index.name
+    coords = {}
     if has_geometry(frame):
         x, y = point_coordinates(np.asarray(frame.geometry.values, object), "GeoDataFrame")
         coords = {"x": (dim, x), "y": (dim, y)}
-        frame = (
-            pd.DataFrame(index=frame.index)
-            if isinstance(frame, gpd.GeoSeries)
-            else frame.drop(columns=frame.geometry.name)
-        )
+        frame = _without_geometry(frame)
     if not isinstance(frame.index, pd.MultiIndex):
         coords[dim] = (dim, frame.index.to_numpy())
     columns = {name: (dim, _column(frame[name])) for name in frame.columns if name not in coords}
     return xr.Dataset(columns, coords)
 
 
-def _column(series: pd.Series) -> Any:
+def _without_geometry(frame: gpd.GeoDataFrame | gpd.GeoSeries) -> pd.DataFrame:
+    if isinstance(frame, gpd.GeoSeries):
+        return pd.DataFrame(index=frame.index)
+    return frame.drop(columns=frame.geometry.name)
+
+
+def _column(series: pd.Series) -> Array | pd.Categorical:
+    """Categories stay categories, because NumPy would lose their order."""
     return series.array if isinstance(series.dtype, pd.CategoricalDtype) else series.to_numpy()

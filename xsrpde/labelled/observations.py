@@ -1,6 +1,6 @@
 """Reading and checking what a user passes to `fit`. Every model's input comes through here."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xsrpde.aliases import Labelled, PerObservation, Rasters, Terms
+from xsrpde.arrays import Array
 from xsrpde.labelled.alignment import on_labels_of
 from xsrpde.labelled.coordinates import Sites, kind_of
 from xsrpde.labelled.crs import grid_mappings
@@ -18,42 +20,47 @@ from xsrpde.labelled.names import is_result, without_clashes
 from xsrpde.labelled.values import as_numbers, check_not_negative, check_values, variable_named
 from xsrpde.messages import listing, suggestion
 
+_KEPT_ATTRS = ("units", "long_name")
+_MERIDIAN_DECIMALS = 4  # longitudes that agree to some 10 m are the same meridian
+
 
 @dataclass(frozen=True)
 class Observations:
     data: xr.Dataset
-    name: Any
+    name: Hashable  # of the response
     terms: tuple[Term, ...]
 
     @property
     def variable(self) -> xr.Variable:
+        """The response as the user gave it."""
         return self.data.variables[self.name]
 
     def response(self) -> xr.Variable:
-        attrs = {
-            key: str(self.variable.attrs[key])
-            for key in ("units", "long_name")
-            if key in self.variable.attrs
-        }
-        numbers = as_numbers(self.variable, self.name)
+        """The response as floats, with the attributes that results take over."""
+        given = self.variable
+        attrs = {key: str(given.attrs[key]) for key in _KEPT_ATTRS if key in given.attrs}
+        numbers = as_numbers(given, self.name)
         return xr.Variable(numbers.dims, numbers.data, attrs)
 
     def check_dims(self, variable: xr.Variable, name: Hashable) -> None:
-        if extra := [dim for dim in variable.dims if dim not in self.variable.dims]:
+        other_dims = [dim for dim in variable.dims if dim not in self.variable.dims]
+        if other_dims:
             raise ValueError(
-                f"{name!r} varies along {listing(extra)}, and the response {self.name!r} does not. "
-                "Select from it or average it first."
+                f"{name!r} varies along {listing(other_dims)}, and the response {self.name!r} "
+                "does not. Select from it or average it first."
             )
 
-    def extra(self, value: Any, role: str) -> xr.Variable:
+    def extra(self, value: PerObservation, role: str) -> xr.Variable:
         """Weights or the like, given as a variable's name, a DataArray or one number."""
         if isinstance(value, xr.DataArray):
-            variable = on_labels_of(self.data, without_band(as_dataset(value, role))[role], role)
+            array = without_band(as_dataset(value, role))[role]
+            variable = on_labels_of(self.data, array, role)
         elif isinstance(value, int | float):
             variable = xr.Variable((), value)
         elif isinstance(value, np.ndarray | list | pd.Series):
             raise TypeError(
-                f"{role} must be the name of a variable, or a DataArray, whose dimensions say which value goes where."
+                f"{role} must be the name of a variable, or a DataArray, "
+                "whose dimensions say which value goes where."
             )
         else:
             variable = variable_named(self.data, value, role)
@@ -62,42 +69,63 @@ class Observations:
 
 
 def read_observations(
-    obj: Any, response: Any, covariates: Any, own_names: Any = ()
+    obj: Labelled,
+    response: Hashable | Terms | None,
+    covariates: Terms | None,
+    own_names: Iterable[str] = (),
 ) -> Observations:
     """`own_names` are those that the model adds to its result."""
     if is_result(obj):
         raise ValueError("This Dataset is already a fit. Call `fit` on the observations.")
     if isinstance(obj, xr.DataArray):
         name = "values" if obj.name is None else obj.name
-        if response is not None and not (isinstance(response, str) and response == name):
-            if parse_terms(covariates):
-                raise ValueError("A DataArray is itself the response. Leave `response` out.")
-            covariates = response
-        obj, response = as_dataset(obj, name), name
-    data = without_clashes(without_band(rectangular(obj)), own_names)
-    response = _only_variable(data) if response is None else response
+        covariates = _covariates_of_array(name, response, covariates)
+        response = name
+        obj = as_dataset(obj, name)
+
+    data = without_band(rectangular(obj))
+    data = without_clashes(data, own_names)
+    name = _response_name(data, response)
+    terms = parse_terms(covariates)
+    if any(name in term for term in terms):
+        raise ValueError(
+            f"{name!r} is both the response and a covariate. Leave it out of the covariates."
+        )
+    for dim, size in data[name].sizes.items():
+        if size == 0:
+            raise ValueError(f"{name!r} has no values: its dimension {dim!r} is empty.")
+    return Observations(data, name, terms)
+
+
+def _covariates_of_array(name: Hashable, first: Any, covariates: Terms | None) -> Terms | None:
+    """A DataArray is its own response, so the `first` argument of `fit` may be the covariates."""
+    names_the_array = isinstance(first, str) and first == name
+    if first is None or names_the_array:
+        return covariates
+    if parse_terms(covariates):
+        raise ValueError("A DataArray is itself the response. Leave `response` out.")
+    return first
+
+
+def _response_name(data: xr.Dataset, response: Hashable | Terms | None) -> Hashable:
+    if response is None:
+        return _only_variable(data)
     if isinstance(response, list):
         raise TypeError(
-            f"response must be the name of one variable. To fit several at once, stack them: "
+            "response must be the name of one variable. To fit several at once, stack them: "
             f"ds[{response!r}].to_dataarray().srpde.fit(...)."
         )
-    variable_named(data, response, "response")
-    terms = parse_terms(covariates)
-    if any(response in term for term in terms):
-        raise ValueError(
-            f"{response!r} is both the response and a covariate. Leave it out of the covariates."
-        )
-    if empty := [dim for dim, size in data[response].sizes.items() if not size]:
-        raise ValueError(f"{response!r} has no values: its dimension {empty[0]!r} is empty.")
-    return Observations(data, response, terms)
+    variable_named(data, response, "response")  # refuses a name that is not there
+    return response
 
 
 def _only_variable(data: xr.Dataset) -> Hashable:
+    """The one variable that is neither a coordinate nor a CRS."""
     mappings = grid_mappings(data)
     names = [
         name
-        for name, item in data.data_vars.items()
-        if name not in mappings and not kind_of(name, item.attrs)
+        for name, variable in data.data_vars.items()
+        if name not in mappings and not kind_of(name, variable.attrs)
     ]
     if len(names) != 1:
         raise ValueError(
@@ -106,7 +134,7 @@ def _only_variable(data: xr.Dataset) -> Hashable:
     return names[0]
 
 
-def missing_covariate(name: str, data: xr.Dataset, rasters: Mapping[str, Any]) -> ValueError:
+def missing_covariate(name: str, data: xr.Dataset, rasters: Rasters) -> ValueError:
     return ValueError(
         f"The covariate {name!r} is neither in the data nor in rasters=. "
         f"{suggestion(name, [*data.variables, *rasters])}"
@@ -117,34 +145,44 @@ def without_repeated_seam(response: xr.Variable, sites: Sites) -> xr.Variable:
     """A grid that has a meridian twice, at 0° and at 360°, counts it once."""
     if not sites.is_rectilinear or sites.crs is None or not sites.crs.is_geographic:
         return response
-    _, first, meridian = np.unique(
-        np.round(sites.x.values, 4) % 360, return_index=True, return_inverse=True
-    )
-    if len(first) == sites.x.size:
+    longitude = sites.x
+    meridians = np.round(longitude.values, _MERIDIAN_DECIMALS) % 360
+    _, first_of_meridian, meridian = np.unique(meridians, return_index=True, return_inverse=True)
+    if len(first_of_meridian) == longitude.size:
         return response
-    repeat = xr.Variable(sites.x.dims, first[meridian] != np.arange(sites.x.size))
-    once = response.where(~repeat | response.isel({sites.x.dims[0]: first[meridian]}).isnull())
+
+    # For each column of the grid, the first column that is on the same meridian.
+    first_column = first_of_meridian[meridian]
+    is_first = xr.Variable(longitude.dims, first_column == np.arange(longitude.size))
+    # A repeat is kept where it fills a gap in the first.
+    first_is_missing = response.isel({longitude.dims[0]: first_column}).isnull()
+    once = response.where(is_first | first_is_missing)
     return xr.Variable(response.dims, once.transpose(*response.dims).data, response.attrs)
 
 
-def valid_cells(response: xr.Variable, sites: Sites) -> Any:
+def valid_cells(response: xr.Variable, sites: Sites) -> Array:
     """Which cells have a value in any slice."""
-    others = [dim for dim in response.dims if dim not in sites.sizes]
-    return response.notnull().any(others).transpose(*sites.sizes).values
+    slice_dims = [dim for dim in response.dims if dim not in sites.sizes]
+    return response.notnull().any(slice_dims).transpose(*sites.sizes).values
 
 
 def check_used_values(
-    variables: Mapping[str, xr.Variable], used: xr.Variable, weights: Any
+    variables: Mapping[str, xr.Variable], used: xr.Variable, weights: Hashable | None
 ) -> None:
-    """Check what is in memory. Lazy values are checked inside the tasks, which set `status`."""
+    """Check what is in memory. Lazy values are checked inside the tasks, which set `status`.
+
+    `weights` is the name of the one that may not be negative, if there is one.
+    """
     for name, variable in variables.items():
         if variable.chunks is not None:
             continue
-        mask = used.any([dim for dim in used.dims if dim not in variable.dims])
-        values = variable.values[mask.set_dims(variable.sizes).values]
+        constant_along = [dim for dim in used.dims if dim not in variable.dims]
+        ever_used = used.any(constant_along).set_dims(variable.sizes)
+        values = variable.values[ever_used.values]
         if np.isnan(values).all():
             raise ValueError(
-                f"All values of {name!r} are missing (NaN) inside the domain, so nothing can be fitted."
+                f"All values of {name!r} are missing (NaN) inside the domain, "
+                "so nothing can be fitted."
             )
         check_values(values, name)
         if name == weights:
