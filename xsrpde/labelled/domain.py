@@ -1,12 +1,13 @@
 """Putting the sites and the domain together: one CRS, a mesh, and a place on it for each site."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+import pyproj
 import xarray as xr
 
+from xsrpde.aliases import Polygons
 from xsrpde.arrays import Array, finite_rows
 from xsrpde.geometry.footprint import curvilinear_footprint, rectilinear_footprint
 from xsrpde.geometry.locate import Located, locate
@@ -27,15 +28,19 @@ from xsrpde.limits import MAX_NODES, MAX_OBSERVATIONS
 from xsrpde.messages import check_choice, listing, warn
 
 _NODES_PER_CELL = 1.0
+_SAMPLED_SITES = 100_000  # more than the largest default mesh can tell apart
+_INSIDE_IF_SWAPPED = 0.3  # the share of the sites above which a swap is suggested
 
 
 @dataclass(frozen=True)
 class DomainOptions:
-    domain: Any = None
+    """The user's arguments about the domain, and a model's own wishes for the default mesh."""
+
+    domain: Mesh | Polygons | None = None
     resolution: float | None = None
     buffer: float = 0.0
     outside: str = "warn"
-    noun: str = "stations"
+    noun: str = "stations"  # what messages call the sites
     fewest_nodes: int = FEWEST_NODES
     most_nodes: int = MAX_NODES  # of the default mesh
     nodes_per_station: float = 3.0
@@ -61,42 +66,64 @@ class Placed:
 
 
 def place(
-    sites: Sites, options: DomainOptions, valid: Callable[[], Array], labels: Callable[[Array], Any]
+    sites: Sites,
+    options: DomainOptions,
+    valid: Callable[[], Array],
+    labels: Callable[[Array], Array],
 ) -> Placed:
-    """`valid` reads which cells of a grid ever have a value, and `labels` names stations by position."""
+    """Find or make the mesh, and locate the sites on it.
+
+    `valid` reads which cells of a grid ever have a value, and `labels` names stations by their
+    position. They are functions because they may read lazy data, and are seldom needed.
+    """
     check_site_count(sites.sizes, MAX_OBSERVATIONS)
     if isinstance(options.domain, Mesh):
-        mesh = options.domain
-        sites = _agree(sites, region_of(mesh).polygon.bounds, mesh.crs)
-        mesh = with_crs(mesh, sites.crs)
-        xy, region = transform(sites.xy(), sites.crs, mesh.crs), region_of(mesh)
+        region = region_of(options.domain)
+        sites = _agree_on_crs(sites, region.polygon.bounds, options.domain.crs)
+        mesh = with_crs(options.domain, sites.crs)
+        region = region_of(mesh)  # a new CRS may have put it on the globe
+        xy = transform(sites.xy(), sites.crs, mesh.crs)
         inside = _inside(region, xy, sites, mesh.crs)
     else:
-        sites, xy, region = _region(sites, options, valid)
+        sites, xy, region = _with_region(sites, options, valid)
         inside = _inside(region, xy, sites, sites.crs)
-        per_site = _NODES_PER_CELL if sites.is_grid else options.nodes_per_station
-        n_nodes = min(per_site * min(_distinct(xy[inside]), options.most_sites), options.most_nodes)
-        resolution = options.resolution or default_resolution(region, n_nodes, options.fewest_nodes)
+        resolution = options.resolution
+        if resolution is None:
+            resolution = _resolution_for(xy[inside], sites.is_grid, region, options)
         mesh = mesh_region(region, sites.crs, resolution, options.buffer)
-    core = triangulation_of(mesh)
+
+    # The mesh's shore is simplified, so a site inside the true one may lie off the mesh. It is
+    # kept however far off it is. A station outside is kept within one edge, and a cell never.
+    triangulation = triangulation_of(mesh)
     if sites.is_grid:
-        located = locate(core, np.where(inside[:, None], xy, np.nan), np.inf)
+        located = locate(triangulation, np.where(inside[:, None], xy, np.nan), reach=np.inf)
     else:
-        # The mesh's shore is simplified, so a station inside the true one may lie off the mesh.
-        located = locate(core, xy, np.where(inside, np.inf, core.resolution))
+        reach = np.where(inside, np.inf, triangulation.resolution)
+        located = locate(triangulation, xy, reach)
         _report_unused(located.triangle < 0, ~finite_rows(xy), options, labels)
-    if (located.triangle < 0).all():
-        raise _no_overlap(region, xy, sites, mesh.crs)
-    return Placed(mesh, sites, np.where(located.triangle[:, None] >= 0, xy, np.nan), located)
+
+    used = located.triangle >= 0
+    if not used.any():
+        raise _no_overlap(region, sites, mesh.crs)
+    return Placed(mesh, sites, np.where(used[:, None], xy, np.nan), located)
 
 
-def _distinct(xy: Array) -> int:
-    sample = xy[:: max(1, len(xy) // 100_000)]
-    return len(np.unique(sample[:, 0] + 1j * sample[:, 1]))
+def _resolution_for(xy: Array, is_grid: bool, region: Region, options: DomainOptions) -> float:
+    """The default edge length, which gives nodes in proportion to the sites."""
+    nodes_per_site = _NODES_PER_CELL if is_grid else options.nodes_per_station
+    n_sites = min(_count_distinct(xy), options.most_sites)
+    n_nodes = min(nodes_per_site * n_sites, options.most_nodes)
+    return default_resolution(region, n_nodes, options.fewest_nodes)
 
 
-def _agree(sites: Sites, bounds: tuple[float, ...], crs: Any) -> Sites:
-    """A side with no CRS takes the other's."""
+def _count_distinct(xy: Array) -> int:
+    stride = max(1, len(xy) // _SAMPLED_SITES)
+    x, y = xy[::stride].T
+    return len(np.unique(x + 1j * y))  # much faster than unique rows
+
+
+def _agree_on_crs(sites: Sites, bounds: tuple[float, ...], crs: pyproj.CRS | None) -> Sites:
+    """A side with no CRS takes the other's. `bounds` and `crs` are the boundary's."""
     if sites.crs is None:
         check_adoption(sites.bounds, "data", bounds, crs, "boundary")
     elif crs is None:
@@ -104,79 +131,99 @@ def _agree(sites: Sites, bounds: tuple[float, ...], crs: Any) -> Sites:
     return sites.adopting(crs)
 
 
-def _region(
+def _with_region(
     sites: Sites, options: DomainOptions, valid: Callable[[], Array]
 ) -> tuple[Sites, Array, Region]:
-    if options.domain is not None:
-        boundary = read_boundary(options.domain)
-        sites = _agree(sites, boundary.bounds, boundary.crs)
+    """The sites, their coordinates and the region to mesh, all in one CRS."""
+    if options.domain is None:
         xy = sites.xy()
-        return sites, xy, boundary.region(sites.crs, options.resolution, xy)
-    xy, surface = sites.xy(), surface_of(sites.crs)
-    known = np.isfinite(xy).all(axis=1)
-    if not sites.is_grid or min(sites.sizes.values()) < 2:
-        return sites, xy, padded_hull(xy[known], surface)
-    cells = valid() & known.reshape(tuple(sites.sizes.values()))
+        return sites, xy, _default_region(sites, xy, valid)
+    boundary = read_boundary(options.domain)
+    sites = _agree_on_crs(sites, boundary.bounds, boundary.crs)
+    xy = sites.xy()
+    return sites, xy, boundary.region(sites.crs, options.resolution, xy)
+
+
+def _default_region(sites: Sites, xy: Array, valid: Callable[[], Array]) -> Region:
+    """A padded hull round stations, or the outline of a grid's cells that have values."""
+    surface = surface_of(sites.crs)
+    has_coordinates = finite_rows(xy)
+    shape = tuple(sites.sizes.values())
+    if not sites.is_grid or min(shape) < 2:
+        return padded_hull(xy[has_coordinates], surface)
+
+    cells = valid() & has_coordinates.reshape(shape)
     if not cells.any():
         raise ValueError("All values are missing, so there is nothing to fit.")
-    if sites.is_rectilinear and known.all():
-        return sites, xy, rectilinear_footprint(sites.x.values, sites.y.values, cells, surface)
-    return sites, xy, curvilinear_footprint(xy.reshape(*cells.shape, 2), cells, surface)
+    if sites.is_rectilinear and has_coordinates.all():
+        return rectilinear_footprint(sites.x.values, sites.y.values, cells, surface)
+    return curvilinear_footprint(xy.reshape(*cells.shape, 2), cells, surface)
 
 
-def _inside(region: Region, xy: Array, sites: Sites, crs: Any) -> Array:
+def _inside(region: Region, xy: Array, sites: Sites, crs: pyproj.CRS | None) -> Array:
+    """Which sites are in the region. At least one must be."""
     inside = region.covers(xy)
     if not inside.any():
-        raise _no_overlap(region, xy, sites, crs)
+        raise _no_overlap(region, sites, crs)
     return inside
 
 
-def _no_overlap(region: Region, xy: Array, sites: Sites, crs: Any) -> ValueError:
-    swapped = region.covers(transform(sites.xy()[:, ::-1], sites.crs, crs)).mean() > 0.3
-    pair = (
-        "Latitude and longitude" if sites.crs is not None and sites.crs.is_geographic else "x and y"
-    )
-    cure = (
-        f"{pair} look swapped."
-        if swapped
-        else "Check the CRS and the units of each; crs= sets the data's."
-    )
+def _no_overlap(region: Region, sites: Sites, crs: pyproj.CRS | None) -> ValueError:
+    swapped_xy = transform(sites.xy()[:, ::-1], sites.crs, crs)
+    if region.covers(swapped_xy).mean() > _INSIDE_IF_SWAPPED:
+        in_degrees = sites.crs is not None and sites.crs.is_geographic
+        pair = "Latitude and longitude" if in_degrees else "x and y"
+        cure = f"{pair} look swapped."
+    else:
+        cure = "Check the CRS and the units of each; crs= sets the data's."
     return ValueError(
-        f"The boundary does not overlap the data. The data spans {extent(sites.bounds, sites.crs)}; "
+        "The boundary does not overlap the data. "
+        f"The data spans {extent(sites.bounds, sites.crs)}; "
         f"the boundary spans {extent(region.polygon.bounds, crs)}. {cure}"
     )
 
 
 def _report_unused(
-    unused: Array, unplaced: Array, options: DomainOptions, labels: Callable[[Array], Any]
+    unused: Array, no_coordinates: Array, options: DomainOptions, labels: Callable[[Array], Array]
 ) -> None:
-    if unplaced.any():
-        names = listing(labels(np.flatnonzero(unplaced)))
+    if no_coordinates.any():
+        names = listing(labels(np.flatnonzero(no_coordinates)))
         warn(
-            f"{unplaced.sum():,} {options.noun} have missing coordinates and were dropped: {names}."
+            f"{no_coordinates.sum():,} {options.noun} have missing coordinates and were dropped: "
+            f"{names}."
         )
-    far = np.flatnonzero(unused & ~unplaced)
-    if not len(far) or options.outside == "drop":
+
+    outside = np.flatnonzero(unused & ~no_coordinates)
+    if len(outside) == 0 or options.outside == "drop":
         return
-    start = f"{len(far):,} of {len(unused):,} {options.noun} are outside the boundary by more than one mesh edge"
+    names = listing(labels(outside))
+    fault = (
+        f"{len(outside):,} of {len(unused):,} {options.noun} are outside the boundary "
+        "by more than one mesh edge"
+    )
     cure = "Use a larger domain to include them, or outside='drop' to drop them silently."
     if options.outside == "raise":
-        raise ValueError(f"{start}: {listing(labels(far))}. {cure}")
-    warn(f"{start}, and were dropped: {listing(labels(far))}. {cure}")
+        raise ValueError(f"{fault}: {names}. {cure}")
+    warn(f"{fault}, and were dropped: {names}. {cure}")
 
 
-def station_labels(data: xr.Dataset, sites: Sites) -> Callable[[Array], Any]:
+def station_labels(data: xr.Dataset, sites: Sites) -> Callable[[Array], Array]:
+    """A function that names stations, given their rows of `sites.xy()`."""
     dim = list(sites.sizes)[-1]
-    names = [
-        name
-        for name, item in data.variables.items()
-        if item.attrs.get("cf_role") and item.dims == (dim,)
-    ]
+    identifier = _identifier(data, dim)
+    shape = tuple(sites.all_sizes.values())
+    axis = list(sites.all_sizes).index(dim)
 
-    def labels(flat: Array) -> Any:
-        index = np.unravel_index(flat, tuple(sites.all_sizes.values()))[
-            list(sites.all_sizes).index(dim)
-        ]
-        return data[names[0] if names else dim].values[index]
+    def labels(rows: Array) -> Array:
+        stations = np.unravel_index(rows, shape)[axis]
+        return data[identifier].values[stations]
 
     return labels
+
+
+def _identifier(data: xr.Dataset, dim: Hashable) -> Hashable:
+    """The variable that CF marks as naming the stations, or else their dimension."""
+    for name, variable in data.variables.items():
+        if variable.attrs.get("cf_role") and variable.dims == (dim,):
+            return name
+    return dim

@@ -2,16 +2,17 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xsrpde.aliases import CRSLike, Labelled, Polygons
 from xsrpde.arrays import Array
 from xsrpde.labelled.coordinates import find_sites
 from xsrpde.labelled.domain import DomainOptions, Placed, place, station_labels
 from xsrpde.labelled.frames import as_dataset
+from xsrpde.labelled.mesh import Mesh
 from xsrpde.labelled.names import SUFFIX, is_reserved, is_result, labels
 from xsrpde.labelled.values import variable_named
 from xsrpde.limits import MAX_LEVELS
@@ -24,79 +25,105 @@ _OWN_NAMES = ("density", "intensity", "cv_smoothing", "cv_loss", "trial")
 class Where:
     """The arguments that say where the events are."""
 
-    domain: Any
+    domain: Mesh | Polygons | None
     resolution: float | None
     outside: str
     x: Hashable | None
     y: Hashable | None
-    crs: Any
+    crs: CRSLike | None
 
 
 @dataclass(frozen=True)
 class Events:
     placed: Placed
     dim: Hashable | None  # of the groups, in a result
-    names: Array
-    group: Array  # -1 for an event that is not used
+    names: Array  # of the groups
+    group: Array  # each event's position among `names`, or -1 for one that is not used
 
     def rows(self, index: int) -> Array:
+        """The events of one group."""
         return np.flatnonzero(self.group == index)
 
     def coords(self) -> xr.Dataset:
+        """The groups, as a result's coordinate."""
         if self.dim is None:
             return xr.Dataset()
-        return xr.Dataset(
-            coords={
-                self.dim: labels(str(self.dim), self.names)
-                if self.names.dtype.kind in "OU"
-                else self.names
-            }
-        )
+        is_text = self.names.dtype.kind in "OU"
+        names = labels(str(self.dim), self.names) if is_text else self.names
+        return xr.Dataset(coords={self.dim: names})
 
 
 def read_events(
-    obj: Any, by: Hashable | None, where: Where, nodes: tuple[int, int, float]
+    obj: Labelled, by: Hashable | None, where: Where, nodes: tuple[int, int, float]
 ) -> Events:
-    """`nodes` are the fewest and the most of the default mesh, and how many it has for each event."""
-    area = DomainOptions(where.domain, where.resolution, 0, where.outside, "events", *nodes)
+    """`nodes` are the default mesh's fewest and most, and how many it has for each event."""
+    fewest_nodes, most_nodes, nodes_per_event = nodes
+    options = DomainOptions(
+        domain=where.domain,
+        resolution=where.resolution,
+        outside=where.outside,
+        noun="events",
+        fewest_nodes=fewest_nodes,
+        most_nodes=most_nodes,
+        nodes_per_station=nodes_per_event,
+    )
     if is_result(obj):
         raise ValueError("This Dataset is a result. Call this on the events themselves.")
-    if area.domain is None:
+    if where.domain is None:
         raise ValueError(
             "A point pattern needs its domain: where events could have been seen. Pass domain=."
         )
+
     data = as_dataset(obj, obj.name or "values") if isinstance(obj, xr.DataArray) else obj
     sites = find_sites(data, x=where.x, y=where.y, crs=where.crs)
     if len(sites.sizes) != 1:
         raise ValueError(
-            "Events lie along one dimension, with an x and a y each. For counts on a grid, use family='poisson'."
+            "Events lie along one dimension, with an x and a y each. "
+            "For counts on a grid, use family='poisson'."
         )
-    (count,), dim = sites.sizes.values(), by
-    codes, names = np.zeros(count, int), np.array(["all"])
-    if by is not None:
-        codes, names = _groups(
-            variable_named(data, by, "grouping variable"), by, tuple(sites.sizes)
-        )
-        if is_reserved(by, _OWN_NAMES):
-            warn(f"Results use the name {by!r}, so yours is kept as {(dim := f'{by}{SUFFIX}')!r}.")
-    placed = place(sites, area, lambda: codes, station_labels(data, sites))
-    return Events(placed, dim, names, np.where(placed.located.triangle >= 0, codes, -1))
+
+    if by is None:
+        (n_events,) = sites.sizes.values()
+        codes = np.zeros(n_events, int)
+        names = np.array(["all"])
+        dim = None
+    else:
+        variable = variable_named(data, by, "grouping variable")
+        codes, names = _groups(variable, by, tuple(sites.sizes))
+        dim = _group_dim(by)
+
+    # `valid` is called only for a grid, which events never are.
+    placed = place(sites, options, valid=lambda: codes, labels=station_labels(data, sites))
+    on_mesh = placed.located.triangle >= 0
+    return Events(placed, dim, names, np.where(on_mesh, codes, -1))
+
+
+def _group_dim(by: Hashable) -> Hashable:
+    if not is_reserved(by, _OWN_NAMES):
+        return by
+    dim = f"{by}{SUFFIX}"
+    warn(f"Results use the name {by!r}, so yours is kept as {dim!r}.")
+    return dim
 
 
 def _groups(variable: xr.Variable, by: Hashable, dims: tuple[Hashable, ...]) -> tuple[Array, Array]:
+    """Each event's position among the groups, or -1; and the names of the groups."""
     if variable.dims != dims:
         raise ValueError(
-            f"{by!r} must have one label for each event, along {dims}, but lies along {variable.dims}."
+            f"{by!r} must have one label for each event, along {dims}, "
+            f"but lies along {variable.dims}."
         )
-    values = (
-        variable.data
-        if isinstance(variable.dtype, pd.CategoricalDtype)
-        else pd.Categorical(variable.values)
-    )
-    if len(values.categories) > MAX_LEVELS:
+    if isinstance(variable.dtype, pd.CategoricalDtype):
+        groups = variable.data  # in the user's own order
+    else:
+        groups = pd.Categorical(variable.values)
+
+    n_groups = len(groups.categories)
+    if n_groups > MAX_LEVELS:
         raise ValueError(
-            f"{by!r} has {len(values.categories):,} groups, and the limit is {MAX_LEVELS}. Merge some."
+            f"{by!r} has {n_groups:,} groups, and the limit is {MAX_LEVELS}. Merge some."
         )
-    if missing := np.count_nonzero(values.codes < 0):
-        warn(f"{missing:,} events have no {by!r}, and were dropped.")
-    return np.asarray(values.codes, int), np.asarray(values.categories)
+    n_missing = np.count_nonzero(groups.codes < 0)
+    if n_missing:
+        warn(f"{n_missing:,} events have no {by!r}, and were dropped.")
+    return np.asarray(groups.codes, int), np.asarray(groups.categories)

@@ -1,7 +1,7 @@
 """The public `Mesh`: a triangulation that knows its CRS and the boundary that it stands for."""
 
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 import geopandas as gpd
 import numpy as np
@@ -11,6 +11,7 @@ import shapely
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from xsrpde.aliases import Axes, CRSLike, Labelled, Polygons
 from xsrpde.arrays import Array
 from xsrpde.canvas import Canvas
 from xsrpde.geometry.meshing import default_resolution, triangulate
@@ -31,11 +32,19 @@ from xsrpde.labelled.frames import as_dataset_of_sites
 from xsrpde.limits import MAX_NODES
 from xsrpde.messages import check_positive, warn
 
+if TYPE_CHECKING:  # matplotlib is slow to import
+    from matplotlib.lines import Line2D
+
+_DEFAULT_ANGLE = 25  # degrees
 _MAX_ANGLE = 33  # degrees; beyond it, refinement need not end
+_EDGE_COLOUR = "0.35"
+_EDGE_WIDTH = 0.4
 
 
 class Mesh:
-    """Linear triangles on which a field is fitted. Pass one as `domain` to reuse it or to use your own.
+    """Linear triangles on which a field is fitted.
+
+    Pass one as `domain` to reuse it or to use your own.
 
     Parameters
     ----------
@@ -53,26 +62,22 @@ class Mesh:
     <xsrpde.Mesh: 4 nodes, 2 triangles, no CRS>
     """
 
-    def __init__(self, nodes: ArrayLike, triangles: ArrayLike, crs: Any = None) -> None:
-        self._crs, nodes = parse_crs(crs), np.array(nodes, float)
-        if nodes.ndim and len(nodes) > MAX_NODES:
-            raise ValueError(
-                f"The mesh has {len(nodes):,} nodes, and the limit is {MAX_NODES:,}. Coarsen it."
-            )
-        if nodes.ndim == 2 and nodes.shape[1] == 2 and nodes.size and np.isfinite(nodes).all():
-            check_degrees(bounds_of(*nodes.T), self._crs, "mesh")
+    def __init__(self, nodes: ArrayLike, triangles: ArrayLike, crs: CRSLike | None = None) -> None:
+        self._crs = parse_crs(crs)
+        nodes = np.array(nodes, float)
+        _check_nodes(nodes, self._crs)
         self._core = check_triangulation(nodes, np.array(triangles), surface_of(self._crs))
 
     @classmethod
     def from_boundary(
         cls,
-        boundary: Any,
+        boundary: Polygons,
         resolution: float | None = None,
         *,
-        min_angle: float = 25,
-        points: Any = None,
+        min_angle: float = _DEFAULT_ANGLE,
+        points: ArrayLike | pd.DataFrame | gpd.GeoSeries | Labelled | None = None,
         buffer: float = 0,
-        crs: Any = None,
+        crs: CRSLike | None = None,
     ) -> "Mesh":
         """Triangulate the inside of a boundary, with its holes and pieces.
 
@@ -84,10 +89,11 @@ class Mesh:
             The target edge length: in the CRS's unit, or metres for longitude and latitude.
             The default gives about 1,500 nodes.
         min_angle : float
-            The smallest angle of a triangle, in degrees, except in the boundary's own sharp corners.
+            The smallest angle of a triangle, in degrees, except in the boundary's own sharp
+            corners.
         points : array of shape (n, 2), GeoDataFrame or Dataset, optional
-            Events or stations. Where they are denser than their mean the edges shrink, down to an eighth of
-            `resolution`. An array is in the mesh's CRS.
+            Events or stations. Where they are denser than their mean the edges shrink, down to an
+            eighth of `resolution`. An array is in the mesh's CRS.
         buffer : float
             How far the mesh extends beyond a border that is no barrier. Maps stop at the boundary.
         crs : optional
@@ -106,14 +112,19 @@ class Mesh:
             raise ValueError(
                 f"min_angle={min_angle} cannot be reached. Use {_MAX_ANGLE} degrees or less."
             )
-        read = read_boundary(boundary, "boundary")
-        crs = parse_crs(crs) or read.crs
-        check_degrees(read.bounds, read.crs or crs, "boundary")
-        region = read.region(crs, resolution)
-        xy = None if points is None else _points_inside(points, region, crs)
-        return mesh_region(
-            region, crs, resolution or default_resolution(region, 0), buffer, min_angle, xy
-        )
+
+        drawn = read_boundary(boundary, "boundary")
+        mesh_crs = parse_crs(crs)
+        if mesh_crs is None:
+            mesh_crs = drawn.crs
+        drawn_crs = mesh_crs if drawn.crs is None else drawn.crs
+        check_degrees(drawn.bounds, drawn_crs, "boundary")
+
+        region = drawn.region(mesh_crs, resolution)
+        xy = None if points is None else _points_inside(points, region, mesh_crs)
+        if resolution is None:
+            resolution = default_resolution(region, 0)  # as few nodes as a default mesh may have
+        return mesh_region(region, mesh_crs, resolution, buffer, min_angle, xy)
 
     @property
     def nodes(self) -> Array:
@@ -132,6 +143,7 @@ class Mesh:
 
     @cached_property
     def _region(self) -> Region:
+        """The mesh's own outline, unless `assemble_mesh` has set a boundary."""
         return outline(self._core)
 
     def to_geodataframe(self) -> gpd.GeoDataFrame:
@@ -145,8 +157,10 @@ class Mesh:
         """
         return gpd.GeoDataFrame(geometry=faces(self._core), crs=self._crs)
 
-    def plot(self, ax: Any = None, **style: Any) -> Any:
-        """Draw the edges, on `ax` or on new axes. `style` goes to `triplot`, whose lines are returned.
+    def plot(self, ax: "Axes | None" = None, **style: object) -> "list[Line2D]":
+        """Draw the edges, on `ax` or on new axes.
+
+        `style` goes to `triplot`, whose lines are returned.
 
         Examples
         --------
@@ -154,11 +168,13 @@ class Mesh:
         >>> lines = xsrpde.Mesh.from_boundary(shapely.box(0, 0, 2, 1), 0.2).plot()
         """
         canvas = Canvas(ax, self._crs, shapely.bounds(self._region.polygon))
-        if not {"color", "c"} & style.keys():
-            style["color"] = "0.35"
-        if not {"linewidth", "lw"} & style.keys():
-            style["linewidth"] = 0.4
-        return canvas.ax.triplot(canvas.triangulation(self._core)[0], **style)
+        # Matplotlib refuses a property that is given under both of its names.
+        if "c" not in style:
+            style.setdefault("color", _EDGE_COLOUR)
+        if "lw" not in style:
+            style.setdefault("linewidth", _EDGE_WIDTH)
+        triangulation = canvas.triangulation(self._core)[0]
+        return canvas.ax.triplot(triangulation, **style)
 
     def __repr__(self) -> str:
         crs = crs_name(self._crs)
@@ -166,7 +182,7 @@ class Mesh:
 
 
 def triangulation_of(mesh: Mesh) -> Triangulation:
-    """The mesh as the numerical code sees it. A function, so that `Mesh` need not show it to users."""
+    """The mesh as the numerical code sees it. A function, so that users do not see it on `Mesh`."""
     return mesh._core
 
 
@@ -175,14 +191,33 @@ def region_of(mesh: Mesh) -> Region:
     return mesh._region
 
 
-def _points_inside(points: Any, region: Region, crs: pyproj.CRS | None) -> Array:
+def _check_nodes(nodes: Array, crs: pyproj.CRS | None) -> None:
+    """Their number and their CRS. Malformed nodes are left for `check_triangulation` to refuse."""
+    if nodes.ndim > 0 and len(nodes) > MAX_NODES:
+        raise ValueError(
+            f"The mesh has {len(nodes):,} nodes, and the limit is {MAX_NODES:,}. Coarsen it."
+        )
+    are_points = nodes.ndim == 2 and nodes.shape[1] == 2 and nodes.size > 0
+    if are_points and np.isfinite(nodes).all():
+        x, y = nodes.T
+        check_degrees(bounds_of(x, y), crs, "mesh")
+
+
+def _points_inside(points: object, region: Region, crs: pyproj.CRS | None) -> Array:
+    """The coordinates, in `crs`, of those of a user's points that are in the region."""
     if isinstance(points, pd.DataFrame | gpd.GeoSeries | xr.Dataset | xr.DataArray):
-        data, own = as_dataset_of_sites(points)
-        sites = find_sites(data, crs=own, what="points", prefer=("x", "y") if own else ())
+        data, frame_crs = as_dataset_of_sites(points)
+        # A frame's CRS is that of its geometry, and not of any columns of longitude and latitude.
+        prefer = ("x", "y") if frame_crs else ()
+        sites = find_sites(data, crs=frame_crs, what="points", prefer=prefer)
         xy = transform(sites.xy(), sites.crs, crs)
-    elif (xy := np.asarray(points, float)).ndim != 2 or xy.shape[1] != 2:
-        raise ValueError(f"points must have the shape (n, 2), not {xy.shape}.")
-    if not (inside := region.covers(xy)).any():
+    else:
+        xy = np.asarray(points, float)
+        if xy.ndim != 2 or xy.shape[1] != 2:
+            raise ValueError(f"points must have the shape (n, 2), not {xy.shape}.")
+
+    inside = region.covers(xy)
+    if not inside.any():
         raise ValueError(
             "None of the points is inside the boundary. Check the CRS and the units of each."
         )
@@ -204,7 +239,9 @@ def check_mesh_options(resolution: float | None, buffer: float) -> None:
 def assemble_mesh(core: Triangulation, crs: pyproj.CRS | None, region: Region) -> Mesh:
     """A Mesh from parts that are already checked."""
     mesh = Mesh.__new__(Mesh)
-    mesh._core, mesh._crs, mesh._region = core, crs, region
+    mesh._core = core
+    mesh._crs = crs
+    mesh._region = region
     return mesh
 
 
@@ -213,12 +250,15 @@ def mesh_region(
     crs: pyproj.CRS | None,
     resolution: float,
     buffer: float,
-    min_angle: float = 25,
+    min_angle: float = _DEFAULT_ANGLE,
     points: Array | None = None,
 ) -> Mesh:
-    if region.surface.curved and 0 < buffer < resolution / 100:
+    """Triangulate a region that is already in `crs`."""
+    buffer_is_negligible = 0 < buffer < resolution / 100
+    if region.surface.curved and buffer_is_negligible:
         warn(
-            f"buffer={buffer:g} is in metres, not degrees, and does nothing beside edges of {resolution:,.0f} m."
+            f"buffer={buffer:g} is in metres, not degrees, "
+            f"and does nothing beside edges of {resolution:,.0f} m."
         )
     core = triangulate(
         region, resolution, buffer=buffer, min_angle=min_angle, unit=length_unit(crs), points=points
@@ -230,5 +270,7 @@ def with_crs(mesh: Mesh, crs: pyproj.CRS | None) -> Mesh:
     """The mesh, in `crs` if it had none."""
     if mesh.crs is not None or crs is None:
         return mesh
-    core = Mesh(mesh.nodes, mesh.triangles, crs)._core
-    return assemble_mesh(core, crs, Region.of(mesh._region.polygon, core.surface))
+    # Built and checked again, because longitude and latitude put it on another surface.
+    core = triangulation_of(Mesh(mesh.nodes, mesh.triangles, crs))
+    region = Region.of(region_of(mesh).polygon, core.surface)
+    return assemble_mesh(core, crs, region)
