@@ -1,15 +1,19 @@
-"""Rasters of covariates and coefficients, in any CRS."""
+"""Rasters of covariates and coefficients, in any CRS.
+
+A raster is never reprojected. The points at which it is wanted go into its CRS instead.
+"""
 
 import os
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyproj
 import shapely
 import xarray as xr
 
+from xsrpde.aliases import FilePath, Labelled, RasterLike, Rasters
 from xsrpde.arrays import Array
 from xsrpde.geometry.polygons import size_of
 from xsrpde.geometry.sampling import Axis, nearest_cell, sample, stencil
@@ -30,6 +34,7 @@ from xsrpde.messages import suggestion
 
 RASTER_DIMS = ("raster_row", "raster_column")
 _MARGIN = 2  # cells kept round the domain
+_SEGMENTS_ACROSS = 200  # the boundary, whose straight edges bend in the raster's CRS
 
 
 @dataclass(frozen=True)
@@ -45,79 +50,86 @@ class Grid:
     ) -> Array:
         """`values` (..., row, column) at points that are in `crs`."""
         cells, weights = stencil(self.x, self.y, surface_of(self.crs), transform(xy, crs, self.crs))
-        return sample(values.reshape(*values.shape[:-2], -1), cells, weights, nearest)
+        by_cell = values.reshape(*values.shape[:-2], -1)
+        return sample(by_cell, cells, weights, nearest)
 
     def nearest(self, values: Array, xy: Array, crs: pyproj.CRS | None) -> Array:
         """One slice's `values`, with no smoothing."""
-        return nearest_cell(
-            values, self.x, self.y, surface_of(self.crs), transform(xy, crs, self.crs)
-        )
+        on_grid = transform(xy, crs, self.crs)
+        return nearest_cell(values, self.x, self.y, surface_of(self.crs), on_grid)
 
 
 @dataclass(frozen=True)
 class Raster:
     column: Column  # over RASTER_DIMS, after any dimensions of slices
     grid: Grid
-    indexes: Mapping[Hashable, Any]  # the labels of those other dimensions
+    indexes: Mapping[Hashable, pd.Index]  # the labels of those other dimensions
 
     @property
     def slices(self) -> dict[Hashable, int]:
-        return {dim: n for dim, n in self.column.values.sizes.items() if dim not in RASTER_DIMS}
+        sizes = self.column.values.sizes
+        return {dim: size for dim, size in sizes.items() if dim not in RASTER_DIMS}
 
 
-def raster_of(column: Column, sites: Sites, indexes: Mapping[Hashable, Any]) -> Raster:
+def raster_of(column: Column, sites: Sites, indexes: Mapping[Hashable, pd.Index]) -> Raster:
     """A variable on a grid, as a raster."""
-    others = {dim: n for dim, n in column.values.sizes.items() if dim not in sites.sizes}
-    values = xr.Variable(
-        (*others, *RASTER_DIMS), column.values.set_dims({**others, **sites.sizes}).data
-    )
-    x, y = (
-        axis if sites.is_rectilinear else axis.set_dims(sites.sizes) for axis in (sites.x, sites.y)
-    )
-    labels = {dim: indexes[dim] for dim in others if dim in indexes}
-    return Raster(Column(values, column.levels), Grid(x.values, y.values, sites.crs), labels)
+    slices = {dim: size for dim, size in column.values.sizes.items() if dim not in sites.sizes}
+    grid_last = column.values.set_dims({**slices, **sites.sizes})
+    values = xr.Variable((*slices, *RASTER_DIMS), grid_last.data)
+
+    x, y = sites.x, sites.y
+    if not sites.is_rectilinear:
+        x = x.set_dims(sites.sizes)
+        y = y.set_dims(sites.sizes)
+    grid = Grid(x.values, y.values, sites.crs)
+
+    slice_indexes = {dim: indexes[dim] for dim in slices if dim in indexes}
+    return Raster(Column(values, column.levels), grid, slice_indexes)
 
 
-def read_raster(source: Any, name: str, mesh: Mesh, categorical: bool | None = None) -> Raster:
+def read_raster(
+    source: RasterLike, name: str, mesh: Mesh, categorical: bool | None = None
+) -> Raster:
     """The part of a raster that the mesh needs."""
-    what, data = f"raster {name!r}", _open(source, name)
+    what = f"raster {name!r}"
+    data = _open(source, name)
     sites = find_sites(data, data.variables["values"], what=what)
     if not sites.is_grid or min(sites.sizes.values()) < 2:
         raise ValueError(
             f"The {what} is not a grid of at least 2 x 2 cells. Pass a DataArray with x and y axes."
         )
-    bounds = region_of(mesh).polygon.bounds
+
+    domain_bounds = region_of(mesh).polygon.bounds
     if sites.crs is None:
-        check_adoption(sites.bounds, what, bounds, mesh.crs, "domain")
+        check_adoption(sites.bounds, what, domain_bounds, mesh.crs, "domain")
     elif mesh.crs is None:
-        check_adoption(bounds, "domain", sites.bounds, sites.crs, what)
+        check_adoption(domain_bounds, "domain", sites.bounds, sites.crs, what)
     sites = sites.adopting(mesh.crs)
+
     if sites.is_rectilinear:
         window = _window(sites, mesh, what)
         data = data.isel(window)
-        x, y = (axis.isel(window, missing_dims="ignore") for axis in (sites.raw_x, sites.raw_y))
-        sites = replace(sites, raw_x=x, raw_y=y)
-    return raster_of(Column.read(data.variables["values"], name, categorical), sites, data.indexes)
+        raw_x = sites.raw_x.isel(window, missing_dims="ignore")
+        raw_y = sites.raw_y.isel(window, missing_dims="ignore")
+        sites = replace(sites, raw_x=raw_x, raw_y=raw_y)
+    column = Column.read(data.variables["values"], name, categorical)
+    return raster_of(column, sites, data.indexes)
 
 
-def open_raster(path: Any) -> Any:
+def open_raster(path: FilePath) -> Labelled:
+    """The whole of a file, in memory, so that the file can be closed."""
     import rioxarray
 
     with rioxarray.open_rasterio(path) as opened:  # type: ignore[union-attr]
         return opened.load()
 
 
-def _open(source: Any, name: str) -> xr.Dataset:
+def _open(source: RasterLike, name: str) -> xr.Dataset:
+    """A Dataset whose one variable is called "values"."""
     if isinstance(source, str | os.PathLike):
         source = open_raster(source)
     if isinstance(source, xr.Dataset):
-        mappings = grid_mappings(source)
-        names = [key for key in source.data_vars if key not in mappings]
-        if name not in names and len(names) != 1:
-            raise ValueError(
-                f"The raster for {name!r} has no variable of that name. {suggestion(name, names)}"
-            )
-        source = source.set_coords(mappings)[name if name in names else names[0]]
+        source = _variable_for(source, name)
     if not isinstance(source, xr.DataArray):
         raise TypeError(
             f"The raster for {name!r} must be a DataArray or a path, not a {type(source).__name__}."
@@ -125,38 +137,63 @@ def _open(source: Any, name: str) -> xr.Dataset:
     return without_band(as_dataset(source, "values"))
 
 
+def _variable_for(data: xr.Dataset, name: str) -> xr.DataArray:
+    """The variable of that name, or else the only one, with its CRS."""
+    mappings = grid_mappings(data)
+    names = [other for other in data.data_vars if other not in mappings]
+    if name not in names and len(names) != 1:
+        raise ValueError(
+            f"The raster for {name!r} has no variable of that name. {suggestion(name, names)}"
+        )
+    chosen = name if name in names else names[0]
+    return data.set_coords(mappings)[chosen]
+
+
 def _window(sites: Sites, mesh: Mesh, what: str) -> dict[Hashable, slice]:
+    """The rows and columns of a rectilinear raster that lie under the mesh and its boundary."""
     polygon = region_of(mesh).polygon
-    shore = shapely.get_coordinates(shapely.segmentize(polygon, size_of(polygon) / 200))
-    xy = transform(np.vstack([mesh.nodes, shore]), mesh.crs, sites.crs)
-    window = {}
-    for axis, at, longitude in (
-        (sites.x, xy[:, 0], surface_of(sites.crs).curved),
-        (sites.y, xy[:, 1], False),
-    ):
-        cells, weights = Axis(axis.values, longitude).neighbours(at)
-        covered = ~np.isnan(weights[:, 0])
-        if not covered.any() and not _within(axis.values, at):
-            raise ValueError(
-                f"The {what} does not overlap the domain. It spans {extent(sites.bounds, sites.crs)}; the domain "
-                f"spans {extent(bounds_of(*mesh.nodes.T), mesh.crs)}. Check the CRS and the units of each."
-            )
-        # Where the raster ends inside the domain, it is needed up to that end.
-        first, last = (cells.min(), cells.max()) if covered.any() else (0, len(axis))
-        window[axis.dims[0]] = slice(max(first - _MARGIN, 0), last + _MARGIN + 1)
-    return window
+    segmented = shapely.segmentize(polygon, size_of(polygon) / _SEGMENTS_ACROSS)
+    shore = shapely.get_coordinates(segmented)
+    x, y = transform(np.vstack([mesh.nodes, shore]), mesh.crs, sites.crs).T
+
+    columns = _needed_cells(sites.x.values, x, is_longitude=surface_of(sites.crs).curved)
+    rows = _needed_cells(sites.y.values, y, is_longitude=False)
+    if columns is None or rows is None:
+        domain_bounds = bounds_of(*mesh.nodes.T)
+        raise ValueError(
+            f"The {what} does not overlap the domain. It spans {extent(sites.bounds, sites.crs)}; "
+            f"the domain spans {extent(domain_bounds, mesh.crs)}. "
+            "Check the CRS and the units of each."
+        )
+    return {sites.raw_x.dims[0]: columns, sites.raw_y.dims[0]: rows}
 
 
-def _within(centres: Array, at: Array) -> bool:
-    return bool((at < centres.min()).any() and (at > centres.max()).any())
+def _needed_cells(centres: Array, wanted: Array, is_longitude: bool) -> slice | None:
+    """The cells of one axis that the `wanted` positions need, or None if they all miss it."""
+    cells, weights = Axis(centres, is_longitude).neighbours(wanted)
+    covered = ~np.isnan(weights[:, 0])
+    if covered.any():
+        # Positions beyond the raster count too: where it ends inside the domain, it is needed up
+        # to that end.
+        first = cells.min()
+        last = cells.max()
+    elif (wanted < centres.min()).any() and (wanted > centres.max()).any():
+        # The whole raster lies between two positions.
+        first = 0
+        last = len(centres)
+    else:
+        return None
+    return slice(max(first - _MARGIN, 0), last + _MARGIN + 1)
 
 
-def check_raster_names(rasters: Any, names: list[str]) -> Mapping[str, Any]:
+def check_raster_names(rasters: Rasters | xr.Dataset | None, names: list[str]) -> Rasters:
+    """The raster of each covariate that has one. Only a Dataset may hold other things too."""
     if rasters is None:
         return {}
     if not isinstance(rasters, Mapping):
         raise TypeError(
-            "rasters must map each covariate's name to its raster, as in rasters={'elevation': dem}."
+            "rasters must map each covariate's name to its raster, "
+            "as in rasters={'elevation': dem}."
         )
     if isinstance(rasters, xr.Dataset):
         return {name: rasters for name in names if name in rasters}
@@ -172,10 +209,10 @@ def aligned(
     raster: Raster, name: str, data: xr.Dataset | xr.Coordinates, slices: Mapping[Hashable, int]
 ) -> Raster:
     """The raster with its slices in the order of the data's."""
+    what = f"raster {name!r}"
     values = raster.column.values
     for dim in raster.slices:
-        values = aligned_along(
-            values, dim, raster.indexes.get(dim), data, slices, f"raster {name!r}"
-        )
+        values = aligned_along(values, dim, raster.indexes.get(dim), data, slices, what)
+    # Along the data's slices, the data's own labels apply.
     indexes = {dim: index for dim, index in raster.indexes.items() if dim not in slices}
     return Raster(Column(values, raster.column.levels), raster.grid, indexes)

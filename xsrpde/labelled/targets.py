@@ -1,14 +1,18 @@
 """Where a prediction goes: a template raster, a new grid, stations or points."""
 
 import os
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+import pyproj
 import xarray as xr
 
+from xsrpde.aliases import Places
+from xsrpde.arrays import Array
+from xsrpde.geometry.surface import Surface
 from xsrpde.labelled.coordinates import Sites, find_sites
-from xsrpde.labelled.crs import bounds_of, check_adoption, extent, length_unit, transform
+from xsrpde.labelled.crs import check_adoption, extent, length_unit
 from xsrpde.labelled.frames import as_dataset_of_sites, has_geometry, without_band
 from xsrpde.labelled.mesh import Mesh, region_of, triangulation_of
 from xsrpde.labelled.names import carried_coords, without_clashes
@@ -18,7 +22,10 @@ from xsrpde.limits import MAX_GRID_CELLS
 from xsrpde.messages import check_positive
 
 _CELLS_PER_EDGE = 3  # of the default grid
-_DEFAULT_CELLS = 1_000_000
+_DEFAULT_CELLS = 1_000_000  # the most that the default grid has
+_FEWEST_CELLS = 2  # along an axis, so that it has a spacing
+_ROUNDING = 1e-9  # of a cell; a span that is over by less needs no further cell
+_HIGHEST_SQUARE_LATITUDE = 80  # nearer a pole, square cells would span too much longitude
 _FAR = 3.0  # sizes of the domain; a target with no CRS that is further off is in another one
 
 
@@ -33,15 +40,15 @@ class Target:
         return carried_coords(self.data, self.sites.sizes, self.sites)
 
     @property
-    def chunks(self) -> dict[Any, Any] | None:
+    def chunks(self) -> dict[Hashable, tuple[int, ...]] | None:
         """The target's chunks along its sites, or None if it is in memory."""
-        lazy = [item for item in self.data.variables.values() if item.chunks is not None]
-        found = {
-            dim: chunks
-            for item in lazy
-            for dim, chunks in item.chunksizes.items()
-            if dim in self.sites.sizes
-        }
+        found = {}
+        for variable in self.data.variables.values():
+            if variable.chunks is None:
+                continue
+            for dim, chunks in variable.chunksizes.items():
+                if dim in self.sites.sizes:
+                    found[dim] = chunks
         return found or None
 
 
@@ -50,7 +57,9 @@ def own_target(coords: xr.Dataset, sites: Sites) -> Target:
     return Target(carried_coords(coords, sites.sizes), sites, own=True)
 
 
-def read_target(target: Any, resolution: float | None, mesh: Mesh, names: Any = ()) -> Target:
+def read_target(
+    target: Places | None, resolution: float | None, mesh: Mesh, names: Sequence[Hashable] = ()
+) -> Target:
     """`names` are those of the fit's own x and y."""
     if target is None:
         return new_grid(mesh, resolution)
@@ -58,93 +67,127 @@ def read_target(target: Any, resolution: float | None, mesh: Mesh, names: Any = 
         raise ValueError("Pass a target or a resolution, not both: a target has its own spacing.")
     data, crs = as_dataset_of_sites(_opened(target))
     data = without_clashes(without_band(data))
+
+    has_names_of_fit = len(names) == 2 and all(name in data.variables for name in names)
+    prefer = ("x", "y") if has_geometry(target) else ()
     try:
-        sites = find_sites(
-            data, crs=crs, what="target", prefer=("x", "y") if has_geometry(target) else ()
-        )
+        sites = find_sites(data, crs=crs, what="target", prefer=prefer)
     except ValueError:
-        if len(names) != 2 or not all(name in data.variables for name in names):
+        # The fit may have been given x= and y= whose names say nothing.
+        if not has_names_of_fit:
             raise
         sites = find_sites(data, crs=crs, what="target", prefer=tuple(names))
-    if not sites.sizes:  # one place, given as scalars
-        return read_target(
-            data.expand_dims("point").assign_coords(_as_point(data, sites)), None, mesh, names
-        )
-    if (
-        mesh.crs is None
-        and sites.crs is not None
-        and set(names) <= set(data.variables)
-        and len(names) == 2
-    ):
+
+    if not sites.sizes:
+        return read_target(_as_one_point(data, sites), None, mesh, names)
+    if mesh.crs is None and sites.crs is not None and has_names_of_fit:
+        # Nothing can be converted for a fit with no CRS, so use the coordinates that it used.
         sites = find_sites(data, what="target", prefer=tuple(names))
     _check_reach(sites, mesh)
     return Target(data, sites.adopting(mesh.crs))
 
 
-def _opened(target: Any) -> Any:
+def _opened(target: Places) -> Places:
     """A path as its raster, or as its table of points."""
     if not isinstance(target, str | os.PathLike):
         return target
     return open_stations(target) if is_table(target) else open_raster(target)
 
 
-def _as_point(data: xr.Dataset, sites: Sites) -> dict[Any, xr.Variable]:
-    return {name: data.variables[name].set_dims("point") for name in sites.names}
+def _as_one_point(data: xr.Dataset, sites: Sites) -> xr.Dataset:
+    """One place that is given as scalars, along a dimension of length 1."""
+    coords = {name: data.variables[name].set_dims("point") for name in sites.names}
+    return data.expand_dims("point").assign_coords(coords)
 
 
 def _check_reach(sites: Sites, mesh: Mesh) -> None:
+    """If only one side has a CRS, the other's numbers must look as if they were in it."""
     domain = region_of(mesh).polygon.bounds
     if sites.crs is None:
         check_adoption(sites.bounds, "target", domain, mesh.crs, "fit")
     elif mesh.crs is None:
         check_adoption(domain, "fit", sites.bounds, sites.crs, "target")
-    if (sites.crs is None) == (mesh.crs is None) or triangulation_of(mesh).surface.curved:
+
+    only_one_has_crs = (sites.crs is None) != (mesh.crs is None)
+    if not only_one_has_crs or triangulation_of(mesh).surface.curved:
         return
-    corners = transform(np.reshape(sites.adopting(mesh.crs).bounds, (2, 2)), sites.crs, mesh.crs)
-    own, low, high = bounds_of(*corners.T), np.array(domain[:2]), np.array(domain[2:])
-    if np.maximum(own[:2] - high, low - own[2:]).max() > _FAR * (high - low).max():
+    # Each corner is an (x, y): south-west for low, and north-east for high.
+    target_low, target_high = np.reshape(sites.adopting(mesh.crs).bounds, (2, 2))
+    domain_low, domain_high = np.reshape(domain, (2, 2))
+    gap = np.maximum(target_low - domain_high, domain_low - target_high).max()
+    domain_size = (domain_high - domain_low).max()
+    if gap > _FAR * domain_size:
         raise ValueError(
-            f"The target is far from the domain, and only one of them has a CRS. The target spans "
-            f"{extent(sites.bounds, sites.crs)}; the domain spans {extent(domain, mesh.crs)}. Give both a CRS."
+            "The target is far from the domain, and only one of them has a CRS. "
+            f"The target spans {extent(sites.bounds, sites.crs)}; "
+            f"the domain spans {extent(domain, mesh.crs)}. Give both a CRS."
         )
 
 
 def new_grid(mesh: Mesh, resolution: float | None) -> Target:
     """Square cells over the boundary, north up."""
+    triangulation = triangulation_of(mesh)
+    surface = triangulation.surface
     west, south, east, north = region_of(mesh).polygon.bounds
-    surface, scale = triangulation_of(mesh).surface, np.ones(2)
-    if surface.curved:
-        middle = 0.0 if south < 0 < north else min(abs(south + north) / 2, 80)
-        scale = np.radians(surface.radius) * np.array([np.cos(np.radians(middle)), 1.0])
+    middle_x = (west + east) / 2
+    middle_y = (south + north) / 2
+    # These, and the steps and counts below, are pairs: along x, and along y.
     spans = np.array([east - west, north - south])
+    unit_lengths = _unit_lengths(surface, south, north)
+
     if resolution is None:
-        resolution = max(
-            triangulation_of(mesh).resolution / _CELLS_PER_EDGE,
-            np.sqrt((spans * scale).prod() / _DEFAULT_CELLS),
-        )
+        area = (spans * unit_lengths).prod()
+        finest = np.sqrt(area / _DEFAULT_CELLS)
+        resolution = max(triangulation.resolution / _CELLS_PER_EDGE, finest)
     check_positive("resolution", resolution)
-    steps = resolution / scale
-    counts = np.maximum(np.ceil(spans / steps - 1e-9), 2)
-    if counts.prod() > MAX_GRID_CELLS:
+    steps = resolution / unit_lengths
+    counts = np.maximum(np.ceil(spans / steps - _ROUNDING), _FEWEST_CELLS)
+    _check_cell_count(counts.prod(), resolution, mesh.crs)
+
+    if surface.curved:  # never more than once round, nor past a pole
+        widest_spans = [360, 2 * (90 - abs(middle_y))]
+        steps = np.where(counts * steps > widest_spans, spans / counts, steps)
+    x = middle_x + _centred_offsets(counts[0], steps[0])
+    y = middle_y - _centred_offsets(counts[1], steps[1])
+    return _grid_target(x, y, mesh)
+
+
+def _unit_lengths(surface: Surface, south: float, north: float) -> Array:
+    """The length of one unit of x and of y. On the globe, the metres in a degree."""
+    if not surface.curved:
+        return np.ones(2)
+    # Cells can be square at one latitude only: the equator if it is inside, or else the middle.
+    middle = abs(south + north) / 2
+    latitude = 0.0 if south < 0 < north else min(middle, _HIGHEST_SQUARE_LATITUDE)
+    degree_of_latitude = np.radians(surface.radius)
+    return degree_of_latitude * np.array([np.cos(np.radians(latitude)), 1.0])
+
+
+def _check_cell_count(count: float, resolution: float, crs: pyproj.CRS | None) -> None:
+    if count > MAX_GRID_CELLS:
+        unit = length_unit(crs) or "the units of the data"
         raise ValueError(
-            f"resolution={resolution:g} would make {counts.prod():,.0f} cells, and the limit is "
-            f"{MAX_GRID_CELLS:,}. It is a cell's width in {length_unit(mesh.crs) or 'the units of the data'}. "
+            f"resolution={resolution:g} would make {count:,.0f} cells, and the limit is "
+            f"{MAX_GRID_CELLS:,}. It is a cell's width in {unit}. "
             "Use a larger one, or predict onto a Dask-backed template."
         )
-    if surface.curved:  # never past a pole, nor more than once round
-        steps = np.where(
-            counts * steps > [360, 2 * (90 - abs(south + north) / 2)], spans / counts, steps
-        )
-    x, y = ((np.arange(count) - (count - 1) / 2) * step for count, step in zip(counts, steps))
-    names = (
-        ("lon", "lat")
-        if surface.curved and mesh.crs is not None and not mesh.crs.is_derived
-        else ("x", "y")
-    )
-    attrs = {axis["axis"]: axis for axis in mesh.crs.cs_to_cf()} if mesh.crs else {}
+
+
+def _centred_offsets(count: float, step: float) -> Array:
+    return (np.arange(count) - (count - 1) / 2) * step
+
+
+def _grid_target(x: Array, y: Array, mesh: Mesh) -> Target:
+    """The axes, with the names and the CF attributes that suit the mesh's CRS."""
+    crs = mesh.crs
+    # The degrees of a rotated pole, whose CRS is derived, are not true ones.
+    true_degrees = triangulation_of(mesh).surface.curved and crs is not None and not crs.is_derived
+    x_name, y_name = ("lon", "lat") if true_degrees else ("x", "y")
+    described_axes = [] if crs is None else crs.cs_to_cf()
+    attrs = {described["axis"]: described for described in described_axes}
     coords = {
-        names[1]: (names[1], (south + north) / 2 - y, attrs.get("Y", {})),
-        names[0]: (names[0], (west + east) / 2 + x, attrs.get("X", {})),
+        y_name: (y_name, y, attrs.get("Y", {})),
+        x_name: (x_name, x, attrs.get("X", {})),
     }
     data = xr.Dataset(coords=coords)
-    return Target(data, find_sites(data, x=names[0], y=names[1], crs=mesh.crs))
+    return Target(data, find_sites(data, x=x_name, y=y_name, crs=crs))
