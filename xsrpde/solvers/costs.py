@@ -5,25 +5,43 @@ Costs are rough seconds on one core. Only their ratios matter.
 
 from xsrpde.solvers.spectral import decomposed_size
 
-_MAX_DECOMPOSED = 4_000
+_MAX_DECOMPOSED = 4_000  # rows of the dense matrix that is decomposed
 _MAX_ENTRIES = 40_000_000  # of the dense matrix that every task is sent
 _MAX_GAPS = 150  # their pairwise products are held in memory
 
+_SETUP_SECONDS = 1e-3  # of a factorisation, however small
+_NODE_SECONDS = 1.2e-6
+_FILL_EXPONENT = 1.25  # the factor fills in, so its cost grows faster than the mesh
+
+# What one slice costs the sparse engine, in factorisations.
+_FACTORISATIONS_TO_SEARCH = 14
+_FACTORISATIONS_TO_FIT = 2
+
+_SOLVES_PER_FACTORISATION = 40  # this many take as long as the factorisation itself
+
+# Times the cube of the size. In node space the eigenproblem is a generalised one, and slower.
+_OBSERVATION_SPACE_SECONDS = 2e-10
+_NODE_SPACE_SECONDS = 4e-10
+
+_GAP_PAIR_SECONDS = 4e-9  # for each pair of gaps and each mode
+
 
 def factorisation_seconds(n_nodes: int) -> float:
-    return 1e-3 + 1.2e-6 * n_nodes**1.25
+    return _SETUP_SECONDS + _NODE_SECONDS * n_nodes**_FILL_EXPONENT
 
 
 def sparse_seconds(n_nodes: int, searches: bool) -> float:
-    return factorisation_seconds(n_nodes) * (14 if searches else 2)
+    """For one slice, whose λ is searched for or is given."""
+    factorisations = _FACTORISATIONS_TO_SEARCH if searches else _FACTORISATIONS_TO_FIT
+    return factorisation_seconds(n_nodes) * factorisations
 
 
 def decomposition_seconds(n_obs: int, n_nodes: int) -> float:
+    """To build the dense matrix, with one solve for each column, and to find its eigenvectors."""
     size = decomposed_size(n_obs, n_nodes)
-    return (
-        factorisation_seconds(n_nodes) * (1 + size / 40)
-        + (2e-10 if size == n_obs else 4e-10) * size**3
-    )
+    building = factorisation_seconds(n_nodes) * (1 + size / _SOLVES_PER_FACTORISATION)
+    rate = _OBSERVATION_SPACE_SECONDS if size == n_obs else _NODE_SPACE_SECONDS
+    return building + rate * size**3
 
 
 def prefers_spectral(n_obs: int, n_nodes: int, n_slices: int, searches: bool) -> bool:
@@ -36,5 +54,7 @@ def prefers_spectral(n_obs: int, n_nodes: int, n_slices: int, searches: bool) ->
 
 def prefers_gaps(n_gaps: int, n_obs: int, n_nodes: int, searches: bool) -> bool:
     """Whether a slice should borrow the decomposition of all `n_obs` sites."""
-    cost = 4e-9 * n_gaps**2 * decomposed_size(n_obs, n_nodes)
-    return n_gaps <= min(_MAX_GAPS, n_obs / 2) and cost < sparse_seconds(n_nodes, searches)
+    if n_gaps > min(_MAX_GAPS, n_obs / 2):
+        return False
+    borrowing = _GAP_PAIR_SECONDS * n_gaps**2 * decomposed_size(n_obs, n_nodes)
+    return borrowing < sparse_seconds(n_nodes, searches)

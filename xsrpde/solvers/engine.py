@@ -1,8 +1,13 @@
-"""The interface between the models and the engines that apply `Λ = I - Ψ(A + λP)⁻¹Ψᵀ`."""
+"""The interface between the models and the engines that apply `Λ = I - Ψ(A + λP)⁻¹Ψᵀ`.
+
+Ψ takes a field's values at the N nodes to the observations, and `A = ΨᵀΨ`. P is the penalty on
+roughness, λ is its weight, and d counts the fields that it does not penalise. `I - Λ` is then the
+smoother, and Λ turns data into what the smoother leaves of them.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, TypeAlias
 
 import numpy as np
 
@@ -11,7 +16,10 @@ from xsrpde.arrays import Array, transposed
 
 @dataclass(frozen=True)
 class Forms:
-    """All that a criterion needs to know of some columns V. Leading axes are slices and values of λ."""
+    """All that a criterion needs to know of some columns V.
+
+    The leading axes are slices and values of λ.
+    """
 
     gram: Array  # VᵀΛV
     log_det: Array  # log|A + λP| - (N - d) log λ, up to a constant
@@ -23,30 +31,36 @@ class Forms:
         return np.linalg.solve(self.gram[..., :count, :count], self.gram[..., :count, count:])
 
     def absorb(self, count: int) -> "Forms":
-        """The forms of the other columns, once the first `count` are unpenalised covariates."""
+        """The forms of the other columns Z, once the first `count`, W, are unpenalised covariates.
+
+        With slopes `B = (WᵀΛW)⁻¹WᵀΛZ`, they are the forms of `Z - WB`. The determinant gains
+        `log|WᵀΛW|`, and the trace gains the degrees of freedom that W uses, `tr((WᵀΛW)⁻¹WᵀΛ²W)`.
+        """
         if count == 0:
             return self
-        head, slopes = self.gram[..., :count, :count], self.coefficients(count)
+        covariate_gram = self.gram[..., :count, :count]
+        slopes = self.coefficients(count)
         gram = self.gram[..., count:, count:] - self.gram[..., count:, :count] @ slopes
-        log_det = self.log_det + np.linalg.slogdet(head)[1]
+        log_det = self.log_det + np.linalg.slogdet(covariate_gram)[1]
         if self.squared is None or self.trace is None:
             return Forms(gram, log_det)
-        rest = self.squared[..., count:] - self.squared[..., :count] @ slopes
-        squared = rest[..., count:, :] - transposed(slopes) @ rest[..., :count, :]
-        used = np.trace(
-            np.linalg.solve(head, self.squared[..., :count, :count]), axis1=-2, axis2=-1
-        )
-        return Forms(gram, log_det, squared, self.trace + used)
+
+        one_sided = self.squared[..., count:] - self.squared[..., :count] @ slopes  # VᵀΛ²(Z - WB)
+        squared = one_sided[..., count:, :] - transposed(slopes) @ one_sided[..., :count, :]
+        freedom = np.linalg.solve(covariate_gram, self.squared[..., :count, :count])
+        trace = self.trace + np.trace(freedom, axis1=-2, axis2=-1)
+        return Forms(gram, log_det, squared, trace)
 
 
-# Takes λ of shape (slices or 1, candidates), and whether `squared` and `trace` are wanted.
-Curve = Callable[[Array, bool], Forms]
+#: Takes λ of shape (slices or 1, candidates), and whether `squared` and `trace` are wanted.
+Curve: TypeAlias = Callable[[Array, bool], Forms]
 
 
 class Engine(Protocol):
     """The smoother for one set of weighted observations."""
 
-    #: Whether a further λ costs next to nothing, so that a search may try many, for all slices at once.
+    #: Whether a further λ costs next to nothing, so that a search may try many, for all slices at
+    #: once.
     sweeps: bool
 
     def curve(self, columns: Array) -> Curve:

@@ -1,4 +1,7 @@
-"""One fill-reducing order of the nodes, reused for every factorisation on a mesh."""
+"""One fill-reducing order of the nodes, reused for every factorisation on a mesh.
+
+Eliminating a node couples all its neighbours, so the order decides how sparse the factor stays.
+"""
 
 import numpy as np
 import scipy.sparse as sp
@@ -21,15 +24,21 @@ def elimination_order(graph: Sparse) -> Array:
 def _nested_dissection(graph: Sparse) -> Array:
     import pymetis
 
-    adjacency = pymetis.CSRAdjacency(graph.indptr.astype(np.int64), graph.indices.astype(np.int64))
-    return np.asarray(pymetis.nested_dissection(adjacency=adjacency)[0])
+    starts = graph.indptr.astype(np.int64)
+    neighbours = graph.indices.astype(np.int64)
+    order, _ = pymetis.nested_dissection(adjacency=pymetis.CSRAdjacency(starts, neighbours))
+    return np.asarray(order)
 
 
 def _minimum_degree(graph: Sparse) -> Array:
-    """SciPy gives this ordering only with a factorisation, so factor a matrix of the same pattern."""
+    """SciPy gives this order only with a factorisation, so factor a matrix of the same pattern."""
     pattern = (graph != 0).astype(float)
-    dominant = (pattern + sp.diags_array(pattern.sum(axis=1) + 1)).tocsc()
+    # A diagonal that outweighs the rest of its row makes the matrix regular, with no pivoting.
+    diagonal = sp.diags_array(pattern.sum(axis=1) + 1)
     factor = splu(
-        dominant, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
+        (pattern + diagonal).tocsc(),
+        permc_spec="MMD_AT_PLUS_A",
+        diag_pivot_thresh=0,
+        options={"SymmetricMode": True},
     )
     return np.argsort(factor.perm_c)

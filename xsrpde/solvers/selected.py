@@ -1,4 +1,8 @@
-"""`(A + λP)⁻¹` on the mesh's nodes and edges, which is all that a standard error needs."""
+"""`(A + λP)⁻¹` on the mesh's nodes and edges, which is all that a standard error needs.
+
+That inverse is the covariance of the field at the nodes, up to the noise's variance, and is dense.
+But a point sees only its triangle's three corners, so only entries between neighbours count.
+"""
 
 import numpy as np
 
@@ -11,8 +15,7 @@ from xsrpde.solvers.saddle import Factor
 
 def selected_inverse(mesh: Triangulation, penalty: Penalty, factor: Factor) -> Array:
     """The entries for each node, then for each edge. They are zero at Dirichlet nodes."""
-    n_nodes = len(mesh.nodes)
-    position = np.full(n_nodes, -1)
+    position = np.full(len(mesh.nodes), -1)  # in the solver's order, or -1 at a Dirichlet node
     position[penalty.free] = np.arange(penalty.size)
     rows = np.concatenate([position, position[mesh.edges[:, 0]]])
     columns = np.concatenate([position, position[mesh.edges[:, 1]]])
@@ -23,13 +26,18 @@ def selected_inverse(mesh: Triangulation, penalty: Penalty, factor: Factor) -> A
 
 
 def quadratic_form(mesh: Triangulation, located: Located, inverse: Array) -> Array:
-    """`ψᵀ(A + λP)⁻¹ψ` at each point, for a stack of selected inverses."""
-    nodes, edges = (
-        mesh.triangles[located.triangle],
-        mesh.opposite_edges[located.triangle] + len(mesh.nodes),
-    )
-    weights, total = located.barycentric.T, np.zeros((*inverse.shape[:-1], len(nodes)))
-    for k in range(3):
-        total += inverse[..., nodes[:, k]] * weights[k] ** 2
-        total += inverse[..., edges[:, k]] * (2 * weights[k - 1] * weights[k - 2])
+    """`ψᵀ(A + λP)⁻¹ψ` at each point, for a stack of selected inverses.
+
+    ψ holds the point's weights on its corners. Each corner adds its entry times its weight squared,
+    and each edge adds its entry times twice the product of the weights at its ends.
+    """
+    corner_entries = mesh.triangles[located.triangle]
+    edge_entries = mesh.opposite_edges[located.triangle] + len(mesh.nodes)
+    weights = located.barycentric.T
+    total = np.zeros((*inverse.shape[:-1], len(corner_entries)))
+    for corner in range(3):
+        # The edge that is opposite a corner joins the other two.
+        edge_weight = 2 * weights[corner - 1] * weights[corner - 2]
+        total += inverse[..., corner_entries[:, corner]] * weights[corner] ** 2
+        total += inverse[..., edge_entries[:, corner]] * edge_weight
     return total

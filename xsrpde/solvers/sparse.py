@@ -1,5 +1,7 @@
 """The sparse engine: one factorisation for each λ, on a mesh of any size."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from xsrpde.arrays import Array, Sparse
@@ -8,54 +10,78 @@ from xsrpde.solvers.engine import Curve, Forms
 from xsrpde.solvers.saddle import Factor, SaddleSystem
 
 
+class _SliceForms(NamedTuple):
+    """`Forms` for one slice at one λ."""
+
+    gram: Array
+    log_det: float
+    squared: Array
+    trace: float
+
+
 class SparseEngine:
     sweeps = False
 
     def __init__(self, penalty: Penalty, basis: Sparse, fixed: Sparse | None = None) -> None:
+        """`basis` is Ψ. `fixed` is `penalty_blocks(penalty)`, if the caller already has it."""
         self._basis = basis
         self._system = SaddleSystem(penalty, basis.T @ basis, fixed)
         self._latest: Factor | None = None
 
     def factor(self, smoothing: float, *, trace: bool = False) -> Factor:
-        if (
-            self._latest is None
-            or self._latest.smoothing != smoothing
-            or trace > self._latest.has_trace
-        ):
-            self._latest = None  # never hold two factors at once
-            self._latest = self._system.factor(smoothing, trace=trace)
+        """The latest factor if it will serve, and otherwise a new one."""
+        if self._latest is not None and self._latest.smoothing == smoothing:
+            lacks_trace = trace and not self._latest.has_trace
+            if not lacks_trace:
+                return self._latest
+        self._latest = None  # never hold two factors at once
+        self._latest = self._system.factor(smoothing, trace=trace)
         return self._latest
 
     def curve(self, columns: Array) -> Curve:
+        n_slices, _, n_columns = columns.shape
         loads = [self._basis.T @ own for own in columns]
 
         def forms(smoothing: Array, exact: bool) -> Forms:
-            smoothing = np.broadcast_to(smoothing, (len(columns), smoothing.shape[1]))
-            gram, squared = np.empty((2, *smoothing.shape, columns.shape[2], columns.shape[2]))
-            log_det, trace = np.empty((2, *smoothing.shape))
-            for step, index in np.ndindex(smoothing.shape[::-1]):  # slices in turn reuse a factor
-                at = index, step
-                parts = self._forms(columns[index], loads[index], float(smoothing[at]), exact)
-                gram[at], log_det[at], squared[at], trace[at] = parts
-            return Forms(gram, log_det, squared, trace) if exact else Forms(gram, log_det)
+            n_candidates = smoothing.shape[1]
+            shape = (n_slices, n_candidates)
+            smoothing = np.broadcast_to(smoothing, shape)
+            gram = np.empty((*shape, n_columns, n_columns))
+            squared = np.empty_like(gram)
+            log_det = np.empty(shape)
+            trace = np.empty(shape)
+            # The slices are the inner loop, so that those with the same λ share a factor.
+            for candidate, index in np.ndindex(n_candidates, n_slices):
+                at = (index, candidate)
+                found = self._slice_forms(columns[index], loads[index], float(smoothing[at]), exact)
+                gram[at] = found.gram
+                log_det[at] = found.log_det
+                squared[at] = found.squared
+                trace[at] = found.trace
+            if not exact:
+                return Forms(gram, log_det)
+            return Forms(gram, log_det, squared, trace)
 
         return forms
 
-    def _forms(
+    def _slice_forms(
         self, columns: Array, load: Array, smoothing: float, exact: bool
-    ) -> tuple[Array, float, Array, float]:
+    ) -> _SliceForms:
+        """For columns V, whose `load` is `ΨᵀV`."""
         factor = self.factor(smoothing, trace=exact)
-        residuals = columns - self._basis @ factor.solve(load)
+        residuals = columns - self._basis @ factor.solve(load)  # ΛV
         gram = columns.T @ residuals
-        return (
-            (gram + gram.T) / 2,
-            factor.log_det,
-            residuals.T @ residuals,
-            factor.trace if exact else np.nan,
+        return _SliceForms(
+            gram=(gram + gram.T) / 2,  # rounding leaves it not quite symmetric
+            log_det=factor.log_det,
+            squared=residuals.T @ residuals,
+            trace=factor.trace if exact else np.nan,
         )
 
     def field(self, values: Array, smoothing: Array) -> Array:
-        loads = self._basis.T @ values.T
+        # Each column starts as Ψᵀv, and is overwritten by its field to save memory.
+        columns = self._basis.T @ values.T
         for value in np.unique(smoothing):
-            loads[:, smoothing == value] = self.factor(value).solve(loads[:, smoothing == value])
-        return loads.T
+            chosen = smoothing == value
+            columns[:, chosen] = self.factor(value).solve(columns[:, chosen])
+        return columns.T

@@ -1,8 +1,13 @@
 """The spectral engine: one decomposition, after which every λ and every slice is a matrix product.
 
-The smoother `I - Λ = U diag(s) Uᵀ` is decomposed at one reference λ₀. Its eigenvectors do not depend
-on λ, and `s(λ) = s₀ / (s₀ + (1 - s₀) λ/λ₀)`. Unlike the kernel's, these eigenvalues lie in [0, 1] for
-every operator, and a λ₀ in the middle of the range halves the digits that its ends lose.
+The smoother `I - Λ = U diag(s) Uᵀ` is decomposed at one reference λ₀. Each column of U is a mode,
+and its eigenvalue s is the share of it that smoothing keeps. The modes do not depend on λ, and
+`s(λ) = s₀ / (s₀ + (1 - s₀) λ/λ₀)`. Unlike the kernel's, these eigenvalues lie in [0, 1] for every
+operator, and a λ₀ in the middle of the range halves the digits that its ends lose.
+
+With few observations the smoother itself is decomposed, in observation space, and U is square. With
+many, a problem of the mesh's size is solved, in node space. U then holds only the modes that a
+field can take, and Λ is the identity on all else.
 """
 
 import numpy as np
@@ -16,10 +21,15 @@ from xsrpde.solvers.saddle import SaddleSystem, anchoring
 
 _NEGLIGIBLE = 1e-14  # an eigenvalue that is rounding error
 _OBSERVATION_SPACE = 1.5  # is cheaper up to this many observations for each node
+_MAX_OBSERVATIONS = 6_000  # beyond this, the smaller of the two spaces is always taken
+_IMPULSE_BLOCK = 32  # columns of the smoother that are found at a time
+_LOG_GROUP = 8  # values that are multiplied together before a logarithm is taken
 
 
 def decomposed_size(n_obs: int, n_nodes: int) -> int:
-    return n_obs if n_obs <= max(n_nodes, min(_OBSERVATION_SPACE * n_nodes, 6_000)) else n_nodes
+    """The side of the dense matrix: `n_obs` in observation space, and `n_nodes` in node space."""
+    affordable = min(_OBSERVATION_SPACE * n_nodes, _MAX_OBSERVATIONS)
+    return n_obs if n_obs <= max(n_nodes, affordable) else n_nodes
 
 
 class SpectralEngine:
@@ -31,11 +41,16 @@ class SpectralEngine:
         self, penalty: Penalty, basis: Sparse, reference: float, *, fields: bool = True
     ) -> None:
         """Without `fields` it may give no `field`, and then holds nothing as large as the mesh."""
-        self.basis, self.reference = basis, reference
+        #: Ψ.
+        self.basis = basis
+        #: λ₀.
+        self.reference = reference
+        n_obs, n_nodes = basis.shape
         gram = basis.T @ basis
         system = SaddleSystem(penalty, gram)
+
         self._vectors: Array | None = None
-        if decomposed_size(*basis.shape) == basis.shape[0]:
+        if decomposed_size(n_obs, n_nodes) == n_obs:
             # Columns of `_fields` are (A + λ₀P)⁻¹Ψᵀ, and `_vectors` is U.
             smoother, self._fields = _smoothed_impulses(system, basis, reference, fields)
             shares, self._vectors = np.linalg.eigh(smoother)
@@ -45,9 +60,12 @@ class SpectralEngine:
             kept = shares > _NEGLIGIBLE
             shares = shares[kept]
             self._fields = modes[:, kept] / np.sqrt(shares)
+
+        #: s₀, in rising order.
         self.shares = np.clip(shares, 0.0, 1.0)
-        self.shares[len(shares) - system.null_dim :] = 1.0
-        self._penalised = slice(len(shares) - system.null_dim)
+        # The last modes are the levels that the penalty ignores, which every λ must keep whole.
+        self._n_penalised = len(shares) - system.null_dim
+        self.shares[self._n_penalised :] = 1.0
 
     @property
     def complete(self) -> bool:
@@ -58,7 +76,8 @@ class SpectralEngine:
         """`Uᵀv` for each row v."""
         if self._vectors is not None:
             return values @ self._vectors
-        return (self.basis.T @ values.T).T @ self._fields
+        loads = (self.basis.T @ values.T).T
+        return loads @ self._fields
 
     def rows(self, observations: Array | slice) -> Array:
         """Rows of U."""
@@ -66,101 +85,140 @@ class SpectralEngine:
             return self._vectors[observations]
         return self.basis[observations] @ self._fields
 
-    def _weights(self, smoothing: Array) -> tuple[Array, Array]:
-        """The eigenvalues of Λ, and `s₀/s(λ)`."""
+    def _spectrum(self, smoothing: Array) -> tuple[Array, Array]:
+        """For each λ and mode: the eigenvalue of Λ, `1 - s(λ)`, and the damping, `s₀/s(λ)`."""
         rough = (1 - self.shares) * (smoothing[..., None] / self.reference)
-        total = self.shares + rough
-        return np.divide(rough, total, out=rough), total
+        damping = self.shares + rough
+        eigenvalues = np.divide(rough, damping, out=rough)
+        return eigenvalues, damping
 
     def curve(self, columns: Array) -> Curve:
-        stacked = transposed(columns)
-        rotated = self.coordinates(stacked.reshape(-1, columns.shape[1])).reshape(
-            *stacked.shape[:2], -1
-        )
-        return self.curve_of(rotated, None if self.complete else stacked @ columns)
+        n_slices, n_obs, n_columns = columns.shape
+        as_rows = transposed(columns)
+        rotated = self.coordinates(as_rows.reshape(-1, n_obs)).reshape(n_slices, n_columns, -1)
+        plain = None if self.complete else as_rows @ columns
+        return self.curve_of(rotated, plain)
 
     def curve_of(self, rotated: Array, plain: Array | None) -> Curve:
-        """From the columns' coordinates (slice, column, mode) and, unless U is square, their `VᵀV`."""
-        count = rotated.shape[1]
-        rest = 0.0 if plain is None else (plain - rotated @ transposed(rotated))[:, None]
-        first, second = np.triu_indices(count)
-        pair = np.empty((count, count), int)
-        pair[first, second] = pair[second, first] = np.arange(len(first))
-        products = np.empty((len(rotated), len(first), rotated.shape[2]))
-        for column in range(count):  # row by row is several times quicker than fancy indexing
-            start = pair[column, column]
-            np.multiply(
-                rotated[:, column, None],
-                rotated[:, column:],
-                out=products[:, start : start + count - column],
-            )
+        """From the columns' coordinates (slice, column, mode) and, unless U is square, their `VᵀV`.
 
-        def summed(weights: Array) -> Array:
-            return np.take(weights @ transposed(products), pair, axis=-1) + rest
+        An entry of `VᵀΛV` is a sum over the modes, of Λ's eigenvalue times the product of two
+        columns' coordinates. Those products do not depend on λ, so they are found once.
+        """
+        # What lies outside U's modes passes through Λ unchanged.
+        outside: Array | float = 0.0
+        if plain is not None:
+            outside = (plain - rotated @ transposed(rotated))[:, None]
+        products, pair_of = _pair_products(rotated)
+
+        def weighted_gram(weights: Array) -> Array:
+            return np.take(weights @ transposed(products), pair_of, axis=-1) + outside
 
         def forms(smoothing: Array, exact: bool) -> Forms:
-            kept, total = self._weights(smoothing)
-            gram = summed(kept)
-            penalised = total[..., self._penalised]
-            log_det = _sum_of_logs(penalised) - penalised.shape[-1] * np.log(
-                smoothing / self.reference
-            )
+            eigenvalues, damping = self._spectrum(smoothing)
+            gram = weighted_gram(eigenvalues)
+            log_det = self._log_det(smoothing, damping)
             if not exact:
                 return Forms(gram, log_det)
-            return Forms(gram, log_det, summed(kept**2), (1 - kept).sum(axis=-1))
+            squared = weighted_gram(eigenvalues**2)
+            trace = (1 - eigenvalues).sum(axis=-1)
+            return Forms(gram, log_det, squared, trace)
 
         return forms
+
+    def _log_det(self, smoothing: Array, damping: Array) -> Array:
+        """`Forms.log_det`, as `Σ log(damping · λ₀/λ)` over the penalised modes."""
+        penalised = damping[..., : self._n_penalised]
+        return _sum_of_logs(penalised) - penalised.shape[-1] * np.log(smoothing / self.reference)
 
     def field(self, values: Array, smoothing: Array) -> Array:
         return self.field_of(self.coordinates(values), smoothing)
 
     def field_of(self, rotated: Array, smoothing: Array) -> Array:
-        scaled = rotated / self._weights(smoothing)[1]
+        """From the coordinates `Uᵀv`. The field at λ is the field at λ₀ of the damped modes."""
+        damped = rotated / self._spectrum(smoothing)[1]
         if self._vectors is not None:
-            return scaled @ self._vectors.T @ self._fields.T
-        return (scaled * self.shares) @ self._fields.T
+            return damped @ self._vectors.T @ self._fields.T
+        return (damped * self.shares) @ self._fields.T
 
     def residuals(self, values: Array, smoothing: Array) -> Array:
         """`Λv` for each row v."""
-        if self._vectors is None:
-            return values - (self.basis @ self.field(values, smoothing).T).T
-        return (self.coordinates(values) * self.eigenvalues(smoothing)) @ self._vectors.T
+        if self._vectors is not None:
+            return (self.coordinates(values) * self.eigenvalues(smoothing)) @ self._vectors.T
+        fitted = (self.basis @ self.field(values, smoothing).T).T
+        return values - fitted
 
     def eigenvalues(self, smoothing: Array) -> Array:
         """Of Λ, for each λ."""
-        return self._weights(smoothing)[0]
+        return self._spectrum(smoothing)[0]
 
     def eigenfields(self, above: float) -> Array:
-        """For node space: the fields whose values at the observations are eigenvectors. Only those with an
-        eigenvalue well `above` rounding error are orthogonal."""
+        """For node space: the fields whose values at the observations are eigenvectors.
+
+        Only those with an eigenvalue well `above` rounding error are orthogonal.
+        """
         return self._fields[:, self.shares > above]
 
 
+def _pair_products(rotated: Array) -> tuple[Array, Array]:
+    """The product of each pair of columns, as (slice, pair, mode), and a table of the pairs.
+
+    Each pair is held once. The table gives its number for two columns in either order.
+    """
+    n_slices, n_columns, n_modes = rotated.shape
+    first, second = np.triu_indices(n_columns)
+    numbers = np.arange(len(first))
+    pair_of = np.empty((n_columns, n_columns), int)
+    pair_of[first, second] = numbers
+    pair_of[second, first] = numbers
+
+    products = np.empty((n_slices, len(numbers), n_modes))
+    for column in range(n_columns):  # this loop is several times quicker than fancy indexing
+        start = pair_of[column, column]
+        stop = start + n_columns - column
+        np.multiply(rotated[:, column, None], rotated[:, column:], out=products[:, start:stop])
+    return products, pair_of
+
+
 def _sum_of_logs(values: Array) -> Array:
-    """Along the last axis. Multiplying in eights first saves most of the logarithms."""
-    step = values.shape[-1] // 8
-    grouped = values[..., : 8 * step].reshape(*values.shape[:-1], 8, step).prod(axis=-2)
-    return np.log(grouped).sum(axis=-1) + np.log(values[..., 8 * step :]).sum(axis=-1)
+    """Along the last axis. Multiplying in groups first saves most of the logarithms."""
+    n_groups = values.shape[-1] // _LOG_GROUP
+    n_grouped = _LOG_GROUP * n_groups
+    shape = (*values.shape[:-1], _LOG_GROUP, n_groups)
+    products = values[..., :n_grouped].reshape(shape).prod(axis=-2)
+    left_over = values[..., n_grouped:]
+    return np.log(products).sum(axis=-1) + np.log(left_over).sum(axis=-1)
 
 
 def _smoothed_impulses(
-    system: SaddleSystem, basis: Sparse, smoothing: float, keep: bool
+    system: SaddleSystem, basis: Sparse, smoothing: float, keep_fields: bool
 ) -> tuple[Array, Array]:
-    """The smoother's matrix and, if they are to be kept, the fields behind its columns."""
-    factor, (n_obs, n_nodes) = system.factor(smoothing), basis.shape
-    smoother, fields = np.empty((n_obs, n_obs)), np.empty((n_nodes if keep else 0, n_obs))
-    for block in blocks(n_obs, 32):
+    """The smoother `Ψ(A + λP)⁻¹Ψᵀ` and, if they are to be kept, the fields behind its columns.
+
+    Each column is the fit to an impulse: data that are 1 at one observation and 0 at the others.
+    """
+    factor = system.factor(smoothing)
+    n_obs, n_nodes = basis.shape
+    smoother = np.empty((n_obs, n_obs))
+    fields = np.empty((n_nodes if keep_fields else 0, n_obs))
+    for block in blocks(n_obs, _IMPULSE_BLOCK):
         solved = factor.solve(basis[block].toarray().T)
         smoother[block] = (basis @ solved).T
-        if keep:
+        if keep_fields:
             fields[:, block] = solved
-    return (smoother + smoother.T) / 2, fields
+    symmetric = (smoother + smoother.T) / 2
+    return symmetric, fields
+
+
+def _dense_penalty(penalty: Penalty, gram: Sparse) -> Array:
+    """`P = R₁ᵀR₀⁻¹R₁`, anchored on the pieces that have no data."""
+    over_mass = factorise(penalty.mass.tocsc()).solve(penalty.operator.toarray())
+    return penalty.operator.T @ over_mass + anchoring(penalty, gram)
 
 
 def _node_space(penalty: Penalty, gram: Sparse, smoothing: float) -> tuple[Array, Array]:
-    """Solve `Av = s (A + λP) v`."""
-    spread = factorise(penalty.mass.tocsc()).solve(penalty.operator.toarray())
-    system = smoothing * (penalty.operator.T @ spread + anchoring(penalty, gram)) + gram
+    """The shares s and the fields v that solve `Av = s (A + λP) v`."""
+    system = smoothing * _dense_penalty(penalty, gram) + gram
     return scipy.linalg.eigh(
         gram.toarray(), system, overwrite_a=True, overwrite_b=True, check_finite=False
     )

@@ -1,4 +1,9 @@
-"""Compiled loops of the selected inversion. Importing this module loads numba."""
+"""Compiled loops of the selected inversion. Importing this module loads numba.
+
+Takahashi's recurrence finds the inverse of `LDLᵀ` wherever L has an entry, and needs no other part
+of that dense inverse. Matrices are stored by column: the entries of column j are at the places
+`starts[j]` to `starts[j + 1]`, and `rows` says which row each is in.
+"""
 
 import numba
 import numpy as np
@@ -8,32 +13,42 @@ from xsrpde.arrays import Array
 
 @numba.njit(cache=True, nogil=True)
 def filled_pattern(starts: Array, rows: Array) -> tuple[Array, Array]:
-    """The strictly lower pattern of the Cholesky factor of a symmetric pattern, with sorted columns.
+    """The strictly lower pattern of a symmetric pattern's Cholesky factor, with sorted columns.
 
     SuperLU drops exact zeros from its own factor, but the recurrence needs them.
+
+    A column's parent in the elimination tree is the first row below the diagonal where the factor
+    has an entry. A row of the factor has entries all along the paths up that tree from its entries
+    in the matrix.
     """
     size = len(starts) - 1
-    parent, seen = np.full(size, -1, np.int32), np.full(size, -1, np.int32)
-    filled_starts = np.zeros(size + 1, np.int64)
-    for row in range(size):  # a row's entries are its paths up the elimination tree
-        seen[row] = row
+    parent = np.full(size, -1, np.int32)
+    last_visitor = np.full(size, -1, np.int32)  # the latest row whose paths reached each column
+
+    # The first walk builds the tree, and counts the entries of each column.
+    counts = np.zeros(size + 1, np.int64)
+    for row in range(size):
+        last_visitor[row] = row
         for column in rows[starts[row] : starts[row + 1]]:
-            while column < row and seen[column] != row:
+            while column < row and last_visitor[column] != row:
                 if parent[column] < 0:
                     parent[column] = row
-                seen[column] = row
-                filled_starts[column + 1] += 1
+                last_visitor[column] = row
+                counts[column + 1] += 1
                 column = parent[column]
-    filled_starts = np.cumsum(filled_starts)
-    filled_rows, cursor = np.empty(filled_starts[-1], np.int32), filled_starts[:-1].copy()
-    seen[:] = -1
+    filled_starts = np.cumsum(counts)
+
+    # The second walk writes the entries down. The rows come in order, so each column is sorted.
+    filled_rows = np.empty(filled_starts[-1], np.int32)
+    next_place = filled_starts[:-1].copy()
+    last_visitor[:] = -1
     for row in range(size):
-        seen[row] = row
+        last_visitor[row] = row
         for column in rows[starts[row] : starts[row + 1]]:
-            while column < row and seen[column] != row:
-                seen[column] = row
-                filled_rows[cursor[column]] = row
-                cursor[column] += 1
+            while column < row and last_visitor[column] != row:
+                last_visitor[column] = row
+                filled_rows[next_place[column]] = row
+                next_place[column] += 1
                 column = parent[column]
     return filled_starts, filled_rows
 
@@ -42,30 +57,41 @@ def filled_pattern(starts: Array, rows: Array) -> tuple[Array, Array]:
 def invert_on_pattern(
     starts: Array, rows: Array, lower_starts: Array, lower_rows: Array, lower: Array, pivots: Array
 ) -> tuple[Array, Array]:
-    """Takahashi's recurrence for `(LDLᵀ)⁻¹`: its diagonal, and its entries on the filled pattern."""
+    """`Z = (LDLᵀ)⁻¹`: its diagonal, and its entries on the filled pattern of `starts` and `rows`.
+
+    Column j follows from the later ones. With i and k among its rows below the diagonal,
+    `Zᵢⱼ = -Σₖ Zᵢₖ Lₖⱼ` and `Zⱼⱼ = 1/Dⱼ - Σₖ Lₖⱼ Zₖⱼ`.
+    """
     size = len(pivots)
-    inverse, diagonal = np.zeros(len(rows)), np.zeros(size)
-    factor, total = np.zeros(size), np.zeros(size)
+    inverse = np.zeros(len(rows))
+    diagonal = np.zeros(size)
+    factor_column = np.zeros(size)  # column j of L, with its zeros written out
+    sums = np.zeros(size)  # Σₖ Zᵢₖ Lₖⱼ, for each i
     for column in range(size - 1, -1, -1):
         for at in range(lower_starts[column], lower_starts[column + 1]):
-            factor[lower_rows[at]] = lower[at]
+            factor_column[lower_rows[at]] = lower[at]
+
         below = rows[starts[column] : starts[column + 1]]
-        total[below] = 0.0
+        sums[below] = 0.0
         for other in below:
-            weight, own = factor[other], factor[other] * diagonal[other]
+            weight = factor_column[other]
+            own_sum = weight * diagonal[other]
+            # Only Z's lower half is stored, so each entry serves both its row and its column.
             for at in range(starts[other], starts[other + 1]):
                 row = rows[at]
                 if row > below[-1]:
                     break
-                total[row] += inverse[at] * weight
-                own += inverse[at] * factor[row]
-            total[other] += own
+                sums[row] += inverse[at] * weight
+                own_sum += inverse[at] * factor_column[row]
+            sums[other] += own_sum
+
         diagonal[column] = 1.0 / pivots[column]
         for index, row in enumerate(below):
-            inverse[starts[column] + index] = -total[row]
-            diagonal[column] += factor[row] * total[row]
+            inverse[starts[column] + index] = -sums[row]
+            diagonal[column] += factor_column[row] * sums[row]
+
         for at in range(lower_starts[column], lower_starts[column + 1]):
-            factor[lower_rows[at]] = 0.0
+            factor_column[lower_rows[at]] = 0.0
     return diagonal, inverse
 
 
@@ -74,8 +100,8 @@ def entries(starts: Array, rows: Array, values: Array, first: Array, second: Arr
     """Off-diagonal entries of a symmetric matrix that is stored as its lower part."""
     found = np.empty(len(first))
     for index in range(len(first)):
-        column, row = min(first[index], second[index]), max(first[index], second[index])
-        found[index] = values[
-            starts[column] + np.searchsorted(rows[starts[column] : starts[column + 1]], row)
-        ]
+        column = min(first[index], second[index])
+        row = max(first[index], second[index])
+        rows_of_column = rows[starts[column] : starts[column + 1]]
+        found[index] = values[starts[column] + np.searchsorted(rows_of_column, row)]
     return found
