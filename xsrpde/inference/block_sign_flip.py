@@ -1,4 +1,8 @@
-"""Sign-flips of whole blocks, which keep the correlation of neighbouring scores, over random partitions."""
+"""Sign-flips of whole blocks, which keep the correlation of neighbouring scores.
+
+A block is the part of the mesh that is nearest, along its edges, to one of some random nodes. The
+replicates are pooled over many such partitions, so that no single one decides the result.
+"""
 
 import numpy as np
 
@@ -9,20 +13,26 @@ from xsrpde.inference.sign_flip import SignFlips, flipped_sums
 from xsrpde.regression.fitted_slice import FittedSlice
 
 _FLIPS_PER_PARTITION = 125
-_PROBES = 16
+_PROBES = 16  # rows of the smoother that are looked at
 _BAND = 0.05  # an entry of the smoother counts if it is this share of its row's largest
-_AUTOMATIC = (20, 2_000)
+
+# The range of the automatic number of blocks.
+_FEWEST_BLOCKS = 20
+_MOST_BLOCKS = 2_000
 
 
 def automatic_blocks(fit: FittedSlice) -> int:
     """The observations over the smoother's mean bandwidth, which a few of its rows show."""
     n_obs = fit.problem.n_obs
-    impulses = np.zeros((n_obs, min(_PROBES, n_obs)))
-    impulses[
-        np.linspace(0, n_obs - 1, impulses.shape[1]).astype(int), np.arange(impulses.shape[1])
-    ] = 1
-    rows = np.abs(impulses - fit.residuals(impulses))
-    return int(np.clip(n_obs / (rows >= _BAND * rows.max(axis=0)).sum(axis=0).mean(), *_AUTOMATIC))
+    n_probes = min(_PROBES, n_obs)
+    probed = np.linspace(0, n_obs - 1, n_probes).astype(int)
+    impulses = np.zeros((n_obs, n_probes))
+    impulses[probed, np.arange(n_probes)] = 1
+    # The smoother is symmetric, so its fit to an impulse is that observation's row.
+    influence = np.abs(impulses - fit.residuals(impulses))
+    in_band = influence >= _BAND * influence.max(axis=0)
+    bandwidth = in_band.sum(axis=0).mean()
+    return int(np.clip(n_obs / bandwidth, _FEWEST_BLOCKS, _MOST_BLOCKS))
 
 
 class BlockSignFlips(SignFlips):
@@ -35,19 +45,22 @@ class BlockSignFlips(SignFlips):
         n_blocks: int | None,
     ) -> None:
         super().__init__(terms, estimate, hypothesis)
-        mesh, problem = fit.space.mesh, fit.problem
-        corner = problem.placement.nearest_node[problem.rows]
-        self._graph, self._pieces = mesh.graph, mesh.pieces
-        self._nodes, node_of = np.unique(corner, return_inverse=True)
-        self.n_blocks = min(n_blocks or automatic_blocks(fit), len(self._nodes))
+        self._graph = fit.space.mesh.graph
+        self._pieces = fit.space.mesh.pieces
+        nearest_node = fit.problem.placement.nearest_node[fit.problem.rows]
+        self._nodes, node_of = np.unique(nearest_node, return_inverse=True)
+        if not n_blocks:
+            n_blocks = automatic_blocks(fit)
+        self.n_blocks = min(n_blocks, len(self._nodes))
         self.terms = summed_by(node_of, terms)  # observations at one node are always in one block
 
     def draw(self, rng: np.random.Generator, size: int) -> Array:
         draws = []
         for part in blocks(size, _FLIPS_PER_PARTITION):
             centres = rng.choice(self._nodes, self.n_blocks, replace=False)
-            cell = graph_voronoi(self._graph, self._pieces, centres)[self._nodes]
-            draws.append(flipped_sums(summed_by(cell, self.terms), rng, part.stop - part.start))
+            block_of = graph_voronoi(self._graph, self._pieces, centres)[self._nodes]
+            block_terms = summed_by(block_of, self.terms)
+            draws.append(flipped_sums(block_terms, rng, part.stop - part.start))
         return np.concatenate(draws)
 
     def finish(self, draws: Array) -> dict[str, Array]:

@@ -1,4 +1,12 @@
-"""What is left of a response once other covariates' effects are removed. The spatial field stays in it."""
+"""What is left of a response once other covariates' effects are removed.
+
+The effects are straight lines ("linear"), penalised splines ("additive") or local averages
+("kernel"). The first two are fitted together with a spatial field, but only the covariates' part is
+subtracted: the field stays in the residual.
+"""
+
+import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,12 +16,28 @@ from xsrpde.regression.engine_choice import engine_for
 from xsrpde.regression.least_squares import fit_problem
 from xsrpde.regression.problem import Problem
 from xsrpde.regression.smoothing import Smoothing, choose
-from xsrpde.solvers.engine import Forms
+from xsrpde.solvers.engine import Engine, Forms
+
+_TINY = 1e-300  # keeps a divisor or a logarithm from zero
 
 _KNOTS = 8
+_STRAIGHT_SHAPES = 2  # the constant and the line, which have no roughness
+_LEAST_ROUGHNESS = 1e-14  # of a curved shape, beside the roughest one's
+
+_UNPENALISED = -1  # the group of the columns that have no ridge
 _RIDGE_STEPS = 25
+_LEAST_FREEDOM = 1e-12  # that a group is taken to use
+# Ridges, as multiples of the mean diagonal entry of their group.
+_FIRST_RIDGE = 0.1
+_SMALLEST_RIDGE = 1e-6
+_LARGEST_RIDGE = 1e6
+
 _BANDWIDTHS = np.geomspace(0.1, 30, 14)  # in standard deviations
-_TUNING_POINTS, _REFERENCE_POINTS = 600, 5_000
+_FIRST_BANDWIDTH = 2.0
+_TUNING_POINTS = 600
+_REFERENCE_POINTS = 5_000
+_KERNEL_BLOCK = 200  # points whose weights are held at a time
+_WEIGHT_OF_MEAN = 1e-12
 
 
 def residual(
@@ -25,82 +49,116 @@ def residual(
     theta: float,
     smoothing: Smoothing,
 ) -> Array:
-    """`problem` gives the sites and weights; `others` and `tested` are covariates at those sites."""
+    """`problem` gives the sites and weights; `others` and `tested` are covariates at those sites.
+
+    Each of the others first keeps only the share `theta` of its trend with the tested covariate.
+    """
     if not others.shape[1]:
         return response
     if theta < 1:
-        others = others - (1 - theta) * np.column_stack(
-            [_trend(tested, column, model) for column in others.T]
-        )
+        trends = np.column_stack([_trend(tested, column, model) for column in others.T])
+        others = others - (1 - theta) * trends
     if model == "kernel":
         return response - kernel_regression(others, response)
+
     curves = [_wiggles(column) for column in others.T] if model == "additive" else []
     design = np.column_stack([others, *curves])
     own = Problem(problem.placement, problem.rows, problem.weights, response[None], design[None])
-    first = np.array([0])
-    engine = engine_for(own, first, smoothing, None)
-    if design.shape[1] == others.shape[1]:
-        return response - design @ fit_problem(own, first, engine, smoothing)["coef"][0]
-    groups = np.repeat(
-        np.arange(-1, len(curves)), [others.shape[1], *(curve.shape[1] for curve in curves)]
-    )
-    curve = engine.curve(np.column_stack([own.design[0] * own.scales[0], own.response[0]])[None])
-    free = own.n_obs - own.null_dim - others.shape[1]
+    only_slice = np.array([0])
+    engine = engine_for(own, only_slice, smoothing, None)
+    n_straight = others.shape[1]
+    if design.shape[1] == n_straight:
+        coef = fit_problem(own, only_slice, engine, smoothing)["coef"][0]
+    else:
+        coef = _additive_coef(own, engine, smoothing, n_straight, curves)
+    return response - design @ coef
 
-    def criterion(at: Array) -> Array:
-        return _ridge(curve(np.exp(at), False), groups, free)[0]
 
-    value = choose(criterion, smoothing, own.space, own.n_obs, own.total_weight, engine.sweeps)[0]
-    return response - design @ _ridge(curve(value[:, None], False), groups, free)[1][0, 0]
+def _additive_coef(
+    problem: Problem, engine: Engine, smoothing: Smoothing, n_straight: int, curves: list[Array]
+) -> Array:
+    """For a design of `n_straight` plain columns and then the curves, each with its own ridge."""
+    group_numbers = [_UNPENALISED, *range(len(curves))]
+    group_sizes = [n_straight, *(curve.shape[1] for curve in curves)]
+    groups = np.repeat(group_numbers, group_sizes)
+    freedom = int(problem.n_obs - problem.null_dim - n_straight)
+    # `Problem` scales each column, but a ridge stands for roughness only in the curves' own units.
+    columns = np.column_stack([problem.design[0] * problem.scales[0], problem.response[0]])
+    forms_at = engine.curve(columns[None])
+
+    def criterion(log_smoothing: Array) -> Array:
+        return _ridge(forms_at(np.exp(log_smoothing), False), groups, freedom).score
+
+    chosen = choose(
+        criterion, smoothing, problem.space, problem.n_obs, problem.total_weight, engine.sweeps
+    )[0]
+    return _ridge(forms_at(chosen[:, None], False), groups, freedom).coef[0, 0]
 
 
 def _wiggles(values: Array) -> Array:
-    """The curved part of a spline in `values`, in columns whose squared coefficients sum to its roughness."""
+    """The curved part of a spline in `values`.
+
+    Its columns are scaled so that their squared coefficients sum to the spline's roughness.
+    """
     values = (values - values.mean()) / values.std()
-    breaks = np.unique(np.quantile(np.unique(values), np.linspace(0, 1, _KNOTS)))
-    if len(np.unique(values)) < _KNOTS:  # an indicator, or nearly one
+    distinct = np.unique(values)
+    if len(distinct) < _KNOTS:  # an indicator, or nearly one
         return np.empty((len(values), 0))
+    breaks = np.unique(np.quantile(distinct, np.linspace(0, 1, _KNOTS)))
     splines = Splines(breaks)
     roughness, shapes = np.linalg.eigh(splines.gram(2))
-    return (
-        splines.at(values)
-        @ shapes[:, 2:]
-        / np.sqrt(np.maximum(roughness[2:], 1e-14 * roughness[-1]))
-    )
+    curved_shapes = shapes[:, _STRAIGHT_SHAPES:]
+    curved_roughness = np.maximum(roughness[_STRAIGHT_SHAPES:], _LEAST_ROUGHNESS * roughness[-1])
+    return splines.at(values) @ curved_shapes / np.sqrt(curved_roughness)
 
 
-def _ridge(forms: Forms, groups: Array, free: int) -> tuple[Array, Array]:
-    """The REML score and the coefficients, with one ridge for each group of columns from 0 up.
+class _RidgeFit(NamedTuple):
+    score: Array  # REML
+    coef: Array
 
-    The ridges come from the fixed-point update of Wood and Fasiolo, "A generalized Fellner-Schall method for
-    smoothing parameter optimization".
+
+def _ridge(forms: Forms, groups: Array, freedom: int) -> _RidgeFit:
+    """Regress the last column on the others, with one ridge for each group of columns from 0 up.
+
+    `freedom` is the number of observations, less that of the unpenalised coefficients.
+
+    The ridges come from the fixed-point update of Wood and Fasiolo, "A generalized Fellner-Schall
+    method for smoothing parameter optimization": each becomes the noise's variance, times the
+    degrees of freedom that its group uses, over the sum of the group's squared coefficients.
     """
-    gram, right, total = (
-        forms.gram[..., :-1, :-1],
-        forms.gram[..., :-1, -1:],
-        forms.gram[..., -1, -1],
-    )
-    member = (groups[:, None] == np.unique(groups[groups >= 0])).astype(float)
-    sizes, diagonal = member.sum(axis=0), np.diagonal(gram, axis1=-2, axis2=-1)
-    typical = diagonal @ member / sizes
-    ridges = 0.1 * typical
+    gram = forms.gram[..., :-1, :-1]
+    right = forms.gram[..., :-1, -1:]
+    total_squares = forms.gram[..., -1, -1]
+    penalised_groups = np.unique(groups[groups != _UNPENALISED])
+    membership = (groups[:, None] == penalised_groups).astype(float)  # (column, group)
+    sizes = membership.sum(axis=0)
+    typical = _diagonals(gram) @ membership / sizes
+
+    ridges = _FIRST_RIDGE * typical
     for step in range(_RIDGE_STEPS + 1):
-        system = gram + (ridges @ member.T)[..., None] * np.eye(len(groups))
+        column_ridges = ridges @ membership.T
+        system = gram + column_ridges[..., None] * np.eye(len(groups))
         inverse = np.linalg.inv(system)
         coef = (inverse @ right)[..., 0]
-        left = np.maximum(total - (coef * right[..., 0]).sum(axis=-1), 1e-300)
-        if step < _RIDGE_STEPS:
-            used = np.maximum(
-                sizes - ridges * (np.diagonal(inverse, axis1=-2, axis2=-1) @ member), 1e-12
-            )
-            ridges = np.clip(
-                left[..., None] / free * used / (coef**2 @ member + 1e-300),
-                1e-6 * typical,
-                1e6 * typical,
-            )
-    return free * np.log(left) + forms.log_det + np.linalg.slogdet(system)[1] - np.log(
-        ridges
-    ) @ sizes, coef
+        explained = (coef * right[..., 0]).sum(axis=-1)
+        unexplained = np.maximum(total_squares - explained, _TINY)
+        if step == _RIDGE_STEPS:  # the fit must be that of the final ridges
+            break
+        variance = unexplained[..., None] / freedom
+        shrunk_away = ridges * (_diagonals(inverse) @ membership)
+        used = np.maximum(sizes - shrunk_away, _LEAST_FREEDOM)
+        roughness = coef**2 @ membership + _TINY
+        updated = variance * used / roughness
+        ridges = np.clip(updated, _SMALLEST_RIDGE * typical, _LARGEST_RIDGE * typical)
+
+    misfit = freedom * np.log(unexplained)
+    system_log_det = np.linalg.slogdet(system)[1]
+    ridge_log_det = np.log(ridges) @ sizes
+    return _RidgeFit(misfit + forms.log_det + system_log_det - ridge_log_det, coef)
+
+
+def _diagonals(matrices: Array) -> Array:
+    return np.diagonal(matrices, axis1=-2, axis2=-1)
 
 
 def _trend(tested: Array, values: Array, model: str) -> Array:
@@ -110,48 +168,72 @@ def _trend(tested: Array, values: Array, model: str) -> Array:
     curve = _wiggles(tested) if model == "additive" else np.empty((len(tested), 0))
     columns = np.column_stack([tested, curve, values])
     columns = columns - columns.mean(axis=0)
-    groups = np.r_[-1, np.zeros(curve.shape[1], int)]
-    return (
-        columns[:, :-1]
-        @ _ridge(Forms(columns.T @ columns, np.zeros(())), groups, len(values) - 2)[1]
-    )
+    groups = np.repeat([_UNPENALISED, 0], [1, curve.shape[1]])
+    without_field = Forms(gram=columns.T @ columns, log_det=np.zeros(()))
+    freedom = len(values) - 2  # less the mean and the slope
+    return columns[:, :-1] @ _ridge(without_field, groups, freedom).coef
 
 
 def _epanechnikov(first: Array, second: Array, bandwidth: float) -> Array:
+    """The weight `max(1 - (distance / bandwidth)², 0)` of each pair."""
     return np.maximum(1 - (np.subtract.outer(first, second) / bandwidth) ** 2, 0.0)
 
 
 def _averaged(weights: Array, values: Array) -> Array:
-    """A point with no neighbour gets the mean."""
-    return (weights @ values + 1e-12 * values.mean()) / (weights.sum(axis=1) + 1e-12)
+    """The mean has a trace of weight too, so that a point with no neighbour gets it."""
+    total = weights @ values + _WEIGHT_OF_MEAN * values.mean()
+    return total / (weights.sum(axis=1) + _WEIGHT_OF_MEAN)
 
 
 def _bandwidths(points: Array, values: Array) -> Array:
     """By leave-one-out error, one covariate at a time."""
-    chosen = np.full(points.shape[1], 2.0)
-    for column in np.tile(np.arange(len(chosen)), 1 if len(chosen) == 1 else 2):
-        rest = 1 - np.eye(len(values))
-        for other in np.delete(np.arange(len(chosen)), column):
-            rest *= _epanechnikov(points[:, other], points[:, other], chosen[other])
-        fits = (
-            _averaged(rest * _epanechnikov(points[:, column], points[:, column], h), values)
-            for h in _BANDWIDTHS
-        )
-        chosen[column] = _BANDWIDTHS[np.argmin([((values - fit) ** 2).sum() for fit in fits])]
+    n_covariates = points.shape[1]
+    chosen = np.full(n_covariates, _FIRST_BANDWIDTH)
+    n_sweeps = 1 if n_covariates == 1 else 2  # each choice depends on the others
+    for _ in range(n_sweeps):
+        for column in range(n_covariates):
+            chosen[column] = _best_bandwidth(points, values, column, chosen)
     return chosen
 
 
+def _best_bandwidth(points: Array, values: Array, column: int, bandwidths: Array) -> float:
+    """For one covariate, while the others keep their `bandwidths`."""
+    fixed_weights = 1 - np.eye(len(values))  # each point is left out of its own average
+    for other, covariate in enumerate(points.T):
+        if other != column:
+            fixed_weights *= _epanechnikov(covariate, covariate, bandwidths[other])
+
+    def error(bandwidth: float) -> float:
+        weights = fixed_weights * _epanechnikov(points[:, column], points[:, column], bandwidth)
+        return ((values - _averaged(weights, values)) ** 2).sum()
+
+    errors = [error(bandwidth) for bandwidth in _BANDWIDTHS]
+    return _BANDWIDTHS[np.argmin(errors)]
+
+
+def _thinned(length: int, most: int) -> slice:
+    """Evenly, to at most `most`."""
+    return slice(None, None, math.ceil(length / most))
+
+
 def kernel_regression(covariates: Array, values: Array) -> Array:
-    """Nadaraya and Watson's estimator. Large samples are thinned evenly, to tune it and to average over."""
+    """Nadaraya and Watson's estimator: at each point, a weighted mean of the values near it.
+
+    Large samples are thinned evenly, to tune it and to average over.
+    """
     points = (covariates - covariates.mean(axis=0)) / covariates.std(axis=0)
-    tuning, reference = (
-        slice(None, None, -(-len(values) // most)) for most in (_TUNING_POINTS, _REFERENCE_POINTS)
-    )
-    shrink = (len(values[tuning]) / len(values[reference])) ** (1 / (4 + points.shape[1]))
-    bandwidths, fitted = shrink * _bandwidths(points[tuning], values[tuning]), np.empty(len(values))
-    for block in blocks(len(values), 200):
-        weights = np.ones((block.stop - block.start, len(values[reference])))
-        for column, bandwidth in zip(points.T, bandwidths):
-            weights *= _epanechnikov(column[block], column[reference], bandwidth)
+    tuning = _thinned(len(values), _TUNING_POINTS)
+    reference = _thinned(len(values), _REFERENCE_POINTS)
+    n_tuning = len(values[tuning])
+    n_reference = len(values[reference])
+    # With n points and p covariates, the best bandwidth falls as n^(-1 / (4 + p)).
+    shrink = (n_tuning / n_reference) ** (1 / (4 + points.shape[1]))
+    bandwidths = shrink * _bandwidths(points[tuning], values[tuning])
+
+    fitted = np.empty(len(values))
+    for block in blocks(len(values), _KERNEL_BLOCK):
+        weights = np.ones((block.stop - block.start, n_reference))
+        for covariate, bandwidth in zip(points.T, bandwidths, strict=True):
+            weights *= _epanechnikov(covariate[block], covariate[reference], bandwidth)
         fitted[block] = _averaged(weights, values[reference])
     return fitted

@@ -1,5 +1,10 @@
-"""The random-shift test of Wi, Kim, Mrkvička, Mateu and Park, "Robust Nonparametric Testing Approaches for
-Spatial Regression"."""
+"""The random-shift test of whether residuals depend on a covariate.
+
+Sliding the covariate's map over the sites keeps the spatial pattern of both, but breaks any link
+between them. The statistic with no shift is ranked among those of random shifts. The test is that
+of Wi, Kim, Mrkvička, Mateu and Park, "Robust Nonparametric Testing Approaches for Spatial
+Regression".
+"""
 
 import numpy as np
 
@@ -8,12 +13,19 @@ from xsrpde.geometry.shifts import Shifter
 from xsrpde.inference.hypothesis import resampled_pvalue
 from xsrpde.inference.shifted_maps import ShiftedMap
 
-_MAX_ROUNDS = 400
+_MAX_ROUNDS = 400  # of drawing again the shifts that left too few sites
+_FEWEST_SITES = 5
+_MOST_THINNING = 10  # a shift must keep one site in this many
+_TINY = 1e-300  # keeps a divisor from zero
+
+# The last axis of a map's statistics.
+_VALUE = 0
+_COUNT = 1
 
 
 def fewest_sites(n_sites: int) -> float:
     """A shift that leaves fewer is drawn again."""
-    return max(5, n_sites / 10)
+    return max(_FEWEST_SITES, n_sites / _MOST_THINNING)
 
 
 class RandomShifts:
@@ -22,7 +34,10 @@ class RandomShifts:
     def __init__(
         self, maps: list[ShiftedMap], shifter: Shifter, statistic: str, alternative: str
     ) -> None:
-        self._maps, self._shifter, self._statistic = maps, shifter, statistic
+        self._maps = maps
+        self._shifter = shifter
+        self._statistic = statistic
+        # Dependence of any kind raises the distance covariance, so it has only one tail.
         self._alternative = "greater" if statistic == "distance-covariance" else alternative
 
     def _at(self, shifts: Array) -> Array:
@@ -30,36 +45,51 @@ class RandomShifts:
 
     def draw(self, rng: np.random.Generator, size: int) -> Array:
         """(shift, term, statistic and count). A shift that could not be found is NaN."""
-        draws, wanted = np.full((size, len(self._maps), 2), np.nan), np.arange(size)
+        draws = np.full((size, len(self._maps), 2), np.nan)
+        wanted = np.arange(size)
+        fewest = fewest_sites(self._maps[0].n_sites)
         for _ in range(_MAX_ROUNDS):
             found = self._at(self._shifter.draw(rng, len(wanted)))
-            enough = found[..., 1].min(axis=1) >= fewest_sites(self._maps[0].n_sites)
-            draws[wanted[enough]], wanted = found[enough], wanted[~enough]
+            enough = found[..., _COUNT].min(axis=1) >= fewest
+            draws[wanted[enough]] = found[enough]
+            wanted = wanted[~enough]
             if not len(wanted):
                 break
         return draws
 
     def finish(self, draws: Array) -> dict[str, Array]:
-        values, counts = np.moveaxis(np.concatenate([self._at(np.zeros((1, 2))), draws]), -1, 0)
-        if np.isnan(values).any():
+        unshifted = self._at(np.zeros((1, 2)))
+        pooled = np.concatenate([unshifted, draws])
+        if np.isnan(pooled[..., _VALUE]).any():
             return {}
-        if self._statistic == "kendall":
-            values = values - values.mean(axis=0)
-        if self._statistic != "distance-covariance":
-            values = values * np.sqrt(counts)
-        tails = {
-            "greater": resampled_pvalue(values[0], values[1:]),
-            "less": resampled_pvalue(-values[0], -values[1:]),
-        }
-        tails["two-sided"] = np.minimum(2 * np.minimum(tails["greater"], tails["less"]), 1.0)
-        scores = (values - values.mean(axis=0)) / np.maximum(values.std(axis=0), 1e-300)
-        scores = {"greater": scores, "less": -scores, "two-sided": np.abs(scores)}[
-            self._alternative
-        ]
+        values = self._comparable(pooled[..., _VALUE], pooled[..., _COUNT])
+        extremity = self._extremity(values)
         return {
             "statistic": values[0],
-            "pvalue": tails[self._alternative],
+            "pvalue": self._pvalue(values[0], values[1:]),
             "null_distribution": values[1:].T,
-            "extremity": scores[0],
-            "null_maximum": scores[1:].max(axis=1),
+            "extremity": extremity[0],
+            "null_maximum": extremity[1:].max(axis=1),
         }
+
+    def _comparable(self, values: Array, counts: Array) -> Array:
+        """A shift that keeps fewer sites is noisier. Scaling by √count evens that out."""
+        if self._statistic == "distance-covariance":  # its formula already has the count
+            return values
+        if self._statistic == "kendall":
+            values = values - values.mean(axis=0)
+        return values * np.sqrt(counts)
+
+    def _pvalue(self, observed: Array, replicates: Array) -> Array:
+        upper = resampled_pvalue(observed, replicates)
+        lower = resampled_pvalue(-observed, -replicates)
+        if self._alternative == "two-sided":
+            return np.minimum(2 * np.minimum(upper, lower), 1.0)
+        return upper if self._alternative == "greater" else lower
+
+    def _extremity(self, values: Array) -> Array:
+        spread = np.maximum(values.std(axis=0), _TINY)
+        scores = (values - values.mean(axis=0)) / spread
+        if self._alternative == "two-sided":
+            return np.abs(scores)
+        return scores if self._alternative == "greater" else -scores

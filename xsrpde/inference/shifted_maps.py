@@ -1,7 +1,11 @@
-"""A covariate as it lies under fixed sites after a shift, and its dependence on the residuals there."""
+"""A covariate as it lies under fixed sites after a shift, and its link to the residuals there.
+
+After a shift v, the site s sees the covariate's value at `s - v`. The site is lost if that place is
+outside the domain or has no value.
+"""
 
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 from scipy import fft
@@ -19,31 +23,37 @@ class ShiftedMap(Protocol):
         """For each shift, the raw statistic and the number of sites that it rests on."""
 
 
+def _covariance(products: Array, first_sums: Array, second_sums: Array, counts: Array) -> Array:
+    """`(Σab - Σa Σb / n) / (n - 1)`, from those sums."""
+    centred_products = products - first_sums * second_sums / np.maximum(counts, 1)
+    return centred_products / np.maximum(counts - 1, 1)
+
+
 def dependence(statistic: str, residual: Array, shifted: Array) -> Array:
-    """For each row of `shifted`, which is NaN where a site is lost. `residual` is sorted and centred."""
+    """The statistic and the count for each row of `shifted`, which is NaN where a site is lost.
+
+    `residual` is sorted and centred.
+    """
     kept = ~np.isnan(shifted)
     counts = kept.sum(axis=1)
     if statistic == "covariance":
         filled = np.where(kept, shifted, 0.0)
-        products = filled @ residual - filled.sum(axis=1) * (kept @ residual) / np.maximum(
-            counts, 1
-        )
-        return np.column_stack([products / np.maximum(counts - 1, 1), counts])
-    from xsrpde.inference import dependence as compiled
+        values = _covariance(filled @ residual, filled.sum(axis=1), kept @ residual, counts)
+        return np.column_stack([values, counts])
 
-    measure, values = (
-        compiled.kendall if statistic == "kendall" else compiled.distance_covariance,
-        np.zeros(len(kept)),
-    )
+    from xsrpde.inference import dependence as compiled  # here, because it loads numba
+
+    measure = compiled.kendall if statistic == "kendall" else compiled.distance_covariance
+    values = np.zeros(len(shifted))
     for index in np.flatnonzero(counts > 1):
-        at = np.flatnonzero(kept[index])
-        own = shifted[index, at]
-        values[index] = measure(residual[at], own, own.argsort())
+        sites = np.flatnonzero(kept[index])
+        covariate = shifted[index, sites]
+        values[index] = measure(residual[sites], covariate, covariate.argsort())
     return np.column_stack([values, counts])
 
 
 class ScatteredMap:
-    """`read` gives the covariate at any points. It must not smooth: that would make the test invalid."""
+    """Residuals at sites that lie anywhere."""
 
     def __init__(
         self,
@@ -52,96 +62,110 @@ class ScatteredMap:
         xy: Array,
         residual: Array,
         read: Callable[[Array], Array],
-    ):
+    ) -> None:
+        """`read` gives the covariate at any points. If it smoothed, the test would be invalid."""
+        self.n_sites = len(xy)
+        self._statistic = statistic
+        self._shifter = shifter
+        self._read = read
         order = np.argsort(residual)
-        self._statistic, self._shifter, self._read, self.n_sites = statistic, shifter, read, len(xy)
-        self._xy, self._residual, self._mean = (
-            xy[order],
-            residual[order] - residual.mean(),
-            np.nanmean(read(xy)),
-        )
+        self._xy = xy[order]
+        self._residual = residual[order] - residual.mean()
+        self._covariate_mean = np.nanmean(read(xy))
 
     def statistics(self, shifts: Array) -> Array:
         found = []
         for block in blocks(len(shifts), _BLOCK_VALUES / self.n_sites):
-            points, inside = self._shifter.sources(self._xy, shifts[block])
-            if not shifts[
-                block
-            ].any():  # unshifted, a station that was snapped to the shore still counts
-                inside[:] = True
-            values, at = np.full(len(points), np.nan), np.flatnonzero(inside)
-            values[at] = self._read(points.take(at, axis=0)) - self._mean
-            found.append(
-                dependence(self._statistic, self._residual, values.reshape(-1, self.n_sites))
-            )
+            shifted = self._shifted(shifts[block])
+            found.append(dependence(self._statistic, self._residual, shifted))
         return np.concatenate(found)
+
+    def _shifted(self, shifts: Array) -> Array:
+        """The centred covariate, as (shift, site)."""
+        points, inside = self._shifter.sources(self._xy, shifts)
+        if not shifts.any():
+            # Unshifted, a station that was snapped to the shore still counts.
+            inside[:] = True
+        kept = np.flatnonzero(inside)
+        values = np.full(len(points), np.nan)
+        values[kept] = self._read(points.take(kept, axis=0)) - self._covariate_mean
+        return values.reshape(-1, self.n_sites)
 
 
 class GridMap:
-    """Residuals and a covariate on one regular grid, NaN where missing. Shifts are rounded to whole cells."""
+    """Residuals and a covariate on one regular grid, NaN where missing.
+
+    Shifts are rounded to whole cells.
+    """
 
     def __init__(
         self, statistic: str, shifter: Shifter, steps: Array, residual: Array, covariate: Array
     ) -> None:
         """`steps` are the signed spacings along x and y. The arrays are (y, x)."""
-        self._statistic, self._torus, self._steps = (
-            statistic,
-            shifter.torus,
-            steps * shifter.lengths,
-        )
-        residual, covariate = residual - np.nanmean(residual), covariate - np.nanmean(covariate)
-        self._shape, self.n_sites = (
-            np.array(residual.shape),
-            int(np.count_nonzero(~np.isnan(residual))),
-        )
-        self._reach = np.minimum(
-            np.ceil(shifter.radius / np.abs(self._steps[::-1])).astype(int), self._shape
-        )
+        self.n_sites = int(np.count_nonzero(~np.isnan(residual)))
+        self._statistic = statistic
+        self._torus = shifter.torus
+        self._steps = steps * shifter.lengths
+        self._shape = np.array(residual.shape)
+        # The longest shift that matters, in rows and in columns.
+        radius_in_cells = np.ceil(shifter.radius / np.abs(self._steps[::-1])).astype(int)
+        self._reach = np.minimum(radius_in_cells, self._shape)
+
+        residual = residual - np.nanmean(residual)
+        covariate = covariate - np.nanmean(covariate)
         if statistic == "covariance":
             self._table = self._every_covariance(residual, covariate)
         else:
-            order = np.argsort(residual, axis=None)[: self.n_sites]
-            self._residual, self._cells = (
-                residual.ravel()[order],
-                np.unravel_index(order, residual.shape),
-            )
+            order = np.argsort(residual, axis=None)[: self.n_sites]  # NaNs sort last
+            self._residual = residual.ravel()[order]
+            self._cells = np.unravel_index(order, residual.shape)
+            # A last row and a last column of NaN stand for everything beyond the grid.
             self._covariate = np.pad(covariate, (0, 1), constant_values=np.nan)
 
     def _every_covariance(self, residual: Array, covariate: Array) -> Array:
-        """At every shift, from four cross-correlations of the values and their masks."""
-        shape = (
-            list(self._shape)
-            if self._torus
-            else [fft.next_fast_len(int(n), True) for n in self._shape + self._reach]
-        )
+        """The covariance and the count at every shift, as (rows, columns, 2).
 
-        def spectra(values: Array) -> tuple[Array, Array]:
-            return fft.rfft2(np.nan_to_num(values), shape), fft.rfft2(~np.isnan(values), shape)
+        Each sum that they need is a cross-correlation, of the values or of their masks.
+        """
+        if self._torus:
+            shape = list(self._shape)
+        else:
+            # The transform wraps round, so pad the grid by the longest shift.
+            padded = self._shape + self._reach
+            shape = [fft.next_fast_len(int(length), real=True) for length in padded]
 
-        (r, r_mask), (x, x_mask) = spectra(residual), map(np.conj, spectra(covariate))
-        counts, r_sums, x_sums, products = (
-            fft.irfft2(a * b, shape)
-            for a, b in ((r_mask, x_mask), (r, x_mask), (r_mask, x), (r, x))
-        )
-        counts = np.rint(counts)
-        return np.stack(
-            [
-                (products - r_sums * x_sums / np.maximum(counts, 1)) / np.maximum(counts - 1, 1),
-                counts,
-            ],
-            axis=-1,
-        )
+        residual_spectrum = fft.rfft2(np.nan_to_num(residual), shape)
+        residual_mask = fft.rfft2(~np.isnan(residual), shape)
+        covariate_spectrum = np.conj(fft.rfft2(np.nan_to_num(covariate), shape))
+        covariate_mask = np.conj(fft.rfft2(~np.isnan(covariate), shape))
+
+        counts = np.rint(fft.irfft2(residual_mask * covariate_mask, shape))
+        residual_sums = fft.irfft2(residual_spectrum * covariate_mask, shape)
+        covariate_sums = fft.irfft2(residual_mask * covariate_spectrum, shape)
+        products = fft.irfft2(residual_spectrum * covariate_spectrum, shape)
+        covariances = _covariance(products, residual_sums, covariate_sums, counts)
+        return np.stack([covariances, counts], axis=-1)
 
     def statistics(self, shifts: Array) -> Array:
-        offsets = np.rint(shifts / self._steps).astype(int)[:, ::-1]
-        offsets = offsets if self._torus else np.clip(offsets, -self._reach, self._reach)
+        offsets = np.rint(shifts / self._steps).astype(int)[:, ::-1]  # in rows and in columns
+        if not self._torus:
+            offsets = np.clip(offsets, -self._reach, self._reach)
         if self._statistic == "covariance":
-            return self._table[tuple((offsets % self._table.shape[:2]).T)]
+            rows, columns = (offsets % self._table.shape[:2]).T
+            return self._table[rows, columns]
+
         found = []
         for block in blocks(len(shifts), _BLOCK_VALUES / self.n_sites):
-            index: Any = [own - offsets[block, k, None] for k, own in enumerate(self._cells)]
-            index = [
-                at % n if self._torus else np.clip(at, -1, n) for at, n in zip(index, self._shape)
-            ]
-            found.append(dependence(self._statistic, self._residual, self._covariate[tuple(index)]))
+            rows = self._sources(offsets[block], axis=0)
+            columns = self._sources(offsets[block], axis=1)
+            shifted = self._covariate[rows, columns]
+            found.append(dependence(self._statistic, self._residual, shifted))
         return np.concatenate(found)
+
+    def _sources(self, offsets: Array, axis: int) -> Array:
+        """Where along one axis each site reads the covariate, as (shift, site)."""
+        sources = self._cells[axis] - offsets[:, axis, None]
+        length = self._shape[axis]
+        if self._torus:
+            return sources % length
+        return np.clip(sources, -1, length)  # both ends are the padding
