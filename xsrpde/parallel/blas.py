@@ -4,56 +4,80 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
-from typing import Any
+from typing import NamedTuple
 
 from threadpoolctl import ThreadpoolController
 
 
+class _Libraries(NamedTuple):
+    """The loaded BLAS libraries, by how far a limit on their threads reaches."""
+
+    process_wide: ThreadpoolController
+    per_thread: ThreadpoolController
+
+
 @cache
-def _libraries() -> tuple[Any, Any]:
-    """Those whose limit holds for the whole process, and those where it holds for one thread."""
+def _libraries() -> _Libraries:
     controller = ThreadpoolController()
-    return controller.select(internal_api=["openblas", "blis", "flexiblas"]), controller.select(
-        internal_api="mkl"
+    return _Libraries(
+        process_wide=controller.select(internal_api=["openblas", "blis", "flexiblas"]),
+        per_thread=controller.select(internal_api="mkl"),
     )
 
 
 class _Holder(threading.Thread):
-    """Holds the process-wide limit. threadpoolctl wants it lifted by the thread that set it, and the first
-    task to start is seldom the last to end."""
+    """Holds the process-wide limit.
+
+    threadpoolctl wants it lifted by the thread that set it, and the first task to start is seldom
+    the last to end.
+    """
 
     def __init__(self) -> None:
         super().__init__(daemon=True)
-        self.held, self.released = threading.Event(), threading.Event()
+        self.held = threading.Event()
+        self.released = threading.Event()
 
     def run(self) -> None:
         try:
-            with _libraries()[0].limit(limits=1):
+            with _libraries().process_wide.limit(limits=1):
                 self.held.set()
                 self.released.wait()
         finally:
-            self.held.set()
+            self.held.set()  # if the limit fails, no task may be left waiting for it
 
 
 _LOCK = threading.Lock()
-_USERS: list[_Holder] = []
+_USERS: list[_Holder] = []  # the one holder, listed once for each task that relies on it
+
+
+def _join_holder() -> _Holder:
+    """The first task starts the holder, and the others share it."""
+    with _LOCK:
+        if _USERS:
+            holder = _USERS[0]
+        else:
+            holder = _Holder()
+            holder.start()
+        _USERS.append(holder)
+    return holder
+
+
+def _leave_holder() -> None:
+    """The last task waits until the limit is lifted, so that a new holder cannot overlap."""
+    with _LOCK:
+        holder = _USERS.pop()
+        if not _USERS:
+            holder.released.set()
+            holder.join()
 
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    per_thread = _libraries()[1]
-    with _LOCK:
-        holder = _USERS[0] if _USERS else _Holder()
-        if not _USERS:
-            holder.start()
-        _USERS.append(holder)
+    per_thread = _libraries().per_thread
+    holder = _join_holder()
     try:
         holder.held.wait()
         with per_thread.limit(limits=1):
             yield
     finally:
-        with _LOCK:
-            _USERS.pop()
-            if not _USERS:
-                holder.released.set()
-                holder.join()
+        _leave_holder()

@@ -1,22 +1,31 @@
-"""The values that tasks share."""
+"""The values that tasks share.
+
+A job runs either at once or as a Dask graph. `as_value` gives an argument in the form for the
+first, and `as_node` in the form for the second.
+"""
 
 import uuid
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import xarray as xr
 
 from xsrpde.parallel.blas import one_blas_thread
 
+if TYPE_CHECKING:
+    from dask.delayed import Delayed
 
-def call(function: Callable[..., Any], *arguments: Any) -> Any:
+Result = TypeVar("Result")
+
+
+def call(function: Callable[..., Result], *arguments: Any) -> Result:
     with one_blas_thread():
         return function(*arguments)
 
 
 def fresh_name(label: str) -> str:
-    """Hashing meshes and data for a key would cost more than it could save."""
+    """A random key. Hashing meshes and data for one would cost more than it could save."""
     return f"{label.strip('_')}-{uuid.uuid4().hex}"
 
 
@@ -24,7 +33,8 @@ class Shared:
     """`function(*arguments)`, computed once however many tasks need it, and never if none does."""
 
     def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
-        self._function, self._arguments = function, arguments
+        self._function = function
+        self._arguments = arguments
 
     @property
     def lazy(self) -> bool:
@@ -32,36 +42,40 @@ class Shared:
 
     @cached_property
     def value(self) -> Any:
-        return call(self._function, *map(as_value, self._arguments))
+        values = [as_value(argument) for argument in self._arguments]
+        return call(self._function, *values)
 
     @cached_property
-    def node(self) -> Any:
+    def node(self) -> "Delayed":
         import dask
 
-        name = fresh_name(self._function.__name__)
-        return dask.delayed(call)(
-            self._function, *map(as_node, self._arguments), dask_key_name=name
-        )
+        key = fresh_name(self._function.__name__)
+        nodes = [as_node(argument) for argument in self._arguments]
+        return dask.delayed(call)(self._function, *nodes, dask_key_name=key)
 
 
-def is_lazy(item: Any) -> bool:
+def is_lazy(item: object) -> bool:
+    """Whether the item is, or needs, an array that is not in memory yet."""
     if isinstance(item, Shared):
         return item.lazy
     return isinstance(item, xr.Variable) and item.chunks is not None
 
 
-def as_value(item: Any) -> Any:
+def as_value(item: object) -> Any:
     if isinstance(item, xr.Variable):
         return item.values
-    return item.value if isinstance(item, Shared) else item
+    if isinstance(item, Shared):
+        return item.value
+    return item
 
 
-def as_node(item: Any) -> Any:
+def as_node(item: object) -> "Delayed":
     """The item as one key of the graph, which Dask does not look inside."""
     import dask
 
     if isinstance(item, Shared):
         return item.node
-    if is_lazy(item):
-        return item.data.rechunk(-1).to_delayed().item()
+    if isinstance(item, xr.Variable) and is_lazy(item):
+        one_chunk = item.data.rechunk(-1)
+        return one_chunk.to_delayed().item()
     return dask.delayed(as_value(item), name=fresh_name("shared"), traverse=False)
