@@ -1,4 +1,9 @@
-"""Choosing λ: the criteria, and the search that suits each engine."""
+"""Choosing λ: the criteria, and the search that suits each engine.
+
+The criteria are restricted maximum likelihood (REML) and generalised cross-validation (GCV). Both
+come from the response's `Forms`, once the covariates have been absorbed. n is the number of
+observations, and edf the effective degrees of freedom that the fit uses up.
+"""
 
 from collections.abc import Callable
 from typing import TypeAlias
@@ -13,26 +18,42 @@ from xsrpde.solvers.engine import Curve, Forms
 
 #: "reml", "gcv", or the values to choose from by GCV.
 Smoothing: TypeAlias = str | tuple[float, ...]
+#: From values of log λ to their scores. Lower is better.
 Criterion: TypeAlias = Callable[[Array], Array]
 
+#: A walk starts where the edf is the most that it could be, to this power.
+START_POWER = 0.6
+#: It looks for a second valley where the edf is this share of the most.
+ROUGH_SHARE = 0.5
+
 _TINY = 1e-300
+_FEWEST_DEGREES = 1e-12  # of freedom left to the residuals
+_AT_BOUND = 1e-3  # a log λ this near a bound is at it
 
 
 def searches(smoothing: Smoothing) -> bool:
+    """Whether λ has still to be chosen."""
     return isinstance(smoothing, str) or len(smoothing) > 1
 
 
 def reml_score(forms: Forms, free_observations: int) -> Array:
-    """-2 log restricted likelihood, up to a constant, from the response's forms."""
-    return free_observations * np.log(np.maximum(forms.gram[..., 0, 0], _TINY)) + forms.log_det
+    """-2 log restricted likelihood, up to a constant.
+
+    It is `free_observations * log(misfit) + log_det`. The misfit is the residual sum of squares
+    with the penalty added, and the determinant grows with the freedom that λ gives the field.
+    """
+    misfit = np.maximum(forms.gram[..., 0, 0], _TINY)
+    return free_observations * np.log(misfit) + forms.log_det
 
 
 def residual_variance(forms: Forms, n_obs: int) -> tuple[Array, Array]:
-    """σ² and GCV, from the response's forms."""
+    """`σ² = RSS / (n - edf)` and `GCV = n σ² / (n - edf)`, for the residual sum of squares RSS."""
     assert forms.squared is not None and forms.trace is not None
-    left = np.maximum(n_obs - forms.trace, 1e-12)
-    variance = np.maximum(forms.squared[..., 0, 0], 0.0) / left
-    return variance, n_obs * variance / left
+    sum_of_squares = np.maximum(forms.squared[..., 0, 0], 0.0)
+    degrees_left = np.maximum(n_obs - forms.trace, _FEWEST_DEGREES)
+    variance = sum_of_squares / degrees_left
+    gcv = n_obs * variance / degrees_left
+    return variance, gcv
 
 
 def criterion_for(
@@ -41,10 +62,12 @@ def criterion_for(
     """The score as a function of log λ. GCV is put on the scale of a likelihood too."""
 
     def reml(log_smoothing: Array) -> Array:
-        return reml_score(curve(np.exp(log_smoothing), False), free_observations)
+        forms = curve(np.exp(log_smoothing), False)
+        return reml_score(forms, free_observations)
 
     def gcv(log_smoothing: Array) -> Array:
-        score = residual_variance(curve(np.exp(log_smoothing), True), n_obs)[1]
+        forms = curve(np.exp(log_smoothing), True)
+        _, score = residual_variance(forms, n_obs)
         return n_obs * np.log(np.maximum(score, _TINY))
 
     return reml if smoothing == "reml" else gcv
@@ -60,26 +83,38 @@ def choose(
 ) -> tuple[Array, Array]:
     """λ and a status for each slice. Unless the engine `sweeps`, there is one slice."""
     if not isinstance(smoothing, str):
-        values = np.array(smoothing)
-        best = (
-            criterion(np.log(values)[None]).argmin(axis=1) if len(values) > 1 else np.zeros(1, int)
-        )
-        return values[best], np.zeros(len(best), np.int8)
+        best = _best_listed(criterion, np.array(smoothing))
+        return best, np.full(len(best), Status.OK, np.int8)
+
     # Search in λ over the total weight, whose range is the same for all the slices.
     low, high = space.log_bounds(n_obs, 1.0)
-    shift = np.log(weight[:1] if np.ptp(weight) == 0 else weight)[:, None]
+    if np.ptp(weight) == 0:
+        weight = weight[:1]  # the slices can then share each trial
+    log_weight = np.log(weight)[:, None]
+
     if sweeps:
-        found = sweep(lambda at: criterion(at + shift), low, high)
+        found = sweep(lambda at: criterion(at + log_weight), low, high)
     else:
-        most = min(n_obs, space.penalty.size)
-        start, rough = (space.log_smoothing_for(edf, 1.0) for edf in (most**0.6, most / 2))
-        found = np.array(
-            [walk(lambda at: float(criterion(at + shift)[0, 0]), low, high, start, rough)]
-        )
-    return np.exp(found + shift[:, 0]), bound_status(found, low, high)
+        most_edf = min(n_obs, space.penalty.size)
+        start = space.log_smoothing_for(most_edf**START_POWER, 1.0)
+        rough = space.log_smoothing_for(most_edf * ROUGH_SHARE, 1.0)
+
+        def score(at: float) -> float:
+            return float(criterion(at + log_weight)[0, 0])
+
+        found = np.array([walk(score, low, high, start, rough)])
+    return np.exp(found + log_weight[:, 0]), bound_status(found, low, high)
+
+
+def _best_listed(criterion: Criterion, values: Array) -> Array:
+    if len(values) == 1:
+        return values
+    scores = criterion(np.log(values)[None])
+    return values[scores.argmin(axis=1)]
 
 
 def bound_status(found: Array, low: float, high: float) -> Array:
-    ends = [found < low + 1e-3, found > high - 1e-3]
+    """For each log λ that was `found`, whether the search ran into a bound."""
+    at_bound = [found < low + _AT_BOUND, found > high - _AT_BOUND]
     flags = [Status.SMOOTHING_AT_LOWER_BOUND, Status.SMOOTHING_AT_UPPER_BOUND]
-    return np.select(ends, flags, Status.OK).astype(np.int8)
+    return np.select(at_bound, flags, Status.OK).astype(np.int8)
