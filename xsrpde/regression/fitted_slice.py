@@ -1,4 +1,9 @@
-"""One fitted slice, rebuilt from its data and λ, for tests and standard errors."""
+"""One fitted slice, rebuilt from its data and λ, for tests and standard errors.
+
+z is the response, W the covariates, Ψ the basis at the sites, `A = ΨᵀΨ`, and P the penalty.
+`Λ = I - Ψ(A + λP)⁻¹Ψᵀ` takes values at the sites to their rough part: what is left of them once a
+smooth field has been fitted.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -6,16 +11,18 @@ from functools import cached_property
 
 import numpy as np
 
-from xsrpde.arrays import Array, Sparse, row
+from xsrpde.arrays import Array, Sparse, blocks, row
 from xsrpde.regression.engine_choice import spectral_engine
 from xsrpde.regression.placement import Placement
-from xsrpde.regression.problem import Batch, Problem
+from xsrpde.regression.problem import FEWEST_SITES, Batch, Problem
 from xsrpde.regression.space import FieldSpace
 from xsrpde.solvers.eigenbasis import Eigenbasis
 from xsrpde.solvers.saddle import Factor
 from xsrpde.solvers.selected import selected_inverse
 from xsrpde.solvers.sparse import SparseEngine
 from xsrpde.solvers.spectral import SpectralEngine
+
+_DENSE_ROWS = 64  # functionals that are made dense at a time
 
 
 @dataclass(frozen=True)
@@ -28,14 +35,19 @@ class Modes:
 
 
 def canonical_rows(placement: Placement, present: Array, weights: Array, *values: Array) -> Array:
-    """The present sites in an order that does not depend on the user's, so that neither do the flips."""
+    """The present sites, sorted by place, then by weight, then by `values`.
+
+    That order does not depend on the user's, so neither do the flips of a seeded test.
+    """
     rows = np.flatnonzero(present)
     keys = (*values, weights, *placement.sort_keys)
-    return rows[np.lexsort([key[rows] for key in keys])]
+    order = np.lexsort([key[rows] for key in keys])
+    return rows[order]
 
 
 def _key(placement: Placement, rows: Array, weights: Array) -> bytes:
-    return b"".join(key[rows].tobytes() for key in placement.sort_keys) + weights.tobytes()
+    places = b"".join(key[rows].tobytes() for key in placement.sort_keys)
+    return places + weights.tobytes()
 
 
 def _modes(placement: Placement, rows: Array, weights: Array) -> Modes:
@@ -48,23 +60,26 @@ def shared_modes(
     space: FieldSpace, triangle: Array, barycentric: Array, weights: Array
 ) -> Modes | None:
     """The modes of every slice that has no gaps."""
-    placement, weights = Placement.of_points(space, triangle, barycentric), weights.ravel()
-    rows = canonical_rows(
-        placement, placement.usable & np.isfinite(weights) & (weights > 0), weights
-    )
-    return _modes(placement, rows, weights[rows]) if len(rows) > 2 else None
+    placement = Placement.of_points(space, triangle, barycentric)
+    weights = weights.ravel()
+    present = placement.usable & np.isfinite(weights) & (weights > 0)
+    rows = canonical_rows(placement, present, weights)
+    if len(rows) < FEWEST_SITES:
+        return None
+    return _modes(placement, rows, weights[rows])
 
 
 class FittedSlice:
     """`design` and `response` are weighted and scaled as in `Problem`; so is `coef`."""
 
     def __init__(self, problem: Problem, smoothing: float, modes: Modes | None = None) -> None:
-        self.problem, self.smoothing, self.space = problem, smoothing, problem.space
-        self.design, self.response, self.scales = (
-            problem.design[0],
-            problem.response[0],
-            problem.scales[0],
-        )
+        self.problem = problem
+        self.smoothing = smoothing
+        self.space = problem.space
+        self.design = problem.design[0]
+        self.response = problem.response[0]
+        self.scales = problem.scales[0]
+        #: Once these are known, they apply Λ with no factorisation.
         self.known_modes = modes
 
     @cached_property
@@ -73,18 +88,18 @@ class FittedSlice:
 
     @property
     def factor(self) -> Factor:
+        """Of `A + λP`."""
         return self._sparse.factor(self.smoothing)
 
     @property
     def modes(self) -> Modes:
         if self.known_modes is None:
-            self.known_modes = _modes(
-                self.problem.placement, self.problem.rows, self.problem.weights
-            )
+            problem = self.problem
+            self.known_modes = _modes(problem.placement, problem.rows, problem.weights)
         return self.known_modes
 
     def fields(self, columns: Array) -> Array:
-        """`(A + λP)⁻¹Ψᵀ columns`."""
+        """`(A + λP)⁻¹Ψᵀ columns`: the smooth field that fits each column."""
         return self.factor.solve(self.problem.basis.T @ columns)
 
     def residuals(self, columns: Array) -> Array:
@@ -105,7 +120,7 @@ class FittedSlice:
 
     @cached_property
     def estimator(self) -> Array:
-        """`G = (WᵀΛW)⁻¹WᵀΛ`."""
+        """`G = (WᵀΛW)⁻¹WᵀΛ`, which takes the response to the coefficients β."""
         return np.linalg.solve(self.gram[:, :-1], self.rough[:, :-1].T)
 
     @cached_property
@@ -114,54 +129,74 @@ class FittedSlice:
 
     @cached_property
     def model_residuals(self) -> Array:
+        """`Λ(z - Wβ)`."""
         return self.rough[:, -1] - self.rough[:, :-1] @ self.coef
 
     @cached_property
     def inverse(self) -> Array:
+        """The entries of `(A + λP)⁻¹` that join a node to itself or to a neighbour."""
         return selected_inverse(self.space.mesh, self.space.penalty, self.factor)
 
     def leverage(self, inverse_gram: Array | None = None) -> Array:
-        """`1 - Λᵢᵢ + [ΛW(WᵀΛW)⁻¹WᵀΛ]ᵢᵢ`. A unit of a mixed model brings its own `(WᵀΛW)⁻¹`."""
-        problem = self.problem
+        """How far each observation pulls its own fitted value: `1 - Λᵢᵢ + [ΛW(WᵀΛW)⁻¹WᵀΛ]ᵢᵢ`.
+
+        A unit of a mixed model brings its own `(WᵀΛW)⁻¹`.
+        """
+        through_field = self._field_leverage()
+        rough_design = self.rough[:, :-1]
+        influence = self.estimator.T if inverse_gram is None else rough_design @ inverse_gram
+        through_covariates = (rough_design * influence).sum(axis=1)
+        return through_field + through_covariates
+
+    def _field_leverage(self) -> Array:
+        """`1 - Λᵢᵢ`."""
         if self.known_modes is not None and self.known_modes.engine.complete:
-            shares = 1 - self.known_modes.engine.eigenvalues(np.array(self.smoothing))
-            smoother = self.known_modes.engine.rows(slice(None)) ** 2 @ shares
-        else:
-            smoother = problem.weights * problem.placement.variances(problem.rows, self.factor)
-        rough = self.rough[:, :-1]
-        return smoother + (
-            rough * (self.estimator.T if inverse_gram is None else rough @ inverse_gram)
-        ).sum(axis=1)
+            engine = self.known_modes.engine
+            shares = 1 - engine.eigenvalues(np.array(self.smoothing))
+            eigenvectors = engine.rows(slice(None))
+            return eigenvectors**2 @ shares
+        problem = self.problem
+        return problem.weights * problem.placement.variances(problem.rows, self.factor)
 
     def covariate_fields(self) -> Array:
         """`H = WᵀΨ(A + λP)⁻¹` on the whole mesh, in the user's units."""
         means = self.problem.design_means[0][:, self.space.floating + 1]
-        return self.space.nodal(self.fields(self.design).T) * self.scales[:, None] + means
+        smoothed = self.space.nodal(self.fields(self.design).T)
+        return smoothed * self.scales[:, None] + means
 
     def functional_variance(self, functionals: Sparse) -> Array:
         """`ψᵀ(A + λP)⁻¹ψ` for each row ψ."""
-        rows = functionals[:, self.space.penalty.free]
-        parts = (rows[start : start + 64].toarray().T for start in range(0, rows.shape[0], 64))
-        return np.concatenate([(part * self.factor.solve(part)).sum(axis=0) for part in parts])
+        on_free_nodes = functionals[:, self.space.penalty.free]
+        variances = []
+        for block in blocks(on_free_nodes.shape[0], _DENSE_ROWS):
+            columns = on_free_nodes[block].toarray().T
+            variances.append((columns * self.factor.solve(columns)).sum(axis=0))
+        return np.concatenate(variances)
 
 
 def fitted_slices(
     space: FieldSpace, batch: Batch, smoothing: Array, chosen: Array, modes: Modes | None = None
 ) -> Iterator[tuple[int, FittedSlice]]:
-    """The chosen slices in turn. One with the same sites as the last, or as `modes`, reuses their modes."""
-    placement, latest = None, None
+    """The chosen slices in turn. Each reuses `modes`, or the latest ones, if it has their sites."""
+    placement = None
+    latest = None
     for index in chosen:
         if placement is None or batch.sites_move:
             placement = batch.placement(space, index)
-        weights, response = row(batch.weights, index), row(batch.response, index)
-        values = (*row(batch.design, index).T, response)
+        weights = row(batch.weights, index)
+        values = (*row(batch.design, index).T, row(batch.response, index))
         rows = canonical_rows(placement, row(batch.present, index), weights, *values)
-        key = _key(placement, rows, weights[rows])
-        known = next(
-            (found for found in (modes, latest) if found is not None and found.key == key), None
-        )
-        fitted = FittedSlice(
-            batch.problem(placement, np.array([index]), rows), row(smoothing, index), known
-        )
+        known = _matching(_key(placement, rows, weights[rows]), modes, latest)
+        problem = batch.problem(placement, np.array([index]), rows)
+        fitted = FittedSlice(problem, row(smoothing, index), known)
         yield index, fitted
-        latest = fitted.known_modes or latest
+        # The caller may have had the modes worked out in the meantime.
+        if fitted.known_modes is not None:
+            latest = fitted.known_modes
+
+
+def _matching(key: bytes, *candidates: Modes | None) -> Modes | None:
+    for modes in candidates:
+        if modes is not None and modes.key == key:
+            return modes
+    return None
