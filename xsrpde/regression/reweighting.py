@@ -1,7 +1,13 @@
-"""Counts, proportions and positive amounts: reweighted least squares round the Gaussian solve."""
+"""Counts, proportions and positive amounts: reweighted least squares round the Gaussian solve.
+
+The fit minimises `deviance + λ fᵀPf`, where `fᵀPf` is the roughness of the field f. Near the
+present linear predictor, `field + covariates + offset`, the deviance is about a weighted sum of
+squares. Each step solves that "working" problem, until the predictor settles.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,122 +22,169 @@ from xsrpde.regression.space import FieldSpace
 from xsrpde.regression.status import Status
 from xsrpde.solvers.sparse import SparseEngine
 
+# Tolerances and changes are of the linear predictor in one step, at the site where it moves most.
 _MAX_STEPS = 100
-_TOLERANCE, _SEARCH_TOLERANCE = 1e-9, 1e-6  # of the linear predictor
-_FIRST = np.array([0])
+_TOLERANCE = 1e-9
+_CONVERGED_CHANGE = 1e-5  # a fit that misses the tolerance still passes below this
+_SEARCH_STEPS = 30
+_SEARCH_TOLERANCE = 1e-6
+_SCREENING_STEPS = 25
+_SCREENING_TOLERANCE = 1e-3
+_RUNAWAY_CHANGE = 0.1  # a fit that still moves this much after screening is off to infinity
+_SAFE_CHANGE = 1e-2  # a step this short is never halved
+
+_MAX_HALVINGS = 30
+_ROUNDING = 1e-9  # a relative rise of the objective that does not count as uphill
+_FEWEST_DEGREES = 1e-9  # of freedom left to the residuals
+_TINY = 1e-300
+_ONLY_SLICE = np.array([0])
 
 
 @dataclass(frozen=True)
 class Counts:
-    """One slice at its used sites. `share` is the response over the trials, and `prior` the weights times them."""
+    """One slice, at the sites that it uses."""
 
     family: Family
     placement: Placement
     rows: Array
-    share: Array
-    prior: Array
+    share: Array  # the response over the trials
+    prior: Array  # the user's weights times the trials
     offset: Array
     design: Array
 
+    def linearised(self, linear: Array) -> tuple[Array, Array]:
+        """The working response and its weights, before the offset and the prior weights."""
+        return self.family.working(self.share, self.family.mean(linear))
+
     def working(self, linear: Array) -> Problem:
-        response, weights = self.family.working(self.share, self.family.mean(linear))
-        return Problem(
-            self.placement,
-            self.rows,
-            self.prior * weights,
-            (response - self.offset)[None],
-            self.design[None],
-        )
+        """The least-squares problem that stands for the model near this linear predictor."""
+        response, weights = self.linearised(linear)
+        response = response - self.offset
+        weights = self.prior * weights
+        return Problem(self.placement, self.rows, weights, response[None], self.design[None])
 
     def deviance(self, linear: Array) -> float:
-        return float(self.prior @ self.family.deviance(self.share, self.family.mean(linear)))
+        mean = self.family.mean(linear)
+        return float(self.prior @ self.family.deviance(self.share, mean))
 
     def start(self) -> Array:
-        """Each observation's own value, drawn a little towards the mean."""
-        return self.family.link((self.share + np.average(self.share, weights=self.prior)) / 2)
+        """Each observation's own value, drawn halfway to the mean so that its link is finite."""
+        mean = np.average(self.share, weights=self.prior)
+        return self.family.link((self.share + mean) / 2)
 
     def holding(self, columns: list[int], values: Array) -> "Counts":
         """The model with some coefficients held at given values."""
         offset = self.offset + self.design[:, columns] @ values[columns]
-        return replace(self, offset=offset, design=np.delete(self.design, columns, axis=1))
+        design = np.delete(self.design, columns, axis=1)
+        return replace(self, offset=offset, design=design)
+
+
+class _Iterate(NamedTuple):
+    """A fit, by its values at the sites."""
+
+    linear: Array
+    field: Array  # Ψf
+    pull: Array  # with `Ψᵀpull = Pf`, so that `field @ pull` is the roughness `fᵀPf`
+
+    def halfway_to(self, other: "_Iterate") -> "_Iterate":
+        return _Iterate(
+            linear=(self.linear + other.linear) / 2,
+            field=(self.field + other.field) / 2,
+            pull=(self.pull + other.pull) / 2,
+        )
 
 
 class Reweighting:
     """Fits at one λ after another, each starting from the last."""
 
     def __init__(self, counts: Counts, linear: Array | None = None) -> None:
-        self.counts, self.linear = counts, counts.start() if linear is None else linear
-        # The field at the sites, and `pull`, with `Ψᵀpull = Pf`. Their product is the penalty.
-        self._state: tuple[Array, Array] | None = None
+        self.counts = counts
+        self.linear = counts.start() if linear is None else linear
+        #: How far the latest step, before any halving, moved the linear predictor.
         self.change = np.inf
-
-    def _objective(self, smoothing: float, linear: Array, field: Array, pull: Array) -> float:
-        return self.counts.deviance(linear) + smoothing * max(float(field @ pull), 0.0)
+        # The start is no fit, and has no field to take the roughness of.
+        self._latest: _Iterate | None = None
 
     def run(self, smoothing: float, tolerance: float, most: int = _MAX_STEPS) -> FittedSlice:
+        """Step until the predictor settles, or `most` times. Gives the last working fit."""
         for _ in range(most):
             fit = FittedSlice(self.counts.working(self.linear), smoothing)
-            problem, residual = fit.problem, fit.model_residuals
-            working = self.counts.family.working(
-                self.counts.share, self.counts.family.mean(self.linear)
-            )[0]
-            field = (fit.response - fit.design @ fit.coef - residual) / problem.root
-            new = [working - residual / problem.root, field, residual * problem.root / smoothing]
-            self.change = np.abs(new[0] - self.linear).max()
-            if self._state is not None:
-                new = self._halved(smoothing, new)
-            self.linear, self._state = new[0], (new[1], new[2])
+            proposal = self._full_step(fit)
+            self.change = np.abs(proposal.linear - self.linear).max()
+            self._latest = self._shortened(proposal, smoothing)
+            self.linear = self._latest.linear
             if self.change < tolerance:
                 break
         return fit
 
-    def _halved(self, smoothing: float, new: list[Array]) -> list[Array]:
-        """The step, shortened until it does not go uphill."""
-        assert self._state is not None
-        old = [self.linear, *self._state]
-        level = self._objective(smoothing, *old)
-        for _ in range(30):
-            if self.change < 1e-2 or self._objective(smoothing, *new) <= level * (1 + 1e-9):
+    def _full_step(self, fit: FittedSlice) -> _Iterate:
+        """Where the working fit leads. Its arrays are times the √weights, and ours are not."""
+        root = fit.problem.root
+        residual = fit.model_residuals
+        working_response, _ = self.counts.linearised(self.linear)
+        return _Iterate(
+            linear=working_response - residual / root,
+            field=(fit.response - fit.design @ fit.coef - residual) / root,
+            # At the minimum, the residuals pull on the field as hard as λPf pulls back.
+            pull=residual * root / fit.smoothing,
+        )
+
+    def _shortened(self, proposal: _Iterate, smoothing: float) -> _Iterate:
+        """The step, halved until it does not go uphill."""
+        if self._latest is None or self.change < _SAFE_CHANGE:
+            return proposal
+        ceiling = self._objective(self._latest, smoothing) * (1 + _ROUNDING)
+        for _ in range(_MAX_HALVINGS):
+            if self._objective(proposal, smoothing) <= ceiling:
                 break
-            new = [(before + after) / 2 for before, after in zip(old, new)]
-        return new
+            proposal = self._latest.halfway_to(proposal)
+        return proposal
+
+    def _objective(self, iterate: _Iterate, smoothing: float) -> float:
+        roughness = max(float(iterate.field @ iterate.pull), 0.0)
+        return self.counts.deviance(iterate.linear) + smoothing * roughness
 
     def score(self, smoothing: float, by_gcv: bool) -> float:
-        """Laplace's approximation of REML, or GCV of the deviance."""
-        fit, counts = self.run(smoothing, _SEARCH_TOLERANCE, 30), self.counts
-        problem, deviance = fit.problem, counts.deviance(self.linear)
-        if by_gcv:
-            edf = _least_squares(problem, smoothing)["edf"][0]
-            return float(
-                problem.n_obs * np.log(max(deviance, 1e-300) / max(problem.n_obs - edf, 1e-9) ** 2)
-            )
-        assert self._state is not None
-        misfit = self._objective(smoothing, self.linear, *self._state)
-        misfit = (
-            problem.free_observations * np.log(max(misfit, 1e-300))
-            if counts.family.has_dispersion
-            else misfit
-        )
-        return float(
-            misfit
-            + fit.factor.log_det
-            + np.linalg.slogdet(fit.gram[:, :-1])[1]
-            + 2 * np.log(fit.scales).sum()
-        )
+        """Fit at this λ, and judge the fit. Lower is better."""
+        fit = self.run(smoothing, _SEARCH_TOLERANCE, _SEARCH_STEPS)
+        return self._gcv_score(fit) if by_gcv else self._reml_score(fit)
+
+    def _gcv_score(self, fit: FittedSlice) -> float:
+        """`n log(deviance / (n - edf)²)`."""
+        n_obs = fit.problem.n_obs
+        deviance = max(self.counts.deviance(self.linear), _TINY)
+        edf = _least_squares(fit.problem, fit.smoothing)["edf"][0]
+        degrees_left = max(n_obs - edf, _FEWEST_DEGREES)
+        return float(n_obs * np.log(deviance / degrees_left**2))
+
+    def _reml_score(self, fit: FittedSlice) -> float:
+        """Laplace's approximation of REML: the objective, and the log-determinant of its curvature.
+
+        That has a part for the field, and a part for the coefficients.
+        """
+        assert self._latest is not None
+        misfit = self._objective(self._latest, fit.smoothing)
+        if self.counts.family.has_dispersion:
+            # At the best dispersion, the objective counts through its logarithm.
+            misfit = fit.problem.free_observations * np.log(max(misfit, _TINY))
+        _, log_det_coef = np.linalg.slogdet(fit.gram[:, :-1])
+        # The columns' scales follow the working weights, and so λ. They must be put back.
+        log_scales = 2 * np.log(fit.scales).sum()
+        return float(misfit + fit.factor.log_det + log_det_coef + log_scales)
 
     def scores(self, log_smoothing: Array, smoothing: Smoothing) -> Array:
-        """From the smoothest down, which is the steadier way."""
-        scores = np.empty(log_smoothing.size)
-        for index in np.argsort(-log_smoothing.ravel()):
-            scores[index] = self.score(
-                float(np.exp(log_smoothing.flat[index])), smoothing != "reml"
-            )
+        """The score at each log λ. It fits from the smoothest down, which is the steadier way."""
+        by_gcv = smoothing != "reml"
+        trials = log_smoothing.ravel()
+        scores = np.empty(len(trials))
+        for index in np.argsort(-trials):
+            scores[index] = self.score(float(np.exp(trials[index])), by_gcv)
         return scores.reshape(log_smoothing.shape)
 
 
 def _least_squares(problem: Problem, smoothing: float) -> dict[str, Array]:
     engine = SparseEngine(problem.space.penalty, problem.basis, problem.space.blocks)
-    return least_squares.fit_problem(problem, _FIRST, engine, (smoothing,))
+    return least_squares.fit_problem(problem, _ONLY_SLICE, engine, (smoothing,))
 
 
 def counts_of(
@@ -143,56 +196,100 @@ def counts_of(
     offset: Array,
     trials: Array,
 ) -> Counts:
-    response, weights, design, offset, trials = (
-        row(part, index)[rows]
-        for part in (batch.response, batch.weights, batch.design, offset, trials)
+    """Slice `index` of the batch, at the sites `rows`."""
+
+    def used(values: Array) -> Array:
+        return row(values, index)[rows]
+
+    return Counts(
+        family,
+        placement,
+        rows,
+        share=used(batch.response) / used(trials),
+        prior=used(batch.weights) * used(trials),
+        offset=used(offset),
+        design=used(batch.design),
     )
-    return Counts(family, placement, rows, response / trials, weights * trials, offset, design)
 
 
-def _slices(
+class _Screened(NamedTuple):
+    """What is known of a slice before λ is chosen."""
+
+    status: Status
+    #: As `_infinite_pieces` gives them.
+    ends: Array
+    #: At the heaviest smoothing, if the slice can be fitted.
+    fit: Reweighting | None = None
+
+
+def _screened_slices(
     space: FieldSpace, batch: Batch, family: Family, offset: Array, trials: Array
-) -> Iterator[tuple[int, Status, Reweighting | None, Array]]:
-    """Each slice's status and, if it can be fitted, its fit at the heaviest smoothing. The last item is the sign
-    of each floating piece whose counts are all 0, or all successes: its field is infinite, and it is left out."""
+) -> Iterator[_Screened]:
     placement = batch.placement(space, 0)
     for index in range(len(batch)):
-        rows = np.flatnonzero(
-            row(batch.present, index)
-            & ~np.isnan(row(offset, index) + row(trials, index))
-            & (row(trials, index) != 0)
-        )
-        ends, faults = (
-            np.zeros(space.penalty.n_floating + 1),
-            family.faults(row(batch.response, index)[rows], row(trials, index)[rows]),
-        )
-        offsets = row(offset, index)[rows]
-        wild = np.isinf(offsets).any() or (len(rows) and np.ptp(offsets) > WIDEST_OFFSET)
-        if row(batch.invalid, index) or wild or any(map(np.any, faults.values())):
-            yield index, Status.INVALID_VALUES, None, ends
-            continue
-        share, floating = (
-            row(batch.response, index)[rows] / row(trials, index)[rows],
-            placement.floating[rows],
-        )
-        for piece in np.unique(floating[floating >= 0]):
-            ends[piece] = (
-                float((share[floating == piece] == 1).all() and 1 in family.ends)
-                - (share[floating == piece] == 0).all()
-            )
-        if not len(rows := rows[ends[floating] == 0]):
-            yield index, Status.CONSTANT if ends.any() else Status.EMPTY, None, ends
-            continue
-        counts = counts_of(family, placement, rows, index, batch, offset, trials)
-        problem, fit = counts.working(counts.start()), Reweighting(counts)
-        status = Status(problem.status()[0])
-        if status in (Status.OK, Status.CONSTANT):
-            # Only what the penalty does not see can run off to infinity.
-            fit.run(
-                float(np.exp(space.log_bounds(problem.n_obs, problem.total_weight[0])[1])), 1e-3, 25
-            )
-            status = Status.SEPARATION if fit.change > 0.1 and family.ends else Status.OK
-        yield index, status, fit if status == Status.OK else None, ends
+        yield _screen(family, placement, index, batch, offset, trials)
+
+
+def _screen(
+    family: Family, placement: Placement, index: int, batch: Batch, offset: Array, trials: Array
+) -> _Screened:
+    own_offset = row(offset, index)
+    own_trials = row(trials, index)
+    exposed = ~np.isnan(own_offset + own_trials) & (own_trials != 0)
+    rows = np.flatnonzero(row(batch.present, index) & exposed)
+    response = row(batch.response, index)[rows]
+    n_floating = placement.space.penalty.n_floating
+
+    faults = family.faults(response, own_trials[rows])
+    impossible = any(np.any(where) for where in faults.values())
+    if row(batch.invalid, index) or impossible or _is_wild(own_offset[rows]):
+        return _Screened(Status.INVALID_VALUES, np.zeros(n_floating + 1))
+
+    floating = placement.floating[rows]
+    ends = _infinite_pieces(family, response / own_trials[rows], floating, n_floating)
+    rows = rows[ends[floating] == 0]
+    if not len(rows):
+        return _Screened(Status.CONSTANT if ends.any() else Status.EMPTY, ends)
+
+    status, fit = _smoothest_fit(counts_of(family, placement, rows, index, batch, offset, trials))
+    return _Screened(status, ends, fit)
+
+
+def _is_wild(offset: Array) -> bool:
+    if not len(offset):
+        return False
+    return bool(np.isinf(offset).any() or np.ptp(offset) > WIDEST_OFFSET)
+
+
+def _infinite_pieces(family: Family, share: Array, floating: Array, n_floating: int) -> Array:
+    """For each floating piece, -1 if its counts are all 0, 1 if they are all successes, or else 0.
+
+    The field of such a piece is infinite, with that sign, so it is left out of the fit. There is a
+    further 0 at the end, which the index -1 of the other pieces finds.
+    """
+    ends = np.zeros(n_floating + 1)
+    for piece in np.unique(floating[floating >= 0]):
+        own = share[floating == piece]
+        if (own == 0).all():
+            ends[piece] = -1.0
+        elif (own == 1).all() and 1 in family.ends:
+            ends[piece] = 1.0
+    return ends
+
+
+def _smoothest_fit(counts: Counts) -> tuple[Status, Reweighting | None]:
+    """Whether a slice can be fitted and, if it can, its fit at the heaviest smoothing."""
+    fit = Reweighting(counts)
+    problem = counts.working(fit.linear)
+    status = Status(problem.status()[0])
+    if status not in (Status.OK, Status.CONSTANT):
+        return status, None
+    # Only what the penalty does not see can run off to infinity, so any λ shows it.
+    _, log_heaviest = problem.space.log_bounds(problem.n_obs, problem.total_weight[0])
+    fit.run(float(np.exp(log_heaviest)), _SCREENING_TOLERANCE, _SCREENING_STEPS)
+    if counts.family.ends and fit.change > _RUNAWAY_CHANGE:
+        return Status.SEPARATION, None
+    return Status.OK, fit
 
 
 def fit_batch(
@@ -203,58 +300,62 @@ def fit_batch(
     offset: Array,
     trials: Array,
 ) -> dict[str, Array]:
-    results, placement = (
-        least_squares.blank_results(batch, len(space.mesh.nodes)),
-        batch.placement(space, 0),
-    )
-    results.update(deviance=np.full(len(batch), np.nan), dispersion=np.full(len(batch), np.nan))
-    for index, status, fit, ends in _slices(space, batch, family, offset, trials):
-        results["status"][index] = status
-        if status == Status.CONSTANT:
+    """Like `least_squares.fit_batch`. `fitted` is on the response's scale, and `field` is not."""
+    results = least_squares.blank_results(batch, len(space.mesh.nodes))
+    results["deviance"] = np.full(len(batch), np.nan)
+    results["dispersion"] = np.full(len(batch), np.nan)
+    placement = batch.placement(space, 0)
+    for index, screened in enumerate(_screened_slices(space, batch, family, offset, trials)):
+        results["status"][index] = screened.status
+        if screened.status == Status.CONSTANT:
             for name in ("coef", "coef_covariance", "residual_std", "deviance"):
                 results[name][index] = 0.0
-        for name, values in (_fit(fit, smoothing) if fit else {}).items():
-            results[name][index : index + 1] = values
-        field = np.where(
-            ends[space.floating] != 0, NEVER * ends[space.floating], results["field"][index]
+        if screened.fit is not None:
+            for name, values in _fit(screened.fit, smoothing).items():
+                results[name][index : index + 1] = values
+
+        end_of_node = screened.ends[space.floating]
+        field = np.where(end_of_node != 0, NEVER * end_of_node, results["field"][index])
+        results["field"][index] = field
+
+        predictor = placement.predictor(
+            field[None], row(batch.design, index), results["coef"][index]
         )
-        linear = placement.predictor(field[None], row(batch.design, index), results["coef"][index])[
-            0
-        ] + row(offset, index)
-        results["field"][index], results["fitted"][index] = (
-            field,
-            row(trials, index) * family.mean(linear),
-        )
+        linear = predictor[0] + row(offset, index)
+        results["fitted"][index] = row(trials, index) * family.mean(linear)
     return results
 
 
 def _fit(fit: Reweighting, smoothing: Smoothing) -> dict[str, Array]:
-    counts, start = fit.counts, fit.counts.working(fit.linear)
-    value, status = choose(
-        lambda at: fit.scores(at, smoothing),
-        smoothing,
-        start.space,
-        start.n_obs,
-        start.total_weight,
-        False,
+    """Choose λ for one slice, and give its results there."""
+    counts = fit.counts
+    start = counts.working(fit.linear)
+
+    def criterion(log_smoothing: Array) -> Array:
+        return fit.scores(log_smoothing, smoothing)
+
+    chosen, status = choose(
+        criterion, smoothing, start.space, start.n_obs, start.total_weight, sweeps=False
     )
-    fit.run(float(value[0]), _TOLERANCE)
+    best = float(chosen[0])
+    fit.run(best, _TOLERANCE)
+    converged = fit.change < _CONVERGED_CHANGE
+
     problem = counts.working(fit.linear)
-    found, deviance = _least_squares(problem, float(value[0])), counts.deviance(fit.linear)
-    found.update(
-        dispersion=found["residual_std"] ** 2,
-        deviance=np.array(deviance),
-        n_obs=np.array(problem.n_obs),
-    )
-    found["gcv"] = problem.n_obs * deviance / np.maximum(problem.n_obs - found["edf"], 1e-9) ** 2
-    found["status"] = status if fit.change < 1e-5 else np.array(Status.NOT_CONVERGED)
+    found = _least_squares(problem, best)
+    deviance = counts.deviance(fit.linear)
+    degrees_left = np.maximum(problem.n_obs - found["edf"], _FEWEST_DEGREES)
+    found["dispersion"] = found["residual_std"] ** 2
+    found["deviance"] = np.array(deviance)
+    found["n_obs"] = np.array(problem.n_obs)
+    found["gcv"] = problem.n_obs * deviance / degrees_left**2
+    found["status"] = status if converged else np.array(Status.NOT_CONVERGED)
     if not counts.family.has_dispersion:
-        rebuilt = FittedSlice(problem, float(value[0]))
-        found.update(
-            residual_std=np.ones(1),
-            coef_covariance=np.linalg.inv(rebuilt.gram[:, :-1])
-            / np.outer(rebuilt.scales, rebuilt.scales),
-        )
+        # The family fixes the noise's scale at 1, where least squares has estimated it.
+        rebuilt = FittedSlice(problem, best)
+        inverse_gram = np.linalg.inv(rebuilt.gram[:, :-1])
+        found["residual_std"] = np.ones(1)
+        found["coef_covariance"] = inverse_gram / np.outer(rebuilt.scales, rebuilt.scales)
     return found
 
 
@@ -267,9 +368,11 @@ def score_batch(
     offset: Array,
     trials: Array,
 ) -> Array:
+    """Each slice's criterion at each log λ. A slice that cannot be fitted scores 0."""
     scores = np.zeros((len(batch), len(log_smoothing)))
-    for index, _, fit, _ in _slices(space, batch, family, offset, trials):
-        scores[index] = fit.scores(log_smoothing, smoothing) if fit else 0.0
+    for index, screened in enumerate(_screened_slices(space, batch, family, offset, trials)):
+        if screened.fit is not None:
+            scores[index] = screened.fit.scores(log_smoothing, smoothing)
     return scores
 
 
