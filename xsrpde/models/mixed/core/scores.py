@@ -1,4 +1,13 @@
-"""Tests in a mixed model: of a shared or mean slope, and of whether a slope differs between units."""
+"""Tests in a mixed model: of a shared or mean slope, and of whether a slope differs between units.
+
+V are the covariates with a slope in each unit, W those that share one, and z is the response. Λ
+takes values to what a smooth field leaves of them. A sign-flip test writes a slope's score as a sum
+of terms, one for each eigenvector of Λ, and gives the terms random signs. Λ is block diagonal, so
+its eigenvectors are those of each unit in turn.
+
+The data stay with the units. So a column that a test needs is described to each unit as a
+"combination": the weights that make it from the unit's scaled `[V, W, z]`.
+"""
 
 from collections.abc import Iterator
 
@@ -12,184 +21,241 @@ from xsrpde.models.mixed.core.units import Scaled, Units
 from xsrpde.regression.fitted_slice import fitted_slices
 
 _FEWEST_TERMS = 32  # that a unit's scores are pooled into
+_SEEDS = 2**63
 
 
 def _rotated(units: Units, at: Scaled, combinations: Array) -> Iterator[tuple[int, Array, Array]]:
-    """For each usable unit, combinations of its scaled `[V, W, z]`, and Λ times them, in Λ's eigenbasis."""
-    chosen = np.flatnonzero(np.isfinite(combinations[:, 0, 0]))
-    for index, fit in fitted_slices(units.space, units.batch, np.array([at.smoothing]), chosen):
-        design, eigenbasis = (
-            fit.design * np.where(fit.problem.flat_columns[0], 0.0, fit.scales),
-            fit.modes.eigenbasis,
-        )
-        columns = np.column_stack([design, fit.response]) / at.scale @ combinations[index]
-        plain, rough = np.split(
-            eigenbasis.rotate(np.column_stack([columns, fit.residuals(columns)])), 2, axis=1
-        )
+    """Each usable unit's index, combined columns, and Λ times them, in Λ's eigenbasis."""
+    usable = np.flatnonzero(np.isfinite(combinations[:, 0, 0]))
+    for index, fit in fitted_slices(units.space, units.batch, np.array([at.smoothing]), usable):
+        eigenbasis = fit.modes.eigenbasis  # first, so that `residuals` uses the same decomposition
+        # Undo the unit's own scaling, for that of all the units.
+        design = fit.design * np.where(fit.problem.flat_columns[0], 0.0, fit.scales)
+        columns = (np.column_stack([design, fit.response]) / at.scale) @ combinations[index]
+        rotated = eigenbasis.rotate(np.column_stack([columns, fit.residuals(columns)]))
+        plain, rough = np.split(rotated, 2, axis=1)
         yield index, plain, rough
 
 
 def _pooled(terms: Array, count: int) -> Array:
+    """The terms dealt into exactly `count` sums, so that every unit has as many."""
     pooled = np.zeros((count, terms.shape[1]))
-    pooled[: min(count, len(terms))] = summed_by(np.arange(len(terms)) % count, terms)
+    n_filled = min(count, len(terms))
+    pooled[:n_filled] = summed_by(np.arange(len(terms)) % count, terms)
     return pooled
 
 
 def _terms_per_unit(solution: Solution) -> int:
-    return min(
-        max(MAX_TERMS // len(solution.slopes), _FEWEST_TERMS),
-        int(solution.problem.survey["n_obs"].max()),
-    )
+    n_units = len(solution.slopes)
+    allowance = max(MAX_TERMS // n_units, _FEWEST_TERMS)
+    largest_unit = int(solution.problem.survey["n_obs"].max())
+    return min(allowance, largest_unit)
 
 
 def _with_residual(solution: Solution, design: Array, slopes: Array) -> Array:
-    """Combinations of `[V, W, z]` that give `design`, and the residual with `design @ slopes` put back."""
-    response = np.column_stack(
-        [(design @ slopes[..., None])[..., 0] - solution.slopes, np.ones(len(design))]
-    )
-    return np.concatenate([np.pad(design, ((0, 0), (0, 1), (0, 0))), response[..., None]], axis=2)
+    """The combinations `design`, and then one for `z - [V, W] estimates + design @ slopes`."""
+    put_back = (design @ slopes[..., None])[..., 0]
+    response = np.column_stack([put_back - solution.slopes, np.ones(len(design))])
+    design_without_z = np.pad(design, ((0, 0), (0, 1), (0, 0)))
+    return np.concatenate([design_without_z, response[..., None]], axis=2)
 
 
 def _mean_design(solution: Solution) -> tuple[Array, Array]:
-    """The design with the units' deviations projected out, as combinations of columns, and its `WᵀΛW`."""
+    """The design X of the mean slopes, as combinations, and its `XᵀΛX`.
+
+    The units' deviations from those slopes are projected out of it.
+    """
     gram = np.linalg.inv(solution.mean_covariance)
     return solution.cross_covariance @ gram, gram
 
 
 def mean_wald(solution: Solution, variance: float) -> tuple[Array, Array]:
-    """The mean slopes and their covariance `σ²GGᵀ`, in the user's units."""
-    assert solution.forms.squared is not None
-    scale, cross = solution.problem.scale, solution.cross_covariance
-    covariance = (transposed(cross) @ solution.forms.squared[:, :-1, :-1] @ cross).sum(axis=0)
-    return solution.slopes.mean(axis=0) * scale[-1] / scale[:-1], variance * covariance / np.outer(
-        scale[:-1], scale[:-1]
-    )
+    """The mean slopes Gz and their covariance `σ²GGᵀ`, in the user's units."""
+    squared = solution.forms.squared
+    assert squared is not None
+    # Each unit's part of G is `crossᵀ [V, W]ᵀΛ`.
+    cross = solution.cross_covariance
+    covariance = (transposed(cross) @ squared[:, :-1, :-1] @ cross).sum(axis=0)
+    response_scale = solution.problem.scale[-1]
+    design_scales = solution.problem.scale[:-1]
+    slopes = solution.slopes.mean(axis=0) * response_scale / design_scales
+    return slopes, variance * covariance / np.outer(design_scales, design_scales)
 
 
 def mean_flips(solution: Solution, smoothing: float, hypothesis: Hypothesis) -> SignFlips:
-    """Λ is block diagonal, so its eigenbasis is that of each unit in turn."""
-    problem, (design, gram), mean = (
-        solution.problem,
-        _mean_design(solution),
-        solution.slopes.mean(axis=0),
-    )
-    scores = Scores(
-        np.empty((0, len(mean) + 1)),
-        np.empty((0, len(mean) + 1)),
-        np.column_stack([gram, gram @ mean]),
-        problem.scale[:-1] / problem.scale[-1],
-    )
-    combinations = problem.padded(_with_residual(solution, design, mean))
+    """The eigen sign-flip test of the mean slopes."""
+    problem = solution.problem
+    design, gram = _mean_design(solution)
+    mean_slopes = solution.slopes.mean(axis=0)
+    # What all the units have in common. Each fills in its own rows.
+    no_rows = np.empty((0, len(mean_slopes) + 1))
+    gram_with_response = np.column_stack([gram, gram @ mean_slopes])
+    common = Scores(no_rows, no_rows, gram_with_response, problem.scale[:-1] / problem.scale[-1])
     found = problem.each(
         _mean_terms,
         Scaled(smoothing, problem.scale),
-        scores,
+        common,
         hypothesis,
         _terms_per_unit(solution),
-        combinations=combinations,
+        combinations=problem.padded(_with_residual(solution, design, mean_slopes)),
     )
-    return SignFlips(np.concatenate(found["terms"]), scores.estimate, hypothesis)
+    return SignFlips(np.concatenate(found["terms"]), common.estimate, hypothesis)
 
 
 def _mean_terms(
     units: Units,
     at: Scaled,
-    scores: Scores,
+    common: Scores,
     hypothesis: Hypothesis,
     count: int,
     combinations: Array,
 ) -> dict[str, Array]:
-    terms = units.zeros(count, scores.all_terms(hypothesis).shape[1])
+    n_sums = common.all_terms(hypothesis).shape[1]
+    terms = units.zeros(count, n_sums)
     for index, plain, rough in _rotated(units, at, combinations):
-        terms[index] = _pooled(
-            Scores(plain, rough, scores.gram, scores.scales).all_terms(hypothesis), count
-        )
+        scores = Scores(plain, rough, common.gram, common.scales)
+        terms[index] = _pooled(scores.all_terms(hypothesis), count)
     return {"terms": terms}
 
 
 def varying_wald(solution: Solution, columns: list[int], variance: float) -> float:
-    """χ² for equal slopes in all units. Their covariance is block diagonal plus a term of low rank from β."""
-    problem, squared = solution.problem, solution.forms.squared
-    assert squared is not None and solution.reduced.squared is not None
-    r, p, inverse = problem.n_random, problem.n_shared, solution.shared_inverse
-    own, moved = solution.own_inverse[:, columns], solution.regressions[..., :-1]
-    blocks = own @ squared[:, :r, :r] @ transposed(own)
-    with_shared = own @ (squared[:, :r, r:-1] - squared[:, :r, :r] @ moved) @ inverse
-    shared = inverse @ solution.reduced.squared.sum(axis=0)[:-1, :-1] @ inverse
-    core = np.block([[np.zeros((p, p)), -np.eye(p)], [-np.eye(p), shared]])
-    same = np.tile(np.eye(len(columns)), (len(own), 1, 1))
-    slopes = solution.slopes[:, columns] - solution.slopes[:, columns].mean(axis=0)
-    vectors = np.concatenate([with_shared, moved[:, columns], same, slopes[..., None]], axis=2)
-    gram = (transposed(vectors) @ np.linalg.solve(blocks, vectors)).sum(axis=0)
-    low, rest = slice(2 * p), slice(2 * p, None)
-    gram = gram[rest, rest] - gram[rest, low] @ np.linalg.solve(
-        np.eye(2 * p) + core @ gram[low, low], core @ gram[low, rest]
-    )
-    left = gram[-1, -1] - gram[-1, :-1] @ np.linalg.solve(gram[:-1, :-1], gram[:-1, -1])
-    return float(left * problem.scale[-1] ** 2 / variance)
+    """Wald's χ² for equal slopes in all units.
+
+    It is the least of `(b - c)ᵀΣ⁻¹(b - c)` over a common slope c, where b are the units' slopes and
+    Σ is their covariance. That is `D + U core Uᵀ`, so Woodbury's identity inverts it unit by unit.
+    """
+    diagonal, low_rank, core = _slope_covariance(solution, columns)
+    slopes = solution.slopes[:, columns]
+    deviations = slopes - slopes.mean(axis=0)
+    common_design = np.tile(np.eye(len(columns)), (len(slopes), 1, 1))
+
+    # Products of U, the design of c, and b, under D⁻¹.
+    vectors = np.concatenate([low_rank, common_design, deviations[..., None]], axis=2)
+    products = (transposed(vectors) @ np.linalg.solve(diagonal, vectors)).sum(axis=0)
+
+    # Those of the last two under Σ⁻¹.
+    low = slice(len(core))
+    rest = slice(len(core), None)
+    capacitance = np.eye(len(core)) + core @ products[low, low]
+    correction = np.linalg.solve(capacitance, core @ products[low, rest])
+    gram = products[rest, rest] - products[rest, low] @ correction
+
+    common_slope = np.linalg.solve(gram[:-1, :-1], gram[:-1, -1])
+    unexplained = gram[-1, -1] - gram[-1, :-1] @ common_slope
+    return float(unexplained * solution.problem.scale[-1] ** 2 / variance)
+
+
+def _slope_covariance(solution: Solution, columns: list[int]) -> tuple[Array, Array, Array]:
+    """The blocks of D, each unit's rows of U, and the core, of the covariance `D + U core Uᵀ`.
+
+    A unit's slopes are its regression of z on V, less its regression of W on V times the shared
+    slopes β. The first part gives D. The second ties the units together, but only through β.
+    """
+    squared = solution.forms.squared
+    reduced_squared = solution.reduced.squared
+    assert squared is not None and reduced_squared is not None
+    problem = solution.problem
+    random = slice(problem.n_random)
+    shared = slice(problem.n_random, -1)
+    own_inverse = solution.own_inverse[:, columns]
+    shared_inverse = solution.shared_inverse
+    moved_by_shared = solution.regressions[..., :-1]
+
+    diagonal = own_inverse @ squared[:, random, random] @ transposed(own_inverse)
+
+    overlap = squared[:, random, shared] - squared[:, random, random] @ moved_by_shared
+    covariance_with_shared = own_inverse @ overlap @ shared_inverse
+    low_rank = np.concatenate([covariance_with_shared, moved_by_shared[:, columns]], axis=2)
+
+    shared_covariance = shared_inverse @ reduced_squared.sum(axis=0)[:-1, :-1] @ shared_inverse
+    identity = np.eye(problem.n_shared)
+    core = np.block([[np.zeros_like(identity), -identity], [-identity, shared_covariance]])
+    return diagonal, low_rank, core
 
 
 class Heterogeneity:
-    """Cochran's Q of the units' slopes, with each unit's eigen scores flipped under one common slope."""
+    """Cochran's Q of the units' slopes, with each unit's scores flipped under one common slope.
+
+    Q is the sum of the units' squared standardised scores, less what a common slope explains.
+    """
 
     def __init__(
         self, solution: Solution, smoothing: float, columns: list[int], variance: float
     ) -> None:
-        problem, squared = solution.problem, solution.forms.squared
+        problem = solution.problem
+        squared = solution.forms.squared
         assert squared is not None
-        inverse = solution.own_inverse[:, columns]
-        information = np.linalg.inv(inverse[..., columns])
-        design = np.pad(transposed(inverse) @ information, ((0, 0), (0, problem.n_shared), (0, 0)))
+
+        # In each unit, the tested columns with the rest of V projected out. They use none of W.
+        own_inverse = solution.own_inverse[:, columns]
+        information = np.linalg.inv(own_inverse[..., columns])
+        design = transposed(own_inverse) @ information
+        design = np.pad(design, ((0, 0), (0, problem.n_shared), (0, 0)))
+
+        # The common slope is the mean of the units' slopes, weighted by their information.
         slopes = solution.slopes[:, columns]
-        common = np.linalg.solve(
-            information.sum(axis=0), (information @ slopes[..., None]).sum(axis=0)
-        )[:, 0]
-        combinations = problem.padded(_with_residual(solution, design, slopes - common))
+        weighted_sum = (information @ slopes[..., None]).sum(axis=0)
+        common_slope = np.linalg.solve(information.sum(axis=0), weighted_sum)[:, 0]
+
         found = problem.each(
             _varying_terms,
             Scaled(smoothing, problem.scale),
             _terms_per_unit(solution),
-            combinations=combinations,
+            combinations=problem.padded(_with_residual(solution, design, slopes - common_slope)),
         )
-        spread = (
-            transposed(design) @ squared[:, :-1, :-1] @ design * variance / problem.scale[-1] ** 2
-        )
-        whitening = np.linalg.inv(np.linalg.cholesky(spread))
+
+        spread = transposed(design) @ squared[:, :-1, :-1] @ design
+        score_covariance = spread * variance / problem.scale[-1] ** 2
+        whitening = np.linalg.inv(np.linalg.cholesky(score_covariance))
         self._terms = found["terms"][problem.usable] @ transposed(whitening)
-        self._common = np.linalg.qr((whitening @ information).reshape(-1, len(columns)))[0]
+        # An orthonormal basis of the ways in which a common slope can move all the scores.
+        common_effect = (whitening @ information).reshape(-1, len(columns))
+        self._common_basis, _ = np.linalg.qr(common_effect)
+
         self.df = (len(slopes) - 1) * len(columns)
         self.observed = self._statistic(self._terms.sum(axis=1).ravel())
 
     def _statistic(self, scores: Array) -> Array:
-        return (scores**2).sum(axis=-1) - ((scores @ self._common) ** 2).sum(axis=-1)
+        total = (scores**2).sum(axis=-1)
+        explained = ((scores @ self._common_basis) ** 2).sum(axis=-1)
+        return total - explained
 
     def draw(self, rng: np.random.Generator, size: int) -> Array:
-        return self._statistic(np.hstack([flipped_sums(terms, rng, size) for terms in self._terms]))
+        scores = np.hstack([flipped_sums(terms, rng, size) for terms in self._terms])
+        return self._statistic(scores)
 
 
 def _varying_terms(units: Units, at: Scaled, count: int, combinations: Array) -> dict[str, Array]:
-    terms = units.zeros(count, combinations.shape[2] - 1)
+    n_tested = combinations.shape[2] - 1
+    terms = units.zeros(count, n_tested)
     for index, plain, rough in _rotated(units, at, combinations):
         terms[index] = _pooled(plain[:, :-1] * rough[:, -1:], count)
     return {"terms": terms}
 
 
 class VaryingFlips:
+    """Several tests of heterogeneity, on the same flips."""
+
     def __init__(self, tests: list[Heterogeneity]) -> None:
         self._tests = tests
 
     def draw(self, rng: np.random.Generator, size: int) -> Array:
-        seed = rng.integers(2**63)  # the same signs for every term, which the max-statistic needs
-        return np.column_stack(
-            [test.draw(np.random.default_rng(seed), size) for test in self._tests]
-        )
+        seed = rng.integers(_SEEDS)  # the same signs for every term, which the max-statistic needs
+        draws = [test.draw(np.random.default_rng(seed), size) for test in self._tests]
+        return np.column_stack(draws)
 
     def finish(self, draws: Array) -> dict[str, Array]:
-        observed, df = np.array([[test.observed, test.df] for test in self._tests]).T
+        observed = np.array([test.observed for test in self._tests])
+        df = np.array([test.df for test in self._tests])
+
+        def comparable(statistics: Array) -> Array:
+            """On one scale for all the tests: a χ² has the mean df, and a spread like √df."""
+            return (statistics - df) / np.sqrt(df)
+
         return {
             "statistic": observed,
             "pvalue": resampled_pvalue(observed, draws),
             "null_distribution": draws.T,
-            "extremity": (observed - df) / np.sqrt(df),
-            "null_maximum": ((draws - df) / np.sqrt(df)).max(axis=1),
+            "extremity": comparable(observed),
+            "null_maximum": comparable(draws).max(axis=1),
         }
