@@ -1,6 +1,15 @@
-"""One field that is smooth in space and time: cubic B-splines in time, linear triangles in space."""
+"""One field that is smooth in space and time: cubic B-splines in time, linear triangles in space.
+
+The response z is fitted by covariates W with slopes β, and by the field. λ penalises the field's
+roughness in space, and λ_t its curvature in time. Λ takes values to their rough part, which is what
+such a field leaves of them, so that `β = (WᵀΛW)⁻¹WᵀΛz`. All the products are weighted.
+
+The system is solved by iteration and gives no determinant, so REML is out of reach. The two λ are
+chosen by the error on held-out values, or by generalised cross-validation (GCV).
+"""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
@@ -14,17 +23,35 @@ from xsrpde.regression.problem import Batch, dependent_columns
 from xsrpde.regression.space import FieldSpace
 from xsrpde.regression.status import Status
 
-_TOLERANCE, _SEARCH_TOLERANCE = 3e-6, 3e-3
+_TOLERANCE = 3e-6
+_CONSTANT = 1e-11  # a column that detrending shrinks by this much is nothing but a trend
+_SPARE_OBSERVATIONS = 4  # beyond one for each column, level and trend
+_FEWEST_DEGREES = 1e-9  # of freedom left to the residuals
+_TINY = 1e-300
+
+_PROBE_VALUES = 20_000  # observations times probes, for the trace
+_MAX_PROBES = 16
+
 _HELD_OUT = 0.06  # of the observations, as single points; and as much again in patches
 _PATCHES = 16  # that the domain is cut into at each time
 _FEWEST_PATCHES = 30  # held out in all; a short series gives up a larger share to have them
-_MAX_TRIALS = 24
-_PROBE_VALUES = 20_000  # observations times probes, for the trace
+_LARGEST_PATCH_SHARE = 0.25
+
+_GUESS_TIMES = 3  # that are fitted alone, for a first λ
+_SITES_PER_DEGREE = 4  # of freedom, for a first λ if those fits fail
+_FIRST_TIME_SMOOTHING = 0.01  # of the λ_t that smooths over about one time step
+
+# The search is in the logs of the two λ, and scores the log of the error.
+_SEARCH_TOLERANCE = 3e-3
+_SEARCH_OPTIONS = {"maxfev": 24, "xatol": 0.7, "fatol": 0.004}
+_FIRST_STEP = 2.5
+_ROOM_BELOW = 12
+_ROOM_ABOVE = 20
 
 
 @dataclass(frozen=True)
 class Penalties:
-    """None is to be chosen, by held-out error or by "gcv"."""
+    """λ and λ_t. One that is None is to be chosen, by the criterion "holdout" or "gcv"."""
 
     smoothing: float | None
     time_smoothing: float | None
@@ -32,262 +59,358 @@ class Penalties:
 
 
 class SpaceTimeProblem:
-    """The slices of `batch` are the times. Each floating piece's level and trend, which no penalty sees, are
-    taken out of `columns` (time, site, covariates and response) beforehand."""
+    """The slices of `batch` are the times.
+
+    On a floating piece of the mesh, neither penalty sees a level or a straight trend in time.
+    Those are taken out of the data beforehand, and put back into the field afterwards.
+    """
 
     def __init__(self, space: FieldSpace, batch: Batch, times: Array, splines: Splines) -> None:
-        self.space, self.batch, self.times, self.splines = space, batch, times, splines
-        self.placement = placement = batch.placement(space, 0)
-        present = (
-            np.broadcast_to(batch.present, (len(times), len(placement.usable)))
-            & ~batch.invalid.any()
-        )
-        for piece in np.unique(
-            placement.floating[placement.floating >= 0]
-        ):  # one time tells no trend
-            own = placement.floating == piece
-            present[:, own] &= present[:, own].any(axis=1).sum() > 1
-        self.rows, self.n_obs = np.flatnonzero(present.any(axis=0)), int(present.sum())
+        self.space = space
+        self.batch = batch
+        self.times = times
+        self.splines = splines
+        self.placement = batch.placement(space, 0)
+
+        present = self._usable_observations()
+        self.n_obs = int(present.sum())
+        #: The sites that are ever observed. The arrays below are over these.
+        self.rows = np.flatnonzero(present.any(axis=0))
         present = present[:, self.rows]
+        #: (time, site), with 0 in the gaps.
         self.weights = np.where(present, batch.weights[:, self.rows], 0.0)
-        design = np.broadcast_to(
-            batch.design[:, self.rows], (*present.shape, batch.design.shape[2])
-        )
-        response = (
-            np.broadcast_to(batch.response[:, self.rows], present.shape) - placement.lift[self.rows]
-        )
-        columns = np.where(
-            present[..., None], np.concatenate([design, response[..., None]], axis=2), 0.0
-        )
-        sizes = self._lengths(columns)
+
+        columns = self._raw_columns(present)
+        raw_lengths = self._lengths(columns)
         self.trends = self._detrend(columns)
         self.lengths = self._lengths(columns)
-        self.flat = self.lengths <= 1e-11 * sizes
+        self.flat = self.lengths <= _CONSTANT * raw_lengths
         self.lengths[self.flat] = 1.0
+        #: (time, site, column): `[W, z]`, detrended and divided by `lengths`.
         self.columns = np.where(self.flat, 0.0, columns / self.lengths)
+        #: From the modes in which the system is solved, to B-splines.
         self.to_splines = splines.cardinal()
+
+    def _usable_observations(self) -> Array:
+        """(time, site). One invalid value spoils them all, since the times are fitted together."""
+        floating = self.placement.floating
+        shape = (len(self.times), len(floating))
+        present = np.broadcast_to(self.batch.present, shape) & ~self.batch.invalid.any()
+        for piece in np.unique(floating[floating >= 0]):
+            own = floating == piece
+            if not _tells_a_trend(present[:, own]):
+                present[:, own] = False
+        return present
+
+    def _raw_columns(self, present: Array) -> Array:
+        """`[W, z]`, with the lift taken from z, and 0 in the gaps."""
+        batch = self.batch
+        n_covariates = batch.design.shape[2]
+        design = np.broadcast_to(batch.design[:, self.rows], (*present.shape, n_covariates))
+        response = np.broadcast_to(batch.response[:, self.rows], present.shape)
+        response = response - self.placement.lift[self.rows]
+        columns = np.concatenate([design, response[..., None]], axis=2)
+        return np.where(present[..., None], columns, 0.0)
 
     def _lengths(self, columns: Array) -> Array:
         return np.sqrt(np.einsum("ts,tsc,tsc->c", self.weights, columns, columns))
 
     def _line(self, times: Array) -> Array:
-        return np.column_stack(
-            [np.ones(len(times)), (times - self.times.mean()) / np.ptp(self.times)]
-        )
+        """The design of a level and a trend, well scaled."""
+        centred = (times - self.times.mean()) / np.ptp(self.times)
+        return np.column_stack([np.ones(len(times)), centred])
 
     def _detrend(self, columns: Array) -> Array:
-        """(piece + 1, level and trend, column). It changes `columns` in place."""
-        floating, line = self.placement.floating[self.rows], self._line(self.times)
+        """Take each floating piece's best line out of `columns`, in place.
+
+        It gives the lines, as (piece, level and trend, column). A further piece of zeros comes
+        last, which the index -1 of the pieces that do not float finds.
+        """
+        floating = self.placement.floating[self.rows]
+        line = self._line(self.times)
         trends = np.zeros((self.space.penalty.n_floating + 1, 2, columns.shape[2]))
         for piece in np.unique(floating[floating >= 0]):
             own = floating == piece
-            sums = np.einsum("ts,tsc->tc", self.weights[:, own], columns[:, own])
-            trends[piece] = np.linalg.solve(
-                line.T * self.weights[:, own].sum(axis=1) @ line, line.T @ sums
-            )
+            weight_by_time = self.weights[:, own].sum(axis=1)
+            sums_by_time = np.einsum("ts,tsc->tc", self.weights[:, own], columns[:, own])
+            gram = (line.T * weight_by_time) @ line
+            trends[piece] = np.linalg.solve(gram, line.T @ sums_by_time)
             columns[:, own] -= (line @ trends[piece])[:, None]
         return trends
 
     def collinear_columns(self) -> Array:
+        """For each covariate, whether it follows from the others and the trends."""
         design = self.columns[..., :-1]
-        return dependent_columns(np.einsum("ts,tsi,tsj->ij", self.weights, design, design))
+        return dependent_columns(_products(self.weights, design, design))
 
     def status(self) -> Status:
         if self.batch.invalid.any():
             return Status.INVALID_VALUES
-        if (
-            self.n_obs
-            < self.columns.shape[2] + 2 * np.count_nonzero(self.trends.any(axis=(1, 2))) + 4
-        ):
-            return Status.TOO_FEW_OBSERVATIONS if self.n_obs else Status.EMPTY
-        return Status.COLLINEAR_COVARIATES if self.collinear_columns().any() else Status.OK
+        if self.n_obs == 0:
+            return Status.EMPTY
+        n_lines = np.count_nonzero(self.trends.any(axis=(1, 2)))
+        if self.n_obs < self.columns.shape[2] + 2 * n_lines + _SPARE_OBSERVATIONS:
+            return Status.TOO_FEW_OBSERVATIONS
+        if self.collinear_columns().any():
+            return Status.COLLINEAR_COVARIATES
+        return Status.OK
 
     def system(self, weights: Array) -> SpaceTimeSystem:
-        basis = self.placement.weighted_basis(self.rows, np.ones(len(self.rows)))
-        grams = [self.to_splines.T @ self.splines.gram(order) @ self.to_splines for order in (0, 2)]
+        """For these weights, which may hold some observations out."""
+        to_splines = self.to_splines
         return SpaceTimeSystem(
             self.space.penalty,
             self.space.blocks,
-            basis,
-            self.splines.at(self.times) @ self.to_splines,
-            grams,
-            weights,
+            basis=self.placement.weighted_basis(self.rows, np.ones(len(self.rows))),
+            modes=self.splines.at(self.times) @ to_splines,
+            overlap=to_splines.T @ self.splines.gram(0) @ to_splines,
+            curvature=to_splines.T @ self.splines.gram(2) @ to_splines,
+            weights=weights,
         )
 
     def spline_field(self, modes: Array, combination: Array) -> Array:
-        """(spline, node): the field with the trends of a combination of the columns, and the lift, put back."""
+        """(spline, node): the field of a combination of the columns, with trends and lift back."""
+        space = self.space
+        # A line's spline coefficients are its values at the splines' centres.
         trends = self._line(self.splines.centres) @ (self.trends @ combination).T
-        field = (
-            self.space.nodal(self.to_splines @ modes)
-            + trends[:, self.space.floating]
-            + self.space.lift
-        )
+        field = space.nodal(self.to_splines @ modes) + trends[:, space.floating] + space.lift
         field[:, self.placement.unobserved_nodes(self.rows)] = np.nan
         return field
 
 
-def _partial(
-    system: SpaceTimeSystem, columns: Array, smoothed: Array
-) -> tuple[Array, Array, Array]:
-    """`Λ[W, z]`, `WᵀΛ[W, z]`, and the combination `(-β, 1)`."""
+def _tells_a_trend(present: Array) -> bool:
+    """Whether observations, as (time, site), are at more than one time."""
+    return present.any(axis=1).sum() > 1
+
+
+def _products(weights: Array, left: Array, right: Array) -> Array:
+    """`leftᵀ right`, as a weighted sum over the times and the sites."""
+    return np.einsum("ts,tsi,tsj->ij", weights, left, right)
+
+
+def _regress(weights: Array, columns: Array, smoothed: Array) -> tuple[Array, Array, Array]:
+    """`Λ[W, z]`, `WᵀΛW`, and the combination `(-β, 1)` of the columns that gives `z - Wβ`."""
     rough = columns - smoothed
-    gram = np.einsum("ts,tsi,tsj->ij", system.weights, columns[..., :-1], rough)
-    return rough, gram, np.r_[-np.linalg.solve(gram[:, :-1], gram[:, -1]), 1.0]
+    products = _products(weights, columns[..., :-1], rough)
+    gram = products[:, :-1]
+    slopes = np.linalg.solve(gram, products[:, -1])
+    return rough, gram, np.r_[-slopes, 1.0]
 
 
 def _with_probes(problem: SpaceTimeProblem, rng: np.random.Generator) -> Array:
-    """The columns, and then random signs for Hutchinson's estimate of the trace."""
-    count = int(np.clip(_PROBE_VALUES // problem.n_obs, 1, 16))
-    signs = rng.choice([-1.0, 1.0], (*problem.weights.shape, count))
-    return np.concatenate(
-        [
-            problem.columns,
-            signs / np.sqrt(np.where(problem.weights, problem.weights, np.inf))[..., None],
-        ],
-        axis=2,
-    )
+    """The columns, and then random signs v, for Hutchinson's estimate: `vᵀSv` has the mean tr S."""
+    weights = problem.weights
+    n_probes = int(np.clip(_PROBE_VALUES // problem.n_obs, 1, _MAX_PROBES))
+    probes = rng.choice([-1.0, 1.0], (*weights.shape, n_probes))
+    # The products are weighted, so the signs are divided by the √weights. They are 0 in the gaps.
+    probes /= np.sqrt(np.where(weights != 0, weights, np.inf))[..., None]
+    return np.concatenate([problem.columns, probes], axis=2)
 
 
-def _summaries(
+class _Summary(NamedTuple):
+    """Of one fit, in the problem's scaled columns."""
+
+    combination: Array  # (-β, 1)
+    edf: float
+    variance: float  # of the noise
+    gcv: float
+    inverse: Array  # (WᵀΛW)⁻¹
+    sandwich: Array  # (WᵀΛW)⁻¹ WᵀΛ²W (WᵀΛW)⁻¹
+
+
+def _summarise(
     problem: SpaceTimeProblem, system: SpaceTimeSystem, values: Array, coef: Array
-) -> dict[str, Array]:
-    k, smoothed = problem.columns.shape[2], system.at_sites(coef)
-    rough, gram, combination = _partial(system, problem.columns, smoothed[..., :k])
-    squared, inverse = (
-        np.einsum("ts,tsi,tsj->ij", system.weights, rough, rough),
-        np.linalg.inv(gram[:, :-1]),
+) -> _Summary:
+    """`values` are the columns and the probes, and `coef` are the fields that smooth them."""
+    weights = system.weights
+    n_columns = problem.columns.shape[2]
+    smoothed = system.at_sites(coef)
+    rough, gram, combination = _regress(weights, problem.columns, smoothed[..., :n_columns])
+    squared = _products(weights, rough, rough)
+    inverse = np.linalg.inv(gram)
+
+    probes = slice(n_columns, None)
+    traces = np.einsum("ts,tsc,tsc->c", weights, values[..., probes], smoothed[..., probes])
+    covariates_edf = np.trace(inverse @ squared[:-1, :-1])
+    edf = traces.mean() + covariates_edf
+
+    degrees_left = max(problem.n_obs - edf, _FEWEST_DEGREES)
+    sum_of_squares = max(combination @ squared @ combination, 0.0)
+    variance = sum_of_squares / degrees_left
+    return _Summary(
+        combination=combination,
+        edf=edf,
+        variance=variance,
+        gcv=problem.n_obs * variance / degrees_left,
+        inverse=inverse,
+        sandwich=inverse @ squared[:-1, :-1] @ inverse,
     )
-    edf = np.einsum(
-        "ts,tsc,tsc->c", system.weights, values[..., k:], smoothed[..., k:]
-    ).mean() + np.trace(inverse @ squared[:-1, :-1])
-    left = max(problem.n_obs - edf, 1e-9)
-    variance = max(combination @ squared @ combination, 0.0) / left
-    return {
-        "combination": combination,
-        "edf": edf,
-        "variance": variance,
-        "gcv": problem.n_obs * variance / left,
-        "inverse": inverse,
-        "sandwich": inverse @ squared[:-1, :-1] @ inverse,
-    }
 
 
 def _held_out(problem: SpaceTimeProblem, rng: np.random.Generator) -> Array:
-    """Single points, which judge the smoothing of noise, and patches, which judge the filling of gaps."""
-    mesh, present = problem.space.mesh, problem.weights > 0
-    node = problem.placement.nearest_node[problem.rows]
-    held, nodes = rng.uniform(size=present.shape) < _HELD_OUT, np.unique(node)
-    share = np.clip(_FEWEST_PATCHES / (_PATCHES * len(held)), _HELD_OUT, 0.25)
-    for row in held:
-        cell = graph_voronoi(
-            mesh.graph, mesh.pieces, rng.choice(nodes, min(_PATCHES, len(nodes)), replace=False)
-        )
-        row |= (rng.uniform(size=cell.max() + 1) < share)[cell[node]]
-    piece = problem.placement.piece[problem.rows]
-    for own in (piece == number for number in np.unique(piece)):  # each piece keeps its trend
-        held[:, own] &= (present & ~held)[:, own].any(axis=1).sum() > 1
+    """(time, site): the observations to hold out.
+
+    Single points judge the smoothing of noise, and patches judge the filling of gaps.
+    """
+    mesh = problem.space.mesh
+    present = problem.weights > 0
+    held = rng.uniform(size=present.shape) < _HELD_OUT
+
+    node_of_site = problem.placement.nearest_node[problem.rows]
+    nodes = np.unique(node_of_site)
+    n_times = len(held)
+    share = np.clip(_FEWEST_PATCHES / (_PATCHES * n_times), _HELD_OUT, _LARGEST_PATCH_SHARE)
+    for time in range(n_times):
+        centres = rng.choice(nodes, min(_PATCHES, len(nodes)), replace=False)
+        patch_of_node = graph_voronoi(mesh.graph, mesh.pieces, centres)
+        patch_is_held = rng.uniform(size=patch_of_node.max() + 1) < share
+        held[time] |= patch_is_held[patch_of_node[node_of_site]]
+
+    piece_of_site = problem.placement.piece[problem.rows]
+    for piece in np.unique(piece_of_site):
+        own = piece_of_site == piece
+        if not _tells_a_trend(present[:, own] & ~held[:, own]):
+            held[:, own] = False
     return held & present
 
 
 def _first_guess(problem: SpaceTimeProblem) -> Array:
-    """REML's λ for the fullest times alone, and a λ_t that smooths over less than one step."""
-    batch, step = problem.batch, np.median(np.diff(np.sort(problem.times)))
-    fullest = np.argsort(-np.count_nonzero(problem.weights, axis=1), kind="stable")[:3]
+    """Logs of REML's λ for the fullest times alone, and of a λ_t that smooths less than a step."""
+    space = problem.space
+    batch = problem.batch
+    counts = np.count_nonzero(problem.weights, axis=1)
+    fullest = np.argsort(-counts, kind="stable")[:_GUESS_TIMES]
     weight = problem.weights[fullest].sum(axis=1).mean()
-    alone = Batch(
+
+    without_covariates = Batch(
         batch.triangle,
         batch.barycentric,
-        batch.response[fullest],
-        batch.design[:1, :, :0],
-        problem.batch.weights[fullest % len(batch.weights)],
+        response=batch.response[fullest],
+        design=batch.design[:1, :, :0],
+        weights=batch.weights[fullest % len(batch.weights)],  # one row may stand for every time
     )
-    found = least_squares.fit_batch(problem.space, alone, "reml")
-    good = np.log(found["smoothing"][found["status"] == Status.OK])
-    level = (
-        np.median(good)
-        if len(good)
-        else problem.space.log_smoothing_for(len(problem.rows) / 4, weight)
-    )
-    return np.array(
-        [level - np.log(step), np.log(0.01 * weight / problem.space.mesh.areas.sum() * step**3)]
-    )
+    found = least_squares.fit_batch(space, without_covariates, "reml")
+    chosen = found["smoothing"][found["status"] == Status.OK]
+    if len(chosen):
+        log_alone = np.median(np.log(chosen))
+    else:
+        log_alone = space.log_smoothing_for(len(problem.rows) / _SITES_PER_DEGREE, weight)
+
+    # The penalties are integrals over time, so each time bears one step's worth of them.
+    step = np.median(np.diff(np.sort(problem.times)))
+    log_smoothing = log_alone - np.log(step)
+    time_smoothing = _FIRST_TIME_SMOOTHING * weight / space.mesh.areas.sum() * step**3
+    return np.array([log_smoothing, np.log(time_smoothing)])
+
+
+class _Trials:
+    """Scores pairs of λ. Each solve starts from the best solution so far."""
+
+    def __init__(
+        self, problem: SpaceTimeProblem, criterion: str, values: Array, rng: np.random.Generator
+    ) -> None:
+        self._problem = problem
+        self._by_gcv = criterion == "gcv"
+        if self._by_gcv:
+            self._held = np.zeros(problem.weights.shape, bool)
+            self._values = values
+        else:
+            self._held = _held_out(problem, rng)
+            self._values = problem.columns  # with no trace to find, the probes can wait
+        self._system = problem.system(problem.weights * ~self._held)
+        self._lowest_error = np.inf
+        self.best_solution: Array | None = None
+
+    def score(self, smoothing: float, time_smoothing: float) -> float:
+        coef, _ = self._system.solve(
+            self._values, smoothing, time_smoothing, _SEARCH_TOLERANCE, self.best_solution
+        )
+        error = self._error(coef)
+        if error < self._lowest_error:
+            self._lowest_error = error
+            self.best_solution = coef
+        return np.log(max(error, _TINY))
+
+    def _error(self, coef: Array) -> float:
+        system = self._system
+        if self._by_gcv:
+            return float(_summarise(self._problem, system, self._values, coef).gcv)
+        rough, _, combination = _regress(system.weights, self._values, system.at_sites(coef))
+        squared_errors = self._problem.weights * (rough @ combination) ** 2
+        return float(squared_errors[self._held].sum())
 
 
 def _choose(
     problem: SpaceTimeProblem, given: Penalties, values: Array, rng: np.random.Generator
 ) -> tuple[Array, Array | None]:
-    """The two λ, and a solution near theirs."""
-    fixed = np.array([given.smoothing, given.time_smoothing], float)
+    """The two λ and, if there was a search, a solution for `values` that is near theirs."""
+    fixed = np.array([given.smoothing, given.time_smoothing], float)  # None becomes NaN
     free = np.isnan(fixed)
     if not free.any():
         return fixed, None
-    by_gcv = given.criterion == "gcv"
-    held = np.zeros(problem.weights.shape, bool) if by_gcv else _held_out(problem, rng)
-    system, columns = problem.system(problem.weights * ~held), values if by_gcv else problem.columns
-    best: list = [np.inf, None]
+    trials = _Trials(problem, given.criterion, values, rng)
 
-    def penalties(logs: Array) -> Array:
+    def penalties(free_logs: Array) -> Array:
         both = fixed.copy()
-        both[free] = np.exp(logs)
+        both[free] = np.exp(free_logs)
         return both
 
-    def score(logs: Array) -> float:
-        coef = system.solve(columns, *penalties(logs), tolerance=_SEARCH_TOLERANCE, start=best[1])[
-            0
-        ]  # type: ignore[misc]
-        if by_gcv:
-            error = float(_summaries(problem, system, values, coef)["gcv"])
-        else:
-            rough, _, combination = _partial(system, columns, system.at_sites(coef))
-            error = float((problem.weights * (rough @ combination) ** 2)[held].sum())
-        best[:] = (error, coef) if error < best[0] else best
-        return np.log(max(error, 1e-300))
-
     start = _first_guess(problem)[free]
-    options = {
-        "initial_simplex": np.vstack([start, start + 2.5 * np.eye(len(start))]),
-        "maxfev": _MAX_TRIALS,
-        "xatol": 0.7,
-        "fatol": 0.004,
-    }
+    simplex = np.vstack([start, start + _FIRST_STEP * np.eye(len(start))])
     found = minimize(
-        score,
+        lambda free_logs: trials.score(*penalties(free_logs)),
         start,
         method="Nelder-Mead",
-        bounds=list(zip(start - 12, start + 20)),
-        options=options,
+        bounds=[(guess - _ROOM_BELOW, guess + _ROOM_ABOVE) for guess in start],
+        options={"initial_simplex": simplex, **_SEARCH_OPTIONS},
     )
-    return penalties(found.x), np.pad(
-        best[1], ((0, 0), (0, 0), (0, values.shape[2] - columns.shape[2]))
-    )
+
+    solution = trials.best_solution
+    assert solution is not None
+    n_unsolved = values.shape[2] - solution.shape[2]  # the probes, unless the search used them
+    return penalties(found.x), np.pad(solution, ((0, 0), (0, 0), (0, n_unsolved)))
 
 
 def fit_space_time(
     problem: SpaceTimeProblem, given: Penalties, rng: np.random.Generator
 ) -> dict[str, Array]:
-    values, k = _with_probes(problem, rng), problem.columns.shape[2]
+    """The results, in the user's units."""
+    values = _with_probes(problem, rng)
     (smoothing, time_smoothing), start = _choose(problem, given, values, rng)
     system = problem.system(problem.weights)
     modes, converged = system.solve(values, smoothing, time_smoothing, _TOLERANCE, start)
-    found, unit = _summaries(problem, system, values, modes), problem.lengths[-1]
-    combination, units = found["combination"] * unit / problem.lengths, unit / problem.lengths[:-1]
-    spline_coef = problem.spline_field(modes[..., :k] @ found["combination"] * unit, combination)
-    field, coef = problem.splines.at(problem.times) @ spline_coef, -combination[:-1]
-    status = (
-        Status.CONSTANT if problem.flat[-1] else Status.OK if converged else Status.NOT_CONVERGED
-    )
+    summary = _summarise(problem, system, values, modes)
+
+    response_scale = problem.lengths[-1]
+    slope_scales = response_scale / problem.lengths[:-1]
+    covariance_scales = np.outer(slope_scales, slope_scales)
+    combination = summary.combination * response_scale / problem.lengths
+    coef = -combination[:-1]
+
+    # Smoothing is linear, so the field of `z - Wβ` is that combination of the columns' fields.
+    n_columns = problem.columns.shape[2]
+    field_modes = (modes[..., :n_columns] @ summary.combination) * response_scale
+    spline_coef = problem.spline_field(field_modes, combination)
+    field = problem.splines.at(problem.times) @ spline_coef
+
+    if problem.flat[-1]:
+        status = Status.CONSTANT
+    elif converged:
+        status = Status.OK
+    else:
+        status = Status.NOT_CONVERGED
     return {
         "field": field,
         "spline_coef": spline_coef,
         "fitted": problem.placement.predictor(field, problem.batch.design, coef[None]),
         "coef": coef,
-        "coef_covariance": found["variance"] * found["inverse"] * np.outer(units, units),
-        "wald_covariance": found["variance"] * found["sandwich"] * np.outer(units, units),
+        "coef_covariance": summary.variance * summary.inverse * covariance_scales,
+        "wald_covariance": summary.variance * summary.sandwich * covariance_scales,
         "smoothing": smoothing,
         "time_smoothing": time_smoothing,
-        "edf": found["edf"],
-        "residual_std": np.sqrt(found["variance"]) * unit,
-        "gcv": found["gcv"] * unit**2,
+        "edf": np.array(summary.edf),
+        "residual_std": np.sqrt(summary.variance) * response_scale,
+        "gcv": summary.gcv * response_scale**2,
         "n_obs": np.array(problem.n_obs),
         "status": np.array(status),
     }
