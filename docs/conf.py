@@ -2,11 +2,14 @@
 
 import xsrpde
 
-project, release = "xsrpde", xsrpde.__version__
+project = "xsrpde"
+release = xsrpde.__version__
 copyright = "the xsrpde developers"
 extensions = ["myst_parser", "numpydoc", "sphinx.ext.autodoc"]
 exclude_patterns = ["_build"]
-html_theme, html_title = "furo", "xsrpde"
+html_theme = "furo"
+html_title = "xsrpde"
 default_role = "literal"
-autodoc_member_order, autodoc_typehints = "bysource", "none"
+autodoc_member_order = "bysource"
+autodoc_typehints = "none"
 numpydoc_show_class_members = False
