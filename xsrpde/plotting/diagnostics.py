@@ -1,134 +1,177 @@
-"""Figures that check a fit."""
+"""Figures that check a fit: its residuals, its choice of smoothing, and its units' slopes."""
 
-from typing import Any
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 from scipy import special
 
+from xsrpde.aliases import Axes
+from xsrpde.arrays import Array
 from xsrpde.canvas import Canvas, axes_or_new
 from xsrpde.fits.storage import description_of, read_mesh
-from xsrpde.labelled.mesh import region_of
-from xsrpde.models.field.model import FieldModel
+from xsrpde.labelled.mesh import Mesh, region_of
 from xsrpde.models.field.smoothing import criterion_curve
-from xsrpde.plotting.maps import colour_limits, draw_boundary, quantity_label
-from xsrpde.plotting.panels import one_slice, text
+from xsrpde.plotting.maps import COLOUR_BAR_BOX, colour_limits, draw_boundary, quantity_label
+from xsrpde.plotting.panels import PanelAxes, Style, flat_axes, one_slice, text
 
+if TYPE_CHECKING:
+    from matplotlib.collections import PathCollection
+    from matplotlib.container import ErrorbarContainer
+    from matplotlib.lines import Line2D
+
+Z95 = 1.959964  # standard errors on each side of a 95 % interval
 _MAX_POINTS = 20_000
-Z95 = 1.959964
+_PANEL_WIDTH = 4.2  # inches
+_PANEL_HEIGHT = 3.6
 _MAX_TICKS = 40
 _AXIS_LETTERS = 60  # that fit side by side under a figure of the usual width
+_MAX_SHIFT = 0.2  # of a slope from its unit's tick, where the ticks are 1 apart
+_CRITERION_LABELS = {"reml": "−2 log restricted likelihood", "gcv": "n log GCV"}
 
 
-def residuals(fit: xr.Dataset, ax: Any, style: dict[str, Any]) -> Any:
+def residuals(fit: xr.Dataset, ax: PanelAxes, style: Style) -> list[PathCollection]:
     """Against the fitted values, against normal quantiles, and on the map if there is a mesh."""
-    import matplotlib.pyplot as plt
+    has_mesh = "mesh" in fit
+    axes = _row_of_axes(ax, count=3 if has_mesh else 2)
+    residual = fit["residual"].compute()
+    shown = _thinned(residual)
 
-    count = 3 if "mesh" in fit else 2
-    if ax is None:
-        ax = plt.subplots(1, count, figsize=(4.2 * count, 3.6), layout="constrained")[1]
-    if np.size(ax) != count:
-        raise ValueError(f"This figure has {count} panels. Pass that many axes as ax=.")
-    axes, residual = np.ravel(ax), fit["residual"].compute()
-    known = np.flatnonzero(residual.notnull())
-    shown = np.unravel_index(known[:: -(-len(known) // _MAX_POINTS) or 1], residual.shape)
+    def at_shown(name: str) -> Array:
+        broadcast = fit[name].variable.set_dims(residual.sizes)
+        return broadcast.values[shown]
 
-    def sample(name: str) -> Any:
-        return fit[name].variable.set_dims(residual.sizes).values[shown]
-
-    values, label, dots = (
-        residual.values[shown],
-        quantity_label(residual),
-        {"s": 8, "linewidths": 0, **style},
-    )
-    quantiles = special.ndtri((np.arange(len(values)) + 0.5) / len(values))
+    values = residual.values[shown]
+    label = quantity_label(residual)
+    dot_style = {"s": 8, "linewidths": 0, **style}
     artists = [
-        axes[0].scatter(sample("fitted"), values, **dots),
-        axes[1].scatter(quantiles, np.sort(values), **dots),
+        _against_fitted(axes[0], at_shown("fitted"), values, label, dot_style),
+        _against_normal(axes[1], values, label, dot_style),
     ]
-    axes[0].axhline(0, color="0.4", linewidth=0.8)
-    axes[0].set(xlabel="fitted", ylabel=label)
-    axes[1].axline((0, values.mean()), slope=values.std(), color="0.4", linewidth=0.8)
-    axes[1].set(xlabel="normal quantile", ylabel=label)
-    if count == 3:
-        mesh = read_mesh(fit)
-        canvas = Canvas(axes[2], mesh.crs, region_of(mesh).polygon.bounds)
-        xy = canvas.project(np.column_stack([sample("site_x"), sample("site_y")]))
-        artists.append(
-            axes[2].scatter(
-                *xy.T, c=values, s=12, linewidths=0, **colour_limits(values, {}, centred=True)
-            )
-        )
-        draw_boundary(canvas, mesh)
-        axes[2].figure.colorbar(
-            artists[2], cax=axes[2].inset_axes([1.03, 0, 0.035, 1]), label="residual"
-        )
+    if has_mesh:
+        sites = np.column_stack([at_shown("site_x"), at_shown("site_y")])
+        artists.append(_on_the_map(axes[2], read_mesh(fit), sites, values))
     return artists
 
 
+def _row_of_axes(ax: PanelAxes, count: int) -> list[Axes]:
+    import matplotlib.pyplot as plt
+
+    if ax is None:
+        size = (_PANEL_WIDTH * count, _PANEL_HEIGHT)
+        _, ax = plt.subplots(1, count, figsize=size, layout="constrained")
+    axes = flat_axes(ax)
+    if len(axes) != count:
+        raise ValueError(f"This figure has {count} panels. Pass that many axes as ax=.")
+    return axes
+
+
+def _thinned(residual: xr.DataArray) -> tuple[Array, ...]:
+    """The index of the known residuals, or of an even sample if they are too many to draw."""
+    known = np.flatnonzero(residual.notnull())
+    step = max(math.ceil(len(known) / _MAX_POINTS), 1)
+    return np.unravel_index(known[::step], residual.shape)
+
+
+def _against_fitted(
+    ax: Axes, fitted: Array, values: Array, label: str, style: Style
+) -> PathCollection:
+    dots = ax.scatter(fitted, values, **style)
+    ax.axhline(0, color="0.4", linewidth=0.8)
+    ax.set(xlabel="fitted", ylabel=label)
+    return dots
+
+
+def _against_normal(ax: Axes, values: Array, label: str, style: Style) -> PathCollection:
+    """The i-th smallest of n against the normal quantile of (i − ½)/n. Normal ones make a line."""
+    probabilities = (np.arange(len(values)) + 0.5) / len(values)
+    dots = ax.scatter(special.ndtri(probabilities), np.sort(values), **style)
+    ax.axline((0, values.mean()), slope=values.std(), color="0.4", linewidth=0.8)
+    ax.set(xlabel="normal quantile", ylabel=label)
+    return dots
+
+
+def _on_the_map(ax: Axes, mesh: Mesh, sites: Array, values: Array) -> PathCollection:
+    canvas = Canvas(ax, mesh.crs, region_of(mesh).polygon.bounds)
+    x, y = canvas.project(sites).T
+    colour_scale = colour_limits(values, {}, centred=True)
+    dots = ax.scatter(x, y, c=values, s=12, linewidths=0, **colour_scale)
+    draw_boundary(canvas, mesh)
+    ax.figure.colorbar(dots, cax=ax.inset_axes(COLOUR_BAR_BOX), label="residual")
+    return dots
+
+
+def criterion(fit: xr.Dataset, ax: Axes | None, style: Style) -> Line2D:
+    """The criterion round the smoothing that was used."""
+    one_slice(fit["status"])
+    if fit["smoothing"].isnull():
+        raise ValueError("This slice has no smoothing to draw. See its `status`.")
+    name, values, scores = criterion_curve(Fit.read(fit, "plot"))
+    label = f"{_CRITERION_LABELS[name]}, above its least"
+    chosen = float(fit["smoothing"])
+    return _criterion_line(axes_or_new(ax), values, scores, chosen, label, style)
+
+
+def cross_validation(density: xr.Dataset, ax: Axes | None, style: Style) -> Line2D:
+    """A density's loss at each smoothing that was tried."""
+    if "cv_loss" not in density:
+        raise ValueError("This density's smoothing was given, so the criterion does not apply.")
+    one_slice(density["status"])
+    chosen = float(density["smoothing"])
+    tried = density["cv_smoothing"]
+    losses = density["cv_loss"]
+    return _criterion_line(axes_or_new(ax), tried, losses, chosen, "cross-validated loss", style)
+
+
 def _criterion_line(
-    ax: Any, values: Any, scores: Any, chosen: float, label: str, style: dict[str, Any]
-) -> Any:
-    (line,) = ax.semilogx(values, scores, **{"marker": ".", **style})
+    ax: Axes, smoothings: ArrayLike, scores: ArrayLike, chosen: float, label: str, style: Style
+) -> Line2D:
+    line_style = {"marker": ".", **style}
+    (line,) = ax.semilogx(smoothings, scores, **line_style)
     ax.axvline(chosen, color="0.4", linestyle="--", linewidth=0.8)
     ax.set(xlabel="smoothing", ylabel=label)
     return line
 
 
-def criterion(fit: xr.Dataset, ax: Any, style: dict[str, Any]) -> Any:
-    """The criterion round the smoothing that was used."""
-    one_slice(fit["status"])
-    if fit["smoothing"].isnull():
-        raise ValueError("This slice has no smoothing to draw. See its `status`.")
-    name, values, scores = criterion_curve(FieldModel().read(fit, "plot"))
-    label = {"reml": "−2 log restricted likelihood", "gcv": "n log GCV"}[name]
-    return _criterion_line(
-        axes_or_new(ax), values, scores, float(fit["smoothing"]), f"{label}, above its least", style
-    )
-
-
-def cross_validation(density: xr.Dataset, ax: Any, style: dict[str, Any]) -> Any:
-    if "cv_loss" not in density:
-        raise ValueError("This density's smoothing was given, so the criterion does not apply.")
-    one_slice(density["status"])
-    chosen = float(density["smoothing"])
-    return _criterion_line(
-        axes_or_new(ax),
-        density["cv_smoothing"],
-        density["cv_loss"],
-        chosen,
-        "cross-validated loss",
-        style,
-    )
-
-
-def unit_slopes(fit: xr.Dataset, ax: Any, style: dict[str, Any]) -> Any:
+def unit_slopes(fit: xr.Dataset, ax: Axes | None, style: Style) -> ErrorbarContainer:
     """Each unit's slope with its 95 % interval, and their mean as a line."""
     unit = description_of(fit, "plot")["unit"]
     one_slice(fit["smoothing"])
-    if not fit.sizes["random_covariate"]:
+    if fit.sizes["random_covariate"] == 0:
         raise ValueError("This fit has no random slopes to draw. Use plot('field').")
-    ax, names, at = axes_or_new(ax), fit["random_covariate"].values, np.arange(fit.sizes[unit])
-    for offset, name in zip(np.linspace(-0.2, 0.2, len(names) + 2)[1:-1], names):
+    axes = axes_or_new(ax)
+    names = fit["random_covariate"].values
+    positions = np.arange(fit.sizes[unit])
+    # A unit's slopes stand side by side. Leaving out both ends puts a lone slope on the tick.
+    shifts = np.linspace(-_MAX_SHIFT, _MAX_SHIFT, len(names) + 2)[1:-1]
+
+    for shift, name in zip(shifts, names, strict=True):
         mean = fit["coef"].sel(covariate=name).item()
-        spread = Z95 * np.sqrt(
-            fit["unit_covariance"].sel(covariate=name)[:, list(fit["covariate"].values).index(name)]
-        )
         slopes = mean + fit["unit_coef"].sel(random_covariate=name)
-        artist = ax.errorbar(
-            at + offset,
-            slopes,
-            spread,
-            **{"fmt": "o", "markersize": 4, "label": text(name), **style},
-        )
-        ax.axhline(mean, color=artist[0].get_color(), linewidth=0.8, linestyle="--")
-    ticks = at[:: -(-len(at) // _MAX_TICKS)]
-    shown = [
-        text(label).removesuffix(" 00:00:00") for label in fit[unit].to_index()[ticks].astype(str)
-    ]
-    ax.set_xticks(
-        ticks, shown, rotation=90 * (len(shown) * (max(map(len, shown)) + 1) > _AXIS_LETTERS)
-    )
-    ax.set(xlabel=text(unit), ylabel="slope, with its 95 % interval")
-    ax.legend()
+        column = list(fit["covariate"].values).index(name)
+        variances = fit["unit_covariance"].sel(covariate=name)[:, column]
+        half_widths = Z95 * np.sqrt(variances)
+
+        point_style = {"fmt": "o", "markersize": 4, "label": text(name), **style}
+        artist = axes.errorbar(positions + shift, slopes, half_widths, **point_style)
+        points = artist[0]
+        axes.axhline(mean, color=points.get_color(), linewidth=0.8, linestyle="--")
+
+    _label_units(axes, fit[unit], positions)
+    axes.set(xlabel=text(unit), ylabel="slope, with its 95 % interval")
+    axes.legend()
     return artist
+
+
+def _label_units(ax: Axes, units: xr.DataArray, positions: Array) -> None:
+    step = math.ceil(len(positions) / _MAX_TICKS)
+    ticks = positions[::step]
+    names = units.to_index()[ticks].astype(str)
+    labels = [text(name).removesuffix(" 00:00:00") for name in names]
+    longest = max(len(label) for label in labels)
+    is_crowded = len(labels) * (longest + 1) > _AXIS_LETTERS
+    ax.set_xticks(ticks, labels, rotation=90 if is_crowded else 0)

@@ -1,31 +1,60 @@
 """Which figures each kind of result has."""
 
+from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
+import xarray as xr
+
+from xsrpde.aliases import Labelled
+from xsrpde.fits.restoring import as_fitted
 from xsrpde.fits.storage import description_of
 from xsrpde.messages import check_choice
 from xsrpde.plotting import curves, diagnostics, maps, tests
-from xsrpde.verbs.dispatch import restored
+from xsrpde.plotting.panels import PanelAxes, Style
 
-_MAPS = {"field": maps.nodal_map, "prediction": partial(maps.predicted_map, name="prediction")}
-_CHECKS = {"se": partial(maps.predicted_map, name="se"), "residuals": diagnostics.residuals}
+#: Takes the result, the axes and the style. Figures differ in how many axes they take, and in
+#: which of matplotlib's artists they return.
+_Figure: TypeAlias = Callable[[xr.Dataset, Any, Style], Any]
 
-# The first of each is the default.
-_FIGURES: dict[str, dict[str, Any]] = {
-    "field": {**_MAPS, **_CHECKS, "criterion": diagnostics.criterion},
-    "mixed": {"slopes": diagnostics.unit_slopes, **_MAPS, **_CHECKS},
-    "space-time": {**_MAPS, "residuals": diagnostics.residuals},
+_prediction_map = partial(maps.predicted_map, name="prediction")
+_se_map = partial(maps.predicted_map, name="se")
+
+# The first of each is the default, except as `_default_figure` says.
+_FIGURES: dict[str, dict[str, _Figure]] = {
+    "field": {
+        "field": maps.nodal_map,
+        "prediction": _prediction_map,
+        "se": _se_map,
+        "residuals": diagnostics.residuals,
+        "criterion": diagnostics.criterion,
+    },
+    "mixed": {
+        "slopes": diagnostics.unit_slopes,
+        "field": maps.nodal_map,
+        "prediction": _prediction_map,
+        "se": _se_map,
+        "residuals": diagnostics.residuals,
+    },
+    "space-time": {
+        "field": maps.nodal_map,
+        "prediction": _prediction_map,
+        "residuals": diagnostics.residuals,
+    },
     "functional": {
         "coefficients": curves.coefficient_curves,
         "curves": curves.station_curves,
         "residuals": diagnostics.residuals,
     },
     "density": {
-        **{name: partial(maps.nodal_map, name=name) for name in ("intensity", "density")},
+        "intensity": partial(maps.nodal_map, name="intensity"),
+        "density": partial(maps.nodal_map, name="density"),
         "criterion": diagnostics.cross_validation,
     },
-    "compare": {"difference": maps.difference_map, "null": tests.null_distribution},
+    "compare": {
+        "difference": maps.difference_map,
+        "null": tests.null_distribution,
+    },
     "test": {
         "null": tests.null_distribution,
         "intervals": tests.intervals,
@@ -36,14 +65,20 @@ _FIGURES: dict[str, dict[str, Any]] = {
 }
 
 
-def plot(result: Any, kind: str | None, ax: Any, style: dict[str, Any]) -> Any:
+def plot(result: Labelled, kind: str | None, ax: PanelAxes, style: Style) -> Any:
     figures = _FIGURES[description_of(result, "plot")["kind"]]
     if kind is None:
-        kind = (
-            "intervals"
-            if "ci_low" in result and "null_distribution" not in result
-            else next(iter(figures))
-        )
-        kind = "field" if kind == "slopes" and not result.sizes["random_covariate"] else kind
+        kind = _default_figure(result, figures)
     check_choice("kind", kind, figures)
-    return figures[kind](restored(result, "plot"), ax, style)
+    draw = figures[kind]
+    return draw(as_fitted(result, "plot"), ax, style)
+
+
+def _default_figure(result: Labelled, figures: dict[str, _Figure]) -> str:
+    """The first figure, unless this result has nothing to show in it."""
+    if "ci_low" in result and "null_distribution" not in result:
+        return "intervals"
+    first = next(iter(figures))
+    if first == "slopes" and result.sizes["random_covariate"] == 0:
+        return "field"
+    return first

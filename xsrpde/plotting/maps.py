@@ -1,13 +1,20 @@
-"""Maps of values on the mesh, clipped to the boundary."""
+"""Maps of values on the mesh, clipped to the boundary.
+
+Each kind of map says how to draw one slice. `map_panels` lays the slices out, and gives them one
+colour scale and one colour bar.
+"""
+
+from __future__ import annotations
 
 import textwrap
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable, Sequence
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import shapely
 import xarray as xr
 
+from xsrpde.aliases import Axes
 from xsrpde.arrays import Array, finite_rows
 from xsrpde.canvas import Canvas
 from xsrpde.fits.maps import PredictOptions
@@ -16,234 +23,268 @@ from xsrpde.geometry import globe
 from xsrpde.geometry.polygons import polygon_parts, size_of
 from xsrpde.labelled.mesh import Mesh, region_of, triangulation_of
 from xsrpde.labelled.names import NODE, UNIT_POSITION
-from xsrpde.plotting.panels import check_panel_count, panels, text
+from xsrpde.plotting.panels import PanelAxes, Style, check_panel_count, panels, text
 from xsrpde.regression.families import FAMILIES, GAUSSIAN, NEVER
 from xsrpde.verbs import dispatch
 
-_MAX_STATIONS = 5_000
-_PIXELS = 400  # along the longer side of a predicted map
+if TYPE_CHECKING:
+    from matplotlib.collections import Collection
+    from matplotlib.path import Path
 
-Draw = Callable[[Canvas, Mesh, xr.Dataset, dict[str, Any]], Any]
+_PIXELS = 400  # along the longer side of a predicted map
+_BOUNDARY_STEPS = 200  # across the domain, on a projected map
+_ROBUST_QUANTILES = (0.02, 0.98)
+_ALPHA = 0.05  # the level at which a cell of a comparison is marked
+
+_MAX_STATIONS = 5_000
+# Areas of the stations' dots, in points².
+_ALL_DOTS_AREA = 2500
+_DOT_AREAS = (1, 9)
+
+# A shape is a height over a width.
+_PANEL_SHAPES = (0.2, 1.6)
+_BELT_SHAPE = 0.3
+_MAX_LATITUDE = 75  # nearer a pole, a map is stretched no further
+
+#: Left, bottom, width and height, as fractions of the map that the bar stands beside.
+COLOUR_BAR_BOX = (1.03, 0, 0.035, 1)
+_COLOUR_BAR_LETTERS = 44  # in a line of its label
+
+#: Draws one slice of a result, and returns the artist that holds its colours.
+Draw: TypeAlias = Callable[[Canvas, Mesh, xr.Dataset, Style], "Collection"]
 
 
 def quantity_label(values: xr.DataArray) -> str:
+    name = values.attrs.get("long_name", values.name)
     units = values.attrs.get("units")
-    return text(f"{values.attrs.get('long_name', values.name)}{f' [{units}]' if units else ''}")
+    return text(f"{name} [{units}]" if units else name)
 
 
 def draw_boundary(canvas: Canvas, mesh: Mesh) -> None:
     polygon = region_of(mesh).polygon
-    shores = shapely.get_parts(
-        globe.shores(polygon) if triangulation_of(mesh).surface.curved else polygon.boundary
-    )
-    if len(shores := shores[~shapely.is_empty(shores)]):
-        if canvas.projected:  # a long straight edge is a curve there
-            shores = shapely.segmentize(shores, size_of(polygon) / 200)
-        canvas.lines(
-            [shapely.get_coordinates(line) for line in shores], color="0.15", linewidth=0.6
-        )
+    on_globe = triangulation_of(mesh).surface.curved
+    boundary = globe.shores(polygon) if on_globe else polygon.boundary
+    shores = shapely.get_parts(boundary)
+    shores = shores[~shapely.is_empty(shores)]
+    if len(shores) == 0:  # the whole globe has no shore
+        return
+    if canvas.projected:  # a long straight edge is a curve there
+        shores = shapely.segmentize(shores, size_of(polygon) / _BOUNDARY_STEPS)
+    paths = [shapely.get_coordinates(shore) for shore in shores]
+    canvas.lines(paths, color="0.15", linewidth=0.6)
 
 
-def draw_nodal(canvas: Canvas, mesh: Mesh, values: Array, style: dict[str, Any]) -> Any:
-    from matplotlib.path import Path
-
+def draw_nodal(canvas: Canvas, mesh: Mesh, values: Array, style: Style) -> Collection:
+    """Values at the nodes, shaded across each triangle whose three corners have one."""
+    is_shown = finite_rows(values[mesh.triangles])
+    triangulation, source_node = canvas.triangulation(triangulation_of(mesh), is_shown)
+    # No drawn triangle uses a blank node, so any number within the others' range will do there.
     blank = np.isnan(values)
-    drawn, source = canvas.triangulation(
-        triangulation_of(mesh), finite_rows(values[mesh.triangles])
-    )
-    filled = np.where(blank, 0.0 if blank.all() else np.nanmean(values), values)
-    artist = canvas.ax.tripcolor(
-        drawn, filled[source], **{"shading": "gouraud", "rasterized": True, **style}
-    )
-    rings = shapely.get_rings(shapely.orient_polygons(polygon_parts(region_of(mesh).polygon)))
+    stand_in = 0.0 if blank.all() else np.nanmean(values)
+    filled = np.where(blank, stand_in, values)
+
+    shading = {"shading": "gouraud", "rasterized": True, **style}
+    artist = canvas.ax.tripcolor(triangulation, filled[source_node], **shading)
     if not canvas.projected:
-        outline = Path.make_compound_path(
-            *(Path(shapely.get_coordinates(ring), closed=True) for ring in rings)
-        )
-        artist.set_clip_path(outline, canvas.ax.transData)
+        # The mesh reaches beyond the boundary if the fit has a buffer.
+        artist.set_clip_path(_outline(mesh), canvas.ax.transData)
     draw_boundary(canvas, mesh)
     canvas.frame()
     return artist
 
 
+def _outline(mesh: Mesh) -> Path:
+    from matplotlib.path import Path
+
+    # Matplotlib sees a hole only in a ring that runs the other way round.
+    polygons = shapely.orient_polygons(polygon_parts(region_of(mesh).polygon))
+    rings = shapely.get_rings(polygons)
+    paths = [Path(shapely.get_coordinates(ring), closed=True) for ring in rings]
+    return Path.make_compound_path(*paths)
+
+
 def draw_stations(canvas: Canvas, fit: xr.Dataset) -> None:
+    """A dot for each observation, unless they are a grid, or so many as to hide the map."""
     used = (fit["observed"].notnull() & fit["site_x"].notnull()).compute()
     if "observation_unit" in fit:  # a long table, of which this panel shows one unit
         used = used & (fit["observation_unit"] == fit[UNIT_POSITION])
-    if used.ndim == 1 and used.sum() <= _MAX_STATIONS:
-        xy = np.column_stack([fit[name].values[used.values] for name in ("site_x", "site_y")])
-        size = np.clip(2500 / max(len(xy), 1), 1, 9) * min(canvas.ax.get_position().width * 1.5, 1)
-        canvas.ax.scatter(
-            *canvas.project(xy).T, s=size, color="black", edgecolors="white", linewidths=0.25
-        )
+    if used.ndim != 1 or used.sum() > _MAX_STATIONS:
+        return
 
-
-def colour_limits(values: Array, style: dict[str, Any], centred: bool = False) -> dict[str, Any]:
-    """One colour scale for all the panels."""
-    known = values[np.isfinite(values)]
-    if "norm" in style or not len(known):
-        return style
-    low, high = np.quantile(known, [0.02, 0.98] if style.pop("robust", False) else [0, 1])
-    return (
-        {"vmin": -max(-low, high), "vmax": max(-low, high), "cmap": "RdBu_r", **style}
-        if centred
-        else {"vmin": low, "vmax": high, **style}
+    sites = np.column_stack([fit[name].values[used.values] for name in ("site_x", "site_y")])
+    # The dots shrink when they are many, and when the panel is a small part of the figure.
+    dot_area = np.clip(_ALL_DOTS_AREA / max(len(sites), 1), *_DOT_AREAS)
+    panel_scale = min(canvas.ax.get_position().width * 1.5, 1)
+    x, y = canvas.project(sites).T
+    canvas.ax.scatter(
+        x, y, s=dot_area * panel_scale, color="black", edgecolors="white", linewidths=0.25
     )
+
+
+def colour_limits(values: Array, style: Style, centred: bool = False) -> Style:
+    """The style, with one colour scale for all the panels. A `centred` one is white at zero."""
+    known = values[np.isfinite(values)]
+    if "norm" in style or len(known) == 0:
+        return style
+    robust = style.pop("robust", False)
+    low, high = np.quantile(known, _ROBUST_QUANTILES if robust else (0, 1))
+    if centred:
+        reach = max(-low, high)
+        return {"vmin": -reach, "vmax": reach, "cmap": "RdBu_r", **style}
+    return {"vmin": low, "vmax": high, **style}
 
 
 def map_panels(
     result: xr.Dataset,
     values: xr.DataArray,
-    dims: list[Any],
-    ax: Any,
-    style: dict[str, Any],
+    dims: Sequence[Hashable],
+    ax: PanelAxes,
+    style: Style,
     draw: Draw,
     centred: bool = False,
-) -> Any:
-    """A map for each slice along `dims`, and one colour bar."""
-    mesh, add_colorbar, col_wrap = (
-        read_mesh(result),
-        style.pop("add_colorbar", True),
-        style.pop("col_wrap", None),
-    )
+) -> Collection | Array:
+    """A map for each slice along `dims`, and one colour bar, which spans `values`."""
+    mesh = read_mesh(result)
+    add_colorbar = style.pop("add_colorbar", True)
+    col_wrap = style.pop("col_wrap", None)
     check_panel_count(result, dims)
-    style, used = colour_limits(values.values, style, centred), []
-    if "observation_unit" in result and UNIT_POSITION not in result.variables:
-        unit = description_of(result, "plot")["unit"]
-        result = result.assign(
-            unit_position=(
-                result[unit].dims,
-                np.arange(result[unit].size) if result[unit].ndim else -1,
-            )
-        )
-    west, south, east, north = bounds = region_of(mesh).polygon.bounds
+    style = colour_limits(values.values, style, centred)
+    result = _with_unit_positions(result)
+    bounds = region_of(mesh).polygon.bounds
+    shape = _map_shape(mesh)
+    used_axes = []
 
-    def panel(one: xr.Dataset, ax: Any) -> Any:
-        used.append(ax)
+    def draw_panel(one: xr.Dataset, ax: Axes) -> Collection:
+        used_axes.append(ax)
         return draw(Canvas(ax, mesh.crs, bounds), mesh, one, style)
 
-    shape = (
-        (north - south)
-        / (east - west)
-        / (
-            np.cos(np.radians(min(abs(north + south) / 2, 75)))
-            if triangulation_of(mesh).surface.curved
-            else 1
-        )
-    )
-    artists = panels(
-        result,
-        dims,
-        ax,
-        panel,
-        col_wrap=col_wrap,
-        shape=float(np.clip(shape, 0.2, 1.6)),
-        share=True,
-    )
+    panel_shape = float(np.clip(shape, *_PANEL_SHAPES))
+    artists = panels(result, dims, ax, draw_panel, col_wrap=col_wrap, shape=panel_shape, share=True)
     if add_colorbar:
-        # Beside a lone map the bar is as tall as the map, whatever its aspect.
-        place: dict[str, Any] = (
-            {"cax": used[0].inset_axes([1.03, 0, 0.035, 1])}
-            if len(used) == 1
-            else {"ax": used, "shrink": 0.8}
-        )
-        if len(used) == 1 and shape < 0.3:  # a belt has no room for a label beside it
-            place.pop("cax").remove()
-            place = {"ax": used[0], "location": "bottom", "shrink": 0.6}
-        used[0].figure.colorbar(
-            np.ravel(np.array(artists, object))[0],
-            label=textwrap.fill(quantity_label(values), 44),
-            **place,
-        )
+        first = artists.flat[0] if isinstance(artists, np.ndarray) else artists
+        _add_colour_bar(first, used_axes, quantity_label(values), shape)
     return artists
 
 
-def nodal_map(result: xr.Dataset, ax: Any, style: dict[str, Any], name: str = "field") -> Any:
+def _with_unit_positions(result: xr.Dataset) -> xr.Dataset:
+    """Number a long table's units, if it lacks that, so that each panel can find its stations."""
+    if "observation_unit" not in result or UNIT_POSITION in result.variables:
+        return result
+    units = result[description_of(result, "plot")["unit"]]
+    # Where one unit was selected, its position is not known.
+    positions = np.arange(units.size) if units.ndim else -1
+    return result.assign({UNIT_POSITION: (units.dims, positions)})
+
+
+def _map_shape(mesh: Mesh) -> float:
+    """The map's height over its width."""
+    west, south, east, north = region_of(mesh).polygon.bounds
+    shape = (north - south) / (east - west)
+    if triangulation_of(mesh).surface.curved:
+        # A degree of longitude is shorter than one of latitude, by the cosine of the latitude.
+        latitude = min(abs(north + south) / 2, _MAX_LATITUDE)
+        shape /= np.cos(np.radians(latitude))
+    return shape
+
+
+def _add_colour_bar(artist: Collection, axes: list[Axes], label: str, shape: float) -> None:
+    label = textwrap.fill(label, _COLOUR_BAR_LETTERS)
+    first = axes[0]
+    if len(axes) > 1:
+        first.figure.colorbar(artist, label=label, ax=axes, shrink=0.8)
+    elif shape < _BELT_SHAPE:  # a belt has no room for a label beside it
+        first.figure.colorbar(artist, label=label, ax=first, location="bottom", shrink=0.6)
+    else:
+        # Beside a lone map the bar is as tall as the map, whatever its aspect.
+        first.figure.colorbar(artist, label=label, cax=first.inset_axes(COLOUR_BAR_BOX))
+
+
+def nodal_map(
+    result: xr.Dataset, ax: PanelAxes, style: Style, name: str = "field"
+) -> Collection | Array:
     """The values on the mesh, with the boundary and the stations."""
     if "node_unit" in result.variables:
         return _unit_maps(result, ax, style)
     description = description_of(result, "plot")
-    values = (
-        result[name].where(abs(result[name]) < NEVER)
-        if FAMILIES[description.get("family", GAUSSIAN.name)].reweights
-        else result[name]
-    )
+    family = FAMILIES[description.get("family", GAUSSIAN.name)]
+    values = result[name]
+    if family.reweights:
+        # NEVER stands for an infinite linear predictor, and would swamp the colour scale.
+        values = values.where(abs(values) < NEVER)
 
-    def draw(canvas: Canvas, mesh: Mesh, one: xr.Dataset, style: dict[str, Any]) -> Any:
+    def draw(canvas: Canvas, mesh: Mesh, one: xr.Dataset, style: Style) -> Collection:
         artist = draw_nodal(canvas, mesh, one[name].values, style)
         if "observed" in one:
             draw_stations(canvas, one)
         return artist
 
-    return map_panels(
-        result.assign({name: values}),
-        values,
-        [dim for dim in values.dims if dim != NODE],
-        ax,
-        style,
-        draw,
-    )
+    slice_dims = [dim for dim in values.dims if dim != NODE]
+    return map_panels(result.assign({name: values}), values, slice_dims, ax, style, draw)
 
 
-def predicted_map(fit: xr.Dataset, ax: Any, style: dict[str, Any], name: str) -> Any:
+def _unit_maps(fit: xr.Dataset, ax: PanelAxes, style: Style) -> Collection | Array:
+    """Each unit on its own domain, all in the frame of their union."""
+    unit = description_of(fit, "plot")["unit"]
+
+    def draw(canvas: Canvas, mesh: Mesh, one: xr.Dataset, style: Style) -> Collection:
+        own_field = one["field"].where(one["node_unit"] == one[unit])
+        return draw_nodal(canvas, mesh, own_field.values, style)
+
+    return map_panels(fit, fit["field"], fit["status"].dims, ax, style, draw)
+
+
+def predicted_map(fit: xr.Dataset, ax: PanelAxes, style: Style, name: str) -> Collection | Array:
     """The prediction, or its standard error, on a new grid."""
-    dims = [dim for dim in (*fit["status"].dims, *fit["field"].dims) if dim != NODE]
-    check_panel_count(fit, dims := list(dict.fromkeys(dims)))
-    mesh = read_mesh(fit)
-    west, south, east, north = region_of(mesh).polygon.bounds
-    cell = (
-        max(east - west, north - south)
-        / _PIXELS
-        * (
-            np.radians(triangulation_of(mesh).surface.radius)
-            if triangulation_of(mesh).surface.curved
-            else 1
-        )
-    )
-    options = PredictOptions(resolution=style.pop("resolution", cell), se=name == "se")
-    values = dispatch.predict(fit, options)[name].compute()
-    y, x = (values[dim].values for dim in values.dims[-2:])
-    drawn = fit.assign(map_values=((*values.dims[:-2], "map_row", "map_column"), values.values))
+    # The field of a space-time fit has a dimension that its status lacks.
+    distinct_dims = dict.fromkeys([*fit["status"].dims, *fit["field"].dims])
+    slice_dims = [dim for dim in distinct_dims if dim != NODE]
+    check_panel_count(fit, slice_dims)  # before the cost of predicting
 
-    def draw(canvas: Canvas, mesh: Mesh, one: xr.Dataset, style: dict[str, Any]) -> Any:
+    cell = _default_cell_size(read_mesh(fit))
+    predicted = verbs.predict(
+        fit, None, style.pop("resolution", cell), name == "se", None, None, None
+    )
+    values = predicted[name].compute()
+    *leading_dims, y_dim, x_dim = values.dims
+    x = values[x_dim].values
+    y = values[y_dim].values
+    # The grid's dimensions get other names, because the fit may have an x and a y of its own.
+    map_dims = (*leading_dims, "map_row", "map_column")
+    with_map = fit.assign(map_values=(map_dims, values.values))
+
+    def draw(canvas: Canvas, mesh: Mesh, one: xr.Dataset, style: Style) -> Collection:
         artist = canvas.raster(x, y, one["map_values"].values, **style)
         draw_boundary(canvas, mesh)
         draw_stations(canvas, one)
         canvas.frame()
         return artist
 
-    return map_panels(drawn, values, dims, ax, style, draw)
+    return map_panels(with_map, values, slice_dims, ax, style, draw)
 
 
-def _unit_maps(fit: xr.Dataset, ax: Any, style: dict[str, Any]) -> Any:
-    """Each unit on its own domain, all in the frame of their union."""
-    unit = description_of(fit, "plot")["unit"]
-
-    def draw(canvas: Canvas, mesh: Mesh, one: xr.Dataset, style: dict[str, Any]) -> Any:
-        return draw_nodal(
-            canvas, mesh, one["field"].where(one["node_unit"] == one[unit]).values, style
-        )
-
-    return map_panels(fit, fit["field"], list(fit["status"].dims), ax, style, draw)
+def _default_cell_size(mesh: Mesh) -> float:
+    west, south, east, north = region_of(mesh).polygon.bounds
+    cell = max(east - west, north - south) / _PIXELS
+    surface = triangulation_of(mesh).surface
+    if surface.curved:  # the bounds are in degrees, and a resolution is in metres
+        metres_per_degree = np.radians(surface.radius)
+        cell *= metres_per_degree
+    return cell
 
 
-def difference_map(result: xr.Dataset, ax: Any, style: dict[str, Any]) -> Any:
-    """Where the first pattern has more events or fewer, with a dot on each cell that differs at 0.05."""
+def difference_map(result: xr.Dataset, ax: PanelAxes, style: Style) -> Collection | Array:
+    """Where the first pattern has more events or fewer, with a dot on each cell that differs."""
 
-    def draw(canvas: Canvas, mesh: Mesh, one: xr.Dataset, style: dict[str, Any]) -> Any:
+    def draw(canvas: Canvas, mesh: Mesh, one: xr.Dataset, style: Style) -> Collection:
         artist = draw_nodal(canvas, mesh, one["difference"].values, style)
-        marked = canvas.project(mesh.nodes[one["cell_pvalue"].values <= 0.05])
+        differs = one["cell_pvalue"].values <= _ALPHA
+        x, y = canvas.project(mesh.nodes[differs]).T
+        label = f"p ≤ {_ALPHA}, adjusted"
         canvas.ax.scatter(
-            *marked.T,
-            s=14,
-            color="black",
-            edgecolors="white",
-            linewidths=0.5,
-            label="p ≤ 0.05, adjusted",
+            x, y, s=14, color="black", edgecolors="white", linewidths=0.5, label=label
         )
         canvas.ax.legend(fontsize="small", loc="best")
         return artist
 
-    return map_panels(
-        result, result["difference"], list(result["pvalue"].dims), ax, style, draw, centred=True
-    )
+    pair_dims = result["pvalue"].dims
+    return map_panels(result, result["difference"], pair_dims, ax, style, draw, centred=True)

@@ -2,12 +2,13 @@
 
 import html
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xsrpde.aliases import Labelled
 from xsrpde.fits.storage import description_of, read_mesh
 from xsrpde.labelled.crs import crs_name, length_unit
 from xsrpde.labelled.design import COVARIATE
@@ -17,6 +18,9 @@ from xsrpde.regression.families import FAMILIES, GAUSSIAN
 from xsrpde.regression.status import Status
 
 _MAX_ROWS = 30
+_TABLE_FORMAT: dict[str, Any] = {"float_format": "{:.4g}".format, "max_rows": _MAX_ROWS}
+_QUARTILES = ["min", "25%", "50%", "75%", "max"]
+_ALPHA = 0.05  # the level at which a cell of a comparison is counted
 _CRITERIA = {"holdout": "held-out error", "cv": "cross-validation"}
 _TITLES = {
     "field": "SR-PDE fit",
@@ -25,6 +29,7 @@ _TITLES = {
     "space-time": "Space-time SR-PDE fit",
     "functional": "Functional regression",
 }
+# The variables that have one number for each slice, with their labels, in the order shown.
 _SCALARS = {
     "n_obs": "observations",
     "smoothing": "smoothing",
@@ -52,24 +57,9 @@ class Summary(str):
     def of(
         cls, title: str, facts: Mapping[str, str], tables: Mapping[str, pd.DataFrame]
     ) -> "Summary":
-        width = max(map(len, facts), default=0)
-        lines = [title, *(f"  {name:<{width}}  {value}" for name, value in facts.items())]
-        cells = "".join(
-            f"<tr><th>{html.escape(k)}</th><td style='text-align:left'>{html.escape(v)}</td></tr>"
-            for k, v in facts.items()
-        )
-        markup = f"<p><strong>{html.escape(title)}</strong></p><table>{cells}</table>"
-        options: dict[str, Any] = {"float_format": "{:.4g}".format, "max_rows": _MAX_ROWS}
-        for heading, table in tables.items():
-            lines += [
-                "",
-                heading,
-                *(f"  {line}" for line in table.to_string(**options).splitlines()),
-            ]
-            markup += f"<p><strong>{html.escape(heading)}</strong></p>{table.to_html(border=0, escape=True, **options)}"
-        summary = cls("\n".join(lines))
-        # The classes keep MathJax from reading a dollar sign in a name as mathematics.
-        summary._html = f"<div class='tex2jax_ignore mathjax_ignore'>{markup}</div>"
+        """A title, a line for each fact, and each table under its heading."""
+        summary = cls(_as_text(title, facts, tables))
+        summary._html = _as_html(title, facts, tables)
         return summary
 
     def __repr__(self) -> str:
@@ -79,32 +69,73 @@ class Summary(str):
         return self._html
 
 
-def summarise(result: Any) -> Summary:
+def _as_text(title: str, facts: Mapping[str, str], tables: Mapping[str, pd.DataFrame]) -> str:
+    width = max(map(len, facts), default=0)
+    lines = [title]
+    for name, value in facts.items():
+        lines.append(f"  {name:<{width}}  {value}")
+    for heading, table in tables.items():
+        rows = table.to_string(**_TABLE_FORMAT).splitlines()
+        lines += ["", heading]
+        lines += [f"  {row}" for row in rows]
+    return "\n".join(lines)
+
+
+def _as_html(title: str, facts: Mapping[str, str], tables: Mapping[str, pd.DataFrame]) -> str:
+    parts = [_html_heading(title), "<table>"]
+    for name, value in facts.items():
+        name_cell = f"<th>{html.escape(name)}</th>"
+        value_cell = f"<td style='text-align:left'>{html.escape(value)}</td>"
+        parts.append(f"<tr>{name_cell}{value_cell}</tr>")
+    parts.append("</table>")
+    for heading, table in tables.items():
+        parts.append(_html_heading(heading))
+        parts.append(table.to_html(border=0, escape=True, **_TABLE_FORMAT))
+    markup = "".join(parts)
+    # The classes keep MathJax from reading a dollar sign in a name as mathematics.
+    return f"<div class='tex2jax_ignore mathjax_ignore'>{markup}</div>"
+
+
+def _html_heading(heading: str) -> str:
+    return f"<p><strong>{html.escape(heading)}</strong></p>"
+
+
+def summarise(result: Labelled) -> Summary:
     description = description_of(result, "summary")
-    if (
-        own := {
-            "test": _test,
-            "select": _selection,
-            "variogram": _variogram,
-            "compare": _comparison,
-        }.get(description["kind"])
-    ) is not None:
-        return own(result)
+    result = cast(xr.Dataset, result)  # only a Dataset has a description
+    match description["kind"]:
+        case "test":
+            return _test(result)
+        case "select":
+            return _selection(result)
+        case "variogram":
+            return _variogram(result)
+        case "compare":
+            return _comparison(result)
+        case _:
+            return _fit(result, description)
+
+
+def _fit(result: xr.Dataset, description: dict[str, Any]) -> Summary:
+    # Computing these together runs a lazy fit once, and leaves its large variables lazy.
     small = [name for name in (*_SCALARS, "status", "coef", "coef_se") if name in result]
     numbers = result[small].compute()
+
+    facts = {}
     family = FAMILIES[description.get("family", GAUSSIAN.name)]
     if family.reweights:
-        numbers = numbers.drop_vars("residual_std")
-    facts = {
-        **({"family": family.name} if family.reweights else {}),
-        **_mesh_facts(result),
-        **_slice_facts(numbers),
-    }
-    facts.update(
-        {label: _spread(numbers[name]) for name, label in _SCALARS.items() if name in numbers}
-    )
-    if isinstance(criterion := description.get("smoothing"), str):
-        facts["smoothing"] += f", by {_CRITERIA.get(criterion, criterion.upper())}"
+        facts["family"] = family.name
+        numbers = numbers.drop_vars("residual_std")  # the deviance takes its place
+    facts.update(_mesh_facts(result))
+    facts.update(_slice_facts(numbers["status"]))
+    for name, label in _SCALARS.items():
+        if name in numbers:
+            facts[label] = _spread(numbers[name])
+    criterion = description.get("smoothing")
+    if isinstance(criterion, str):
+        criterion_name = _CRITERIA.get(criterion, criterion.upper())
+        facts["smoothing"] += f", by {criterion_name}"
+
     tables = _coefficients(numbers)
     if "unit_coef" in result and result["unit_coef"].size:
         heading = f"Deviations of each {description['unit']}, which sum to zero"
@@ -116,117 +147,113 @@ def _mesh_facts(result: xr.Dataset) -> dict[str, str]:
     if "mesh" not in result:
         return {}
     mesh = read_mesh(result)
-    edge = f"{float(f'{triangulation_of(mesh).resolution:.3g}'):,g} {length_unit(mesh.crs)}".strip()
+    # Rounded first and formatted afterwards, so that 12345 reads 12,300 and not 1.23e+04.
+    resolution = float(f"{triangulation_of(mesh).resolution:.3g}")
+    edge = f"{resolution:,g} {length_unit(mesh.crs)}".strip()
     size = f"{len(mesh.nodes):,} nodes, {len(mesh.triangles):,} triangles, edges of about {edge}"
     return {"mesh": size, "CRS": crs_name(mesh.crs)}
 
 
-def _slice_facts(result: xr.Dataset) -> dict[str, str]:
-    status = result["status"]
+def _slice_facts(status: xr.DataArray) -> dict[str, str]:
     flags, counts = np.unique(status, return_counts=True)
     names = [Status(flag).name.lower().replace("_", " ") for flag in flags]
-    if not status.ndim:
+    if status.ndim == 0:
         return {"status": names[0]}
-    return {
-        "slices": " × ".join(f"{size:,} {dim}" for dim, size in status.sizes.items()),
-        "status": ", ".join(f"{count:,} {name}" for count, name in zip(counts, names)),
-    }
+    sizes = [f"{size:,} {dim}" for dim, size in status.sizes.items()]
+    tallies = [f"{count:,} {name}" for count, name in zip(counts, names, strict=True)]
+    return {"slices": " × ".join(sizes), "status": ", ".join(tallies)}
 
 
 def _spread(values: xr.DataArray) -> str:
+    """The value that the slices share, or else their median and range."""
     known = values.values[np.isfinite(values.values)]
-    if not known.size:
+    if known.size == 0:
         return "none"
-    shown = "{:,.0f}".format if values.dtype.kind == "i" else "{:.4g}".format
-    if known.min() == known.max():
-        return shown(known[0])
-    return f"median {shown(np.median(known))} ({shown(known.min())} to {shown(known.max())})"
+    spec = ",.0f" if values.dtype.kind == "i" else ".4g"
+    least = known.min()
+    most = known.max()
+    if least == most:
+        return f"{known[0]:{spec}}"
+    return f"median {np.median(known):{spec}} ({least:{spec}} to {most:{spec}})"
 
 
-def _table(result: xr.Dataset, names: Mapping[str, str]) -> pd.DataFrame:
-    present = [name for name in names if name in result]
-    table = (
-        result[present]
-        .reset_coords(drop=True)
-        .to_dataframe(list(result[present[0]].dims))
-        .rename(columns=names)
-    )
-    return table.rename_axis(None) if table.index.nlevels == 1 else table
+def _table(result: xr.Dataset, headings: Mapping[str, str]) -> pd.DataFrame:
+    """A column for each of these variables that the result has, under its heading."""
+    present = [name for name in headings if name in result]
+    dim_order = list(result[present[0]].dims)
+    variables = result[present].reset_coords(drop=True)
+    table = variables.to_dataframe(dim_order).rename(columns=headings)
+    if table.index.nlevels == 1:  # the name of a lone index would take a line of its own
+        return table.rename_axis(None)
+    return table
 
 
 def _coefficients(fit: xr.Dataset) -> dict[str, pd.DataFrame]:
+    """The estimates of one slice, or their quartiles over many."""
     if not fit.sizes.get(COVARIATE):
         return {}
     if fit["coef"].ndim == 1:
         return {"Coefficients": _table(fit, {"coef": "estimate", "coef_se": "std. error"})}
-    spread = (
-        _table(fit, {"coef": "estimate"})["estimate"]
-        .groupby(level=COVARIATE, sort=False)
-        .describe()
-    )
+
+    estimates = _table(fit, {"coef": "estimate"})["estimate"]
+    statistics = estimates.groupby(level=COVARIATE, sort=False).describe()
+    quartiles = statistics[_QUARTILES].rename_axis(None)
     along = ", ".join(str(dim) for dim in fit["coef"].dims if dim != COVARIATE)
-    return {
-        f"Coefficients, over {along}": spread[["min", "25%", "50%", "75%", "max"]].rename_axis(None)
-    }
+    return {f"Coefficients, over {along}": quartiles}
 
 
 def _test(result: xr.Dataset) -> Summary:
     result = result.drop_vars("null_distribution", errors="ignore").compute()
-    facts = {
-        name: str(result.attrs[name]) for name in ("alternative", "adjust") if name in result.attrs
-    }
-    tables = {
-        "Terms": _table(
-            result, {"statistic": "statistic", "pvalue": "p-value", "pvalue_adjusted": "adjusted"}
-        )
-    }
+    facts = {}
+    for name in ("alternative", "adjust"):
+        if name in result.attrs:
+            facts[name] = str(result.attrs[name])
+
+    term_headings = {"statistic": "statistic", "pvalue": "p-value", "pvalue_adjusted": "adjusted"}
+    tables = {"Terms": _table(result, term_headings)}
     if "estimate" in result:
-        heading = f"Coefficients, with {100 * result.attrs['confidence_level']:g} % intervals"
-        tables[heading] = _table(
-            result, {"estimate": "estimate", "ci_low": "from", "ci_high": "to"}
-        )
+        percent = 100 * result.attrs["confidence_level"]
+        intervals = _table(result, {"estimate": "estimate", "ci_low": "from", "ci_high": "to"})
+        tables[f"Coefficients, with {percent:g} % intervals"] = intervals
     return Summary.of(f"Test by {result.attrs['method']}", facts, tables)
 
 
 def _selection(result: xr.Dataset) -> Summary:
-    title, selected = f"Backward selection by {result.attrs['method']}", result["selected"]
+    title = f"Backward selection by {result.attrs['method']}"
+    selected = result["selected"]
     facts = {"alpha": f"{result.attrs['alpha']:g}"}
     if selected.ndim > 1:
-        shares = selected.mean([dim for dim in selected.dims if dim != COVARIATE]).to_dataset(
-            name="share"
-        )
-        return Summary.of(
-            title, facts, {"Selected, over the slices": _table(shares, {"share": "share"})}
-        )
-    facts["selected"] = ", ".join(result[COVARIATE].values[selected.values]) or "none"
-    steps = pd.DataFrame(result["pvalue"].values.T, result[COVARIATE].values).add_prefix("step ")
+        slice_dims = [dim for dim in selected.dims if dim != COVARIATE]
+        shares = selected.mean(slice_dims).to_dataset(name="share")
+        table = _table(shares, {"share": "share"})
+        return Summary.of(title, facts, {"Selected, over the slices": table})
+
+    covariates = result[COVARIATE].values
+    kept = covariates[selected.values]
+    facts["selected"] = ", ".join(kept) if len(kept) else "none"
+    steps = pd.DataFrame(result["pvalue"].values.T, index=covariates).add_prefix("step ")
     return Summary.of(title, facts, {"p-values": steps})
 
 
 def _variogram(result: xr.Dataset) -> Summary:
-    names = {
+    headings = {
         "semivariance": "semivariance",
         "envelope_low": "envelope from",
         "envelope_high": "to",
         "n_pairs": "pairs",
     }
-    return Summary.of(
-        "Variogram of the residuals",
-        {"p-value": _spread(result["pvalue"].compute())},
-        {"Lags": _table(result, names)},
-    )
+    facts = {"p-value": _spread(result["pvalue"].compute())}
+    return Summary.of("Variogram of the residuals", facts, {"Lags": _table(result, headings)})
 
 
 def _comparison(result: xr.Dataset) -> Summary:
-    result = result.assign(cells=(result["cell_pvalue"] <= 0.05).sum(NODE))
-    names = {
+    differs = result["cell_pvalue"] <= _ALPHA
+    result = result.assign(cells=differs.sum(NODE))
+    headings = {
         "statistic": "statistic",
         "pvalue": "p-value",
         "pvalue_adjusted": "adjusted",
-        "cells": "cells that differ at 0.05",
+        "cells": f"cells that differ at {_ALPHA}",
     }
-    return Summary.of(
-        f"Comparison of point patterns by {result.attrs['method']}",
-        _mesh_facts(result),
-        {"Pairs": _table(result, names)},
-    )
+    title = f"Comparison of point patterns by {result.attrs['method']}"
+    return Summary.of(title, _mesh_facts(result), {"Pairs": _table(result, headings)})
