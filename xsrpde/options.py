@@ -1,36 +1,42 @@
 """Operators, models and methods: the small frozen objects that the verbs take as arguments."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
 
+from xsrpde.aliases import OperatorPart, Terms, Times
 from xsrpde.messages import check_choice, check_count, check_positive
 
 MIN_BLOCKS = 10
+
+_SOLVERS = ("direct", "iterative")
+_STATISTICS = ("covariance", "distance-covariance", "kendall")
+_CORRECTIONS = ("variance", "torus")
+_NUISANCE_MODELS = ("linear", "additive", "kernel")
 
 
 @dataclass(frozen=True)
 class PDE:
     """The penalty `∫ (Lf - u)²`, with `Lf = -div(K∇f) + b·∇f + cf`. The default is the Laplacian.
 
-    Each coefficient is a constant, a function of the arrays `(x, y)`, or a raster in any CRS. For longitude
-    and latitude, functions get degrees, lengths are metres and components are east and north. So K in m²/s
-    goes with b in m/s, c in 1/s, and u in the response's unit per second.
+    Each coefficient is a constant, a function of the arrays `(x, y)`, or a raster in any CRS. For
+    longitude and latitude, functions get degrees, lengths are metres and components are east and
+    north. So K in m²/s goes with b in m/s, c in 1/s, and u in the response's unit per second.
 
     Parameters
     ----------
     diffusion : optional
-        K: a positive number or a symmetric positive definite 2 x 2 tensor. "estimate" learns the direction
-        and the strength of the anisotropy, by REML.
+        K: a positive number or a symmetric positive definite 2 x 2 tensor. "estimate" learns the
+        direction and the strength of the anisotropy, by REML.
     advection : optional
         b: a pair of components, or one function or raster that gives both.
     reaction
-        c, zero or positive. "estimate" makes the field a Matérn process, learns its range by REML, and adds
-        an intercept.
+        c, zero or positive. "estimate" makes the field a Matérn process, learns its range by REML,
+        and adds an intercept.
     forcing
         u.
     dirichlet : optional
-        The field's value on the mesh's edge. Where it is NaN, and by default, nothing flows across the edge.
+        The field's value on the mesh's edge. Where it is NaN, and by default, nothing flows across
+        the edge.
 
     Examples
     --------
@@ -41,16 +47,17 @@ class PDE:
     4.2
     """
 
-    diffusion: Any = None
-    advection: Any = None
-    reaction: Any = 0
-    forcing: Any = 0
-    dirichlet: Any = None
+    diffusion: OperatorPart | Sequence[Sequence[OperatorPart]] | None = None
+    advection: OperatorPart | Sequence[OperatorPart] | None = None
+    reaction: OperatorPart = 0
+    forcing: OperatorPart = 0
+    dirichlet: OperatorPart | None = None
 
     def __post_init__(self) -> None:
-        for name in ("diffusion", "reaction"):
-            if isinstance(value := getattr(self, name), str):
-                check_choice(name, value, ["estimate"])
+        if isinstance(self.diffusion, str):
+            check_choice("diffusion", self.diffusion, ["estimate"])
+        if isinstance(self.reaction, str):
+            check_choice("reaction", self.reaction, ["estimate"])
 
 
 @dataclass(frozen=True)
@@ -79,8 +86,8 @@ class BlockSignFlip:
         check_count("n_blocks", self.n_blocks)
         if self.n_blocks < MIN_BLOCKS:
             raise ValueError(
-                f"n_blocks={self.n_blocks} is too few blocks to reject: they have only {2**self.n_blocks} sets "
-                f"of signs. Use at least {MIN_BLOCKS}, or leave it out."
+                f"n_blocks={self.n_blocks} is too few blocks to reject: they have only "
+                f"{2**self.n_blocks} sets of signs. Use at least {MIN_BLOCKS}, or leave it out."
             )
 
 
@@ -88,8 +95,8 @@ class BlockSignFlip:
 class Mixed:
     """Many units, each with its own field. They share one λ and the slopes that are not `random`.
 
-    A random covariate has a slope in each unit. `coef` is their mean, and `unit_coef` the deviations from it.
-    These are fixed deviations that sum to zero, not draws from a distribution.
+    A random covariate has a slope in each unit. `coef` is their mean, and `unit_coef` the
+    deviations from it. These are fixed deviations that sum to zero, not draws from a distribution.
 
     Parameters
     ----------
@@ -113,26 +120,26 @@ class Mixed:
     """
 
     unit: Hashable
-    random: Any = ()
+    random: Terms = ()
     solver: str = "direct"
     _: KW_ONLY
     tolerance: float = 1e-8
     max_iterations: int = 20_000
 
     def __post_init__(self) -> None:
-        check_choice("solver", self.solver, ("direct", "iterative"))
+        check_choice("solver", self.solver, _SOLVERS)
         check_positive("tolerance", self.tolerance)
         check_count("max_iterations", self.max_iterations)
-        object.__setattr__(
-            self, "random", (self.random,) if isinstance(self.random, str) else tuple(self.random)
-        )
+        terms = (self.random,) if isinstance(self.random, str) else tuple(self.random)
+        object.__setattr__(self, "random", terms)  # a frozen dataclass refuses plain assignment
 
 
 @dataclass(frozen=True)
 class RandomShift:
     """Test a covariate by shifting its map against the residuals of the others.
 
-    It needs no model of the spatial correlation, but the covariate's statistics should be alike across the domain.
+    It needs no model of the spatial correlation, but the covariate's statistics should be alike
+    across the domain.
 
     Parameters
     ----------
@@ -141,11 +148,11 @@ class RandomShift:
     correction : {"variance", "torus"}
         Keep the points that a shift leaves inside the domain or, on a rectangle, wrap them round.
     nuisance : {"linear", "additive", "kernel"}
-        How the other covariates' effects are removed: by linear terms or by splines, beside a spatial field, or
-        by kernel regression.
+        How the other covariates' effects are removed: by linear terms or by splines, beside a
+        spatial field, or by kernel regression.
     theta : float
-        From 0 to 1: how much of the other covariates' dependence on the tested one they keep. Below 1 the test
-        gains power, and false positives too.
+        From 0 to 1: how much of the other covariates' dependence on the tested one they keep.
+        Below 1 the test gains power, and false positives too.
     radius : float, optional
         The longest shift. The default is half the shorter side of the domain's bounding box.
 
@@ -153,7 +160,8 @@ class RandomShift:
     --------
     >>> import xsrpde
     >>> ds, shore = xsrpde.datasets.horseshoe(effect=3, rng=0)
-    >>> result = ds.srpde.test("z", ["w"], domain=shore, method=xsrpde.RandomShift(), n_resamples=199, rng=0)
+    >>> shifts = xsrpde.RandomShift()
+    >>> result = ds.srpde.test("z", ["w"], domain=shore, method=shifts, n_resamples=199, rng=0)
     >>> result.pvalue.item() < 0.05
     True
     """
@@ -165,9 +173,9 @@ class RandomShift:
     radius: float | None = None
 
     def __post_init__(self) -> None:
-        check_choice("statistic", self.statistic, ("covariance", "distance-covariance", "kendall"))
-        check_choice("correction", self.correction, ("variance", "torus"))
-        check_choice("nuisance", self.nuisance, ("linear", "additive", "kernel"))
+        check_choice("statistic", self.statistic, _STATISTICS)
+        check_choice("correction", self.correction, _CORRECTIONS)
+        check_choice("nuisance", self.nuisance, _NUISANCE_MODELS)
         check_positive("theta", self.theta, zero=True)
         if self.theta > 1:
             raise ValueError(f"theta must be from 0 to 1, not {self.theta!r}.")
@@ -175,7 +183,8 @@ class RandomShift:
             check_positive("radius", self.radius)
             if self.correction == "torus":
                 raise ValueError(
-                    "radius does not apply to the torus correction, which shifts over the whole rectangle."
+                    "radius does not apply to the torus correction, "
+                    "which shifts over the whole rectangle."
                 )
 
 
@@ -188,16 +197,19 @@ class Functional:
     dim : str
         The dimension that the curves run along: numbers, or dates, which count in days.
     groups : str, optional
-        A label for each station. Each group gets its own variance, and the fit is weighted by them.
+        A label for each station. Each group gets its own variance, and the fit is weighted by
+        them.
     periodic : bool or float
-        Whether the curves' ends join. True takes the span of `dim` and one step more as the period.
+        Whether the curves' ends join. True takes the span of `dim` and one step more as the
+        period.
     knots : int or sequence, optional
         How many knots, or where. The default is one at every time, up to 60.
 
     Examples
     --------
     >>> import numpy as np, xarray as xr, xsrpde
-    >>> day, height = xr.DataArray(np.arange(50), dims="day"), xr.DataArray(np.arange(20), dims="station")
+    >>> day = xr.DataArray(np.arange(50), dims="day")
+    >>> height = xr.DataArray(np.arange(20), dims="station")
     >>> noise = np.random.default_rng(0).normal(size=(50, 20))
     >>> ds = xr.Dataset({"z": np.sin(day / 8) * height + noise, "height": height}, {"day": day})
     >>> fit = ds.srpde.fit("z", ["height"], model=xsrpde.Functional("day"))
@@ -209,7 +221,7 @@ class Functional:
     groups: Hashable | None = None
     _: KW_ONLY
     periodic: bool | float = False
-    knots: Any = None
+    knots: int | Times | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.periodic, bool):
@@ -218,15 +230,15 @@ class Functional:
 
 @dataclass(frozen=True)
 class SpaceTime:
-    """One field that is smooth in space and in time, so that it fills a gap from its neighbours in both.
+    """One field that is smooth in space and in time, so it fills a gap from its neighbours in both.
 
     Parameters
     ----------
     dim : str
         The time dimension: numbers, or dates, which count in days.
     time_smoothing : float, optional
-        The weight of the penalty on curvature in time. By default it is chosen, as `smoothing` is, by the error
-        on held-out points and patches, which the `rng` of `fit` seeds.
+        The weight of the penalty on curvature in time. By default it is chosen, as `smoothing`
+        is, by the error on held-out points and patches, which the `rng` of `fit` seeds.
     knots : int or sequence, optional
         How many knots, or where. The default is one at every time, up to 400.
 
@@ -242,7 +254,7 @@ class SpaceTime:
 
     dim: Hashable
     time_smoothing: float | None = None
-    knots: Any = None
+    knots: int | Times | None = None
 
     def __post_init__(self) -> None:
         if self.time_smoothing is not None:
