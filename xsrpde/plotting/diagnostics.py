@@ -15,6 +15,7 @@ from xsrpde.arrays import Array
 from xsrpde.canvas import Canvas, axes_or_new
 from xsrpde.fits.storage import description_of, read_mesh
 from xsrpde.labelled.mesh import Mesh, region_of
+from xsrpde.models.field.model import FieldModel
 from xsrpde.models.field.smoothing import criterion_curve
 from xsrpde.plotting.maps import COLOUR_BAR_BOX, colour_limits, draw_boundary, quantity_label
 from xsrpde.plotting.panels import PanelAxes, Style, flat_axes, one_slice, text
@@ -110,7 +111,7 @@ def criterion(fit: xr.Dataset, ax: Axes | None, style: Style) -> Line2D:
     one_slice(fit["status"])
     if fit["smoothing"].isnull():
         raise ValueError("This slice has no smoothing to draw. See its `status`.")
-    name, values, scores = criterion_curve(Fit.read(fit, "plot"))
+    name, values, scores = criterion_curve(FieldModel().read(fit, "plot"))
     label = f"{_CRITERION_LABELS[name]}, above its least"
     chosen = float(fit["smoothing"])
     return _criterion_line(axes_or_new(ax), values, scores, chosen, label, style)

@@ -7,11 +7,11 @@ from typing import Any, TypeAlias
 import xarray as xr
 
 from xsrpde.aliases import Labelled
-from xsrpde.fits.restoring import as_fitted
 from xsrpde.fits.storage import description_of
 from xsrpde.messages import check_choice
 from xsrpde.plotting import curves, diagnostics, maps, tests
 from xsrpde.plotting.panels import PanelAxes, Style
+from xsrpde.verbs.dispatch import restored
 
 #: Takes the result, the axes and the style. Figures differ in how many axes they take, and in
 #: which of matplotlib's artists they return.
@@ -71,7 +71,7 @@ def plot(result: Labelled, kind: str | None, ax: PanelAxes, style: Style) -> Any
         kind = _default_figure(result, figures)
     check_choice("kind", kind, figures)
     draw = figures[kind]
-    return draw(as_fitted(result, "plot"), ax, style)
+    return draw(restored(result, "plot"), ax, style)
 
 
 def _default_figure(result: Labelled, figures: dict[str, _Figure]) -> str:

@@ -241,9 +241,8 @@ def predicted_map(fit: xr.Dataset, ax: PanelAxes, style: Style, name: str) -> Co
     check_panel_count(fit, slice_dims)  # before the cost of predicting
 
     cell = _default_cell_size(read_mesh(fit))
-    predicted = verbs.predict(
-        fit, None, style.pop("resolution", cell), name == "se", None, None, None
-    )
+    options = PredictOptions(resolution=style.pop("resolution", cell), se=name == "se")
+    predicted = dispatch.predict(fit, options)
     values = predicted[name].compute()
     *leading_dims, y_dim, x_dim = values.dims
     x = values[x_dim].values

@@ -16,19 +16,13 @@ from xsrpde.labelled.mesh import triangulation_of
 from xsrpde.labelled.names import NODE
 from xsrpde.regression.families import FAMILIES, GAUSSIAN
 from xsrpde.regression.status import Status
+from xsrpde.verbs.dispatch import MODELS
 
 _MAX_ROWS = 30
 _TABLE_FORMAT: dict[str, Any] = {"float_format": "{:.4g}".format, "max_rows": _MAX_ROWS}
 _QUARTILES = ["min", "25%", "50%", "75%", "max"]
 _ALPHA = 0.05  # the level at which a cell of a comparison is counted
 _CRITERIA = {"holdout": "held-out error", "cv": "cross-validation"}
-_TITLES = {
-    "field": "SR-PDE fit",
-    "density": "Density",
-    "mixed": "Mixed-effects SR-PDE fit",
-    "space-time": "Space-time SR-PDE fit",
-    "functional": "Functional regression",
-}
 # The variables that have one number for each slice, with their labels, in the order shown.
 _SCALARS = {
     "n_obs": "observations",
@@ -140,7 +134,8 @@ def _fit(result: xr.Dataset, description: dict[str, Any]) -> Summary:
     if "unit_coef" in result and result["unit_coef"].size:
         heading = f"Deviations of each {description['unit']}, which sum to zero"
         tables[heading] = _table(result, {"unit_coef": "deviation", "unit_coef_se": "std. error"})
-    return Summary.of(f"{_TITLES[description['kind']]} of {description['response']}", facts, tables)
+    title = MODELS[description["kind"]].title
+    return Summary.of(f"{title} of {description['response']}", facts, tables)
 
 
 def _mesh_facts(result: xr.Dataset) -> dict[str, str]:
