@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,38 +12,45 @@ from skfem.quadrature import get_quadrature_tri
 from xsrpde.arrays import Array, Sparse
 from xsrpde.geometry.surface import Surface
 
+_EDGE_FACING_CORNER = [[1, 2], [2, 0], [0, 1]]
+_FLAT = 1e-12  # a triangle's area over the sum of its corners' squared distances from the centroid
+
 
 def cross(a: Array, b: Array) -> Array:
+    """For 2-D vectors: twice the area of their triangle, positive if b is anticlockwise of a."""
     return a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]
 
 
 def triangle_rule(degree: int) -> tuple[Array, Array]:
-    """Barycentric points, and weights that sum to 1."""
+    """A quadrature rule, exact up to `degree`: barycentric points, and weights that sum to 1."""
     points, weights = get_quadrature_tri(degree)
-    return np.column_stack([1 - points.sum(axis=0), points.T]), weights / weights.sum()
+    barycentric = np.column_stack([1 - points.sum(axis=0), points.T])
+    return barycentric, weights / weights.sum()
 
 
 @dataclass(frozen=True, eq=False)
 class Triangulation:
-    nodes: Array
-    triangles: Array
+    nodes: Array  # (node, 2), in the user's coordinates
+    triangles: Array  # (triangle, 3), indices of nodes
     surface: Surface = Surface()
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type["Triangulation"], tuple[Array, Array, Surface]]:
         # Workers rebuild the cached tables faster than they would receive them.
         return Triangulation, (self.nodes, self.triangles, self.surface)
 
     @cached_property
     def positions(self) -> Array:
+        """The nodes where distances between them are true: 2-D on a plane, 3-D on the globe."""
         return self.surface.embed(self.nodes)
 
     @cached_property
     def shapes(self) -> Array:
-        """(triangle, corner, east-north) true shapes."""
+        """(triangle, corner, 2): how far each corner is east and north of its centroid."""
         return self.surface.flatten(self.positions[self.triangles])
 
     @cached_property
     def signed_areas(self) -> Array:
+        """Negative for the triangles that are wound clockwise."""
         first, second, third = np.moveaxis(self.shapes, 1, 0)
         return cross(second - first, third - first) / 2
 
@@ -55,24 +61,29 @@ class Triangulation:
     @cached_property
     def node_areas(self) -> Array:
         """The lumped mass: a third of each triangle goes to each of its corners."""
-        return np.bincount(self.triangles.ravel(), np.repeat(self.areas / 3, 3), len(self.nodes))
+        thirds = np.repeat(self.areas / 3, 3)
+        return np.bincount(self.triangles.ravel(), weights=thirds, minlength=len(self.nodes))
 
     @cached_property
     def centroids(self) -> Array:
         return self.positions[self.triangles].mean(axis=1)
 
     @cached_property
-    def centroid_tree(self) -> Any:
+    def centroid_tree(self) -> cKDTree:
         return cKDTree(self.centroids)
 
     @cached_property
     def _edge_table(self) -> tuple[Array, Array]:
-        ends = np.sort(self.triangles[:, [[1, 2], [2, 0], [0, 1]]], axis=2).astype(np.int64)
-        keys, index = np.unique(ends[..., 0] * len(self.nodes) + ends[..., 1], return_inverse=True)
-        return np.column_stack(np.divmod(keys, len(self.nodes))), index.reshape(-1, 3)
+        n_nodes = len(self.nodes)
+        ends = np.sort(self.triangles[:, _EDGE_FACING_CORNER], axis=2).astype(np.int64)
+        # One number stands for each pair of nodes, as `unique` is much slower on rows.
+        keys, index = np.unique(ends[..., 0] * n_nodes + ends[..., 1], return_inverse=True)
+        edges = np.column_stack(np.divmod(keys, n_nodes))
+        return edges, index.reshape(-1, 3)
 
     @property
     def edges(self) -> Array:
+        """(edge, 2): each edge once, with its lower node first."""
         return self._edge_table[0]
 
     @property
@@ -83,9 +94,11 @@ class Triangulation:
     @cached_property
     def neighbours(self) -> Array:
         """The triangle across each of `opposite_edges`, or -1 on the boundary."""
-        own = np.arange(len(self.triangles))[:, None]
-        pair_sum = np.bincount(self.opposite_edges.ravel(), np.repeat(own + 1, 3)).astype(np.int64)
-        return pair_sum[self.opposite_edges] - own - 2
+        # Number the triangles from 1, and add up the numbers of the one or two on each edge.
+        # Taking a triangle's own number from that sum leaves its neighbour's, or 0.
+        number = np.arange(1, len(self.triangles) + 1)
+        sums = np.bincount(self.opposite_edges.ravel(), np.repeat(number, 3)).astype(np.int64)
+        return sums[self.opposite_edges] - number[:, None] - 1
 
     @cached_property
     def boundary_edges(self) -> Array:
@@ -93,76 +106,67 @@ class Triangulation:
 
     @cached_property
     def edge_lengths(self) -> Array:
-        return np.linalg.norm(np.subtract(*self.positions[self.edges.T]), axis=1)
+        first, second = self.edges.T
+        return np.linalg.norm(self.positions[first] - self.positions[second], axis=1)
 
     @cached_property
     def resolution(self) -> float:
-        """The edge length of the triangles that cover most of the area."""
-        typical = (self.areas**2).sum() / self.areas.sum()
-        return float(np.sqrt(4 * typical / np.sqrt(3)))
+        """The edge length of the triangles that cover most of the area.
+
+        It is the side of an equilateral triangle whose area is their mean, weighted by area.
+        """
+        typical_area = (self.areas**2).sum() / self.areas.sum()
+        return float(np.sqrt(4 * typical_area / np.sqrt(3)))
 
     @cached_property
     def graph(self) -> Sparse:
         """The symmetric matrix of edge lengths."""
+        n_nodes = len(self.nodes)
         first, second = self.edges.T.astype(np.int32)
-        half = sp.csr_array((self.edge_lengths, (first, second)), shape=(len(self.nodes),) * 2)
-        return (half + half.T).tocsr()
+        upper = sp.csr_array((self.edge_lengths, (first, second)), shape=(n_nodes, n_nodes))
+        return (upper + upper.T).tocsr()
 
     @cached_property
     def pieces(self) -> Array:
         """The connected piece that each node belongs to."""
-        return connected_components(self.graph, directed=False)[1]
+        _, piece = connected_components(self.graph, directed=False)
+        return piece
 
     @cached_property
     def extent(self) -> float:
         """About the diameter: twice the largest distance from the centre of area."""
         centre = np.average(self.centroids, axis=0, weights=self.areas)
-        return 2 * float(np.linalg.norm(self.positions - centre, axis=1).max())
+        distances = np.linalg.norm(self.positions - centre, axis=1)
+        return 2 * float(distances.max())
 
 
 def check_triangulation(nodes: Array, triangles: Array, surface: Surface) -> Triangulation:
     """A user's mesh, wound anticlockwise, or an error that names its fault."""
-    if nodes.ndim != 2 or nodes.shape[1] != 2 or not np.isfinite(nodes).all():
-        raise ValueError(
-            f"nodes must be finite x, y pairs of shape (N, 2); the shape is {nodes.shape}."
-        )
-    if (
-        triangles.ndim != 2
-        or triangles.shape[1] != 3
-        or not len(triangles)
-        or (triangles % 1).any()
-    ):
-        raise ValueError(
-            f"triangles must be node indices of shape (T, 3); the shape is {triangles.shape}."
-        )
+    _check_shapes(nodes, triangles)
     triangles = triangles.astype(np.int32)
     _check_indices(triangles, len(nodes))
     mesh = Triangulation(nodes, triangles, surface)
-    with np.errstate(invalid="ignore"):
-        flat = np.flatnonzero(~(mesh.areas > 1e-12 * (mesh.shapes**2).sum(axis=(1, 2))))
-    if len(flat):
+    _check_areas(mesh)
+    _check_overlaps(mesh)
+    return _anticlockwise(mesh)
+
+
+def _check_shapes(nodes: Array, triangles: Array) -> None:
+    are_pairs = nodes.ndim == 2 and nodes.shape[1] == 2
+    if not are_pairs or not np.isfinite(nodes).all():
         raise ValueError(
-            f"{len(flat)} triangles are flat (zero area), first row {flat[0]}. Remove them."
+            f"nodes must be finite x, y pairs of shape (N, 2); the shape is {nodes.shape}."
         )
-    repeated = len(np.unique(np.sort(triangles, axis=1), axis=0)) < len(triangles)
-    if repeated or np.bincount(mesh.opposite_edges.ravel()).max() > 2:
+    are_triples = triangles.ndim == 2 and triangles.shape[1] == 3 and len(triangles) > 0
+    if not are_triples or (triangles % 1).any():
         raise ValueError(
-            "Some triangles are repeated or overlap: an edge may join two at most. Remove them."
+            f"triangles must be node indices of shape (T, 3); the shape is {triangles.shape}."
         )
-    first, second, third = np.moveaxis(mesh.positions[triangles], 1, 0)
-    if surface.curved:
-        clockwise = np.einsum("ti,ti->t", first, np.cross(second - first, third - first)) < 0
-    else:
-        clockwise = mesh.signed_areas < 0
-    if not clockwise.any():
-        return mesh
-    return Triangulation(
-        nodes, np.where(clockwise[:, None], triangles[:, ::-1], triangles), surface
-    )
 
 
 def _check_indices(triangles: Array, n_nodes: int) -> None:
-    low, high = triangles.min(), triangles.max()
+    low = triangles.min()
+    high = triangles.max()
     if low == 1 and high == n_nodes:
         raise ValueError(
             "The triangles' indices start from 1, but must start from 0. Pass triangles - 1."
@@ -171,9 +175,45 @@ def _check_indices(triangles: Array, n_nodes: int) -> None:
         raise ValueError(
             f"The triangles' indices run from {low} to {high}, but there are {n_nodes} nodes."
         )
-    unused = np.flatnonzero(np.bincount(triangles.ravel(), minlength=n_nodes) == 0)
+    uses = np.bincount(triangles.ravel(), minlength=n_nodes)
+    unused = np.flatnonzero(uses == 0)
     if len(unused):
         raise ValueError(
             f"{len(unused)} nodes are unused by any triangle, first node {unused[0]}. "
             "Remove them and renumber the triangles."
         )
+
+
+def _check_areas(mesh: Triangulation) -> None:
+    # On the globe a flat triangle has no normal, so its area is NaN. That fails the test too.
+    with np.errstate(invalid="ignore"):
+        squared_sizes = (mesh.shapes**2).sum(axis=(1, 2))
+        has_area = mesh.areas > _FLAT * squared_sizes
+    flat = np.flatnonzero(~has_area)
+    if len(flat):
+        raise ValueError(
+            f"{len(flat)} triangles are flat (zero area), first row {flat[0]}. Remove them."
+        )
+
+
+def _check_overlaps(mesh: Triangulation) -> None:
+    n_distinct = len(np.unique(np.sort(mesh.triangles, axis=1), axis=0))
+    most_on_an_edge = np.bincount(mesh.opposite_edges.ravel()).max()
+    if n_distinct < len(mesh.triangles) or most_on_an_edge > 2:
+        raise ValueError(
+            "Some triangles are repeated or overlap: an edge may join two at most. Remove them."
+        )
+
+
+def _anticlockwise(mesh: Triangulation) -> Triangulation:
+    """The mesh with its triangles wound anticlockwise, as seen from above."""
+    if mesh.surface.curved:
+        first, second, third = np.moveaxis(mesh.positions[mesh.triangles], 1, 0)
+        normal = np.cross(second - first, third - first)
+        clockwise = np.einsum("ti,ti->t", first, normal) < 0
+    else:
+        clockwise = mesh.signed_areas < 0
+    if not clockwise.any():
+        return mesh
+    triangles = np.where(clockwise[:, None], mesh.triangles[:, ::-1], mesh.triangles)
+    return Triangulation(mesh.nodes, triangles, mesh.surface)
