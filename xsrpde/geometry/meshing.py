@@ -1,5 +1,11 @@
-"""Quality triangulation of a region."""
+"""Quality triangulation of a region.
 
+The region is laid out in a plane, with evenly spaced seeds. Their Delaunay triangulation is made
+to follow the shore, and its large or thin triangles are split. The nodes then go back to the user's
+coordinates. `resolution` is the length that edges should have.
+"""
+
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -14,39 +20,48 @@ from xsrpde.geometry import globe
 from xsrpde.geometry.layout import GRID, Layout, lay_out, spiral, spiral_count
 from xsrpde.geometry.polygons import covers, polygon_parts
 from xsrpde.geometry.region import Region
-from xsrpde.geometry.surface import directions
+from xsrpde.geometry.surface import Surface, directions
 from xsrpde.geometry.triangulation import Triangulation, check_triangulation
 from xsrpde.limits import MAX_NODES
 
 _AREA_PER_NODE = np.sqrt(3) / 2  # in a lattice of unit edges
-FEWEST_NODES, _MOST_NODES = 1_500, 20_000  # by default
+_HUGE = 1e300
+
+# The default mesh.
+FEWEST_NODES = 1_500
+_MOST_NODES = 20_000
+_EDGES_ON_DIAGONAL = 500  # of the bounding box; a long shore never makes the mesh coarser than this
+
+# Refinement.
 _SHORE_CLEARANCE = 0.6  # edges between the shore and the nearest seed
-_SHORTEST_EDGE = (
-    0.01  # of the resolution; refinement stops there in sharp corners and narrow straits
-)
+_SHORTEST_EDGE = 0.01  # of the resolution; refinement stops there in sharp corners and straits
+_COARSEST_EDGE = 0.1  # of the outline's size; a coarser mesh is refined as far as this one
+_FLAT = 1e-9  # a triangle's area over the sum of its corners' squared distances from the centroid
+_SAFE_TO_MOVE = 100 * GRID  # the shortest edge at a node whose rounding can be undone
+
+# Grading, which makes the mesh finer where points are dense.
 LEVELS = 3  # halvings of the edge, at most
+_TOO_LONG = np.sqrt(2)  # of the target; beyond this, half the edge is nearer to it than the whole
 _NODES_PER_NEIGHBOURHOOD = 4
+_FEWEST_NEIGHBOURS = 8
+_MOST_NEIGHBOURS = 100
 _MAX_POINTS = 20_000
 
 
 def default_resolution(region: Region, n_nodes: float, fewest: int = FEWEST_NODES) -> float:
     """The edge length that gives about `n_nodes`, kept to what a first call fits in seconds."""
-    low, high = fewest, _MOST_NODES
     # Steps of √2, so that a few stations more or less leave the mesh as it is.
-    n_nodes = min(low * 2 ** (np.ceil(2 * np.log2(max(n_nodes, low) / low)) / 2), high)
-    length = region.polygon.length * (
-        np.radians(region.surface.radius) if region.surface.curved else 1
-    )
+    steps = np.ceil(2 * np.log2(max(n_nodes, fewest) / fewest))
+    n_nodes = min(fewest * 2 ** (steps / 2), _MOST_NODES)
+    to_fill_area = np.sqrt(region.area / (_AREA_PER_NODE * n_nodes))
+
     # A thread of a domain, such as a river, has its nodes on the shore.
-    return float(
-        max(np.sqrt(region.area / (_AREA_PER_NODE * n_nodes)), min(length / high, _thread(region)))
-    )
-
-
-def _thread(region: Region) -> float:
+    unit_length = np.radians(region.surface.radius) if region.surface.curved else 1
     west, south, east, north = region.polygon.bounds
-    degree = np.radians(region.surface.radius) if region.surface.curved else 1
-    return float(np.hypot(east - west, north - south) * degree / 500)
+    shore_length = region.polygon.length * unit_length
+    diagonal = np.hypot(east - west, north - south) * unit_length
+    to_line_shore = min(shore_length / _MOST_NODES, diagonal / _EDGES_ON_DIAGONAL)
+    return float(max(to_fill_area, to_line_shore))
 
 
 def triangulate(
@@ -58,29 +73,25 @@ def triangulate(
     unit: str = "",
     points: Array | None = None,
 ) -> Triangulation:
-    """Triangles with edges of about `resolution`, which is in `unit`."""
-    area = region.area + 2 * buffer * np.sqrt(np.pi * region.area) + np.pi * buffer**2
-    shore = 0 if region.surface.curved else shapely.convex_hull(polygon_parts(region.polygon))
-    length = float(np.sum(shapely.length(shore))) if np.ndim(shore) else 0.0
-    _check_size(
-        max(area / _AREA_PER_NODE / resolution / resolution, length / resolution), resolution, unit
-    )
+    """Triangles with edges of about `resolution`, in `unit`; finer where `points` are dense."""
+    _check_size(_expected_nodes(region, resolution, buffer), resolution, unit)
     if region.surface.curved and globe.shores(region.polygon).is_empty:
-        nodes = spiral(spiral_count(resolution, region.surface.radius))
         if points is not None:
             raise ValueError(
-                "points= does not apply to the whole globe. Pass a boundary with a shore, or leave it out."
+                "points= does not apply to the whole globe. "
+                "Pass a boundary with a shore, or leave it out."
             )
-        return check_triangulation(nodes, ConvexHull(directions(nodes)).simplices, region.surface)
+        return _whole_globe(region.surface, resolution)
+
     layout = lay_out(region, resolution, buffer)
     nodes, triangles = _refine(layout, layout.seeds, min_angle)
     if points is not None:
-        nodes, triangles = _graded(
-            layout, Triangulation(nodes, triangles), grading(region, points, resolution), min_angle
-        )
+        share = grading(region, points, resolution)
+        nodes, triangles = _graded(layout, nodes, triangles, share, min_angle)
     _check_size(len(nodes), resolution, unit)
     if layout.exact is not None:
-        _restore_shore(Triangulation(nodes, triangles), layout.exact)
+        nodes = _nodes_on_exact_shore(Triangulation(nodes, triangles), layout.exact)
+
     try:
         return check_triangulation(layout.from_plane(nodes), triangles, region.surface)
     except ValueError:
@@ -89,122 +100,183 @@ def triangulate(
         ) from None
 
 
-def _graded(
-    layout: Layout, mesh: Triangulation, share: Callable[[Array], Array], min_angle: float
-) -> tuple[Array, Array]:
-    """Halve the edges that are too long for their place, and triangulate again."""
-    finer = replace(
-        layout, edge=lambda xy: layout.edge(xy) * share(layout.from_plane(xy)), uniform=False
-    )
-    for _ in range(LEVELS):
-        middles = mesh.nodes[mesh.edges].mean(axis=1)
-        seeds = np.vstack(
-            [mesh.nodes, middles[mesh.edge_lengths > np.sqrt(2) * finer.edge(middles)]]
-        )
-        mesh = Triangulation(*_refine(finer, seeds, min_angle, split_shore=True))
-    return mesh.nodes, mesh.triangles
+def _expected_nodes(region: Region, resolution: float, buffer: float) -> float:
+    """Enough to fill the area, or to line the shore of a thin region if that takes more."""
+    # The buffer adds at least what it would add to a disc of the same area.
+    area = region.area + 2 * buffer * np.sqrt(np.pi * region.area) + np.pi * buffer**2
+    # Dividing twice, because the square of a tiny resolution is zero.
+    to_fill_area = area / _AREA_PER_NODE / resolution / resolution
+    if region.surface.curved:
+        return to_fill_area
 
-
-def _split_shore(vertices: Array, edges: Array, layout: Layout) -> tuple[Array, Array]:
-    for _ in range(LEVELS):
-        middles, lengths = (
-            vertices[edges].mean(axis=1),
-            np.linalg.norm(np.subtract(*vertices[edges.T]), axis=1),
-        )
-        long = lengths > np.sqrt(2) * layout.edge(middles)
-        added = len(vertices) + np.arange(long.sum())
-        halves = [np.column_stack([edges[long, end], added]) for end in (0, 1)]
-        vertices, edges = np.vstack([vertices, middles[long]]), np.vstack([edges[~long], *halves])
-    return vertices, edges
+    # Simplification may shorten a shore a great deal, but hardly its hull.
+    hulls = shapely.convex_hull(polygon_parts(region.polygon))
+    shore_length = float(np.sum(shapely.length(hulls)))
+    return max(to_fill_area, shore_length / resolution)
 
 
 def _check_size(n_nodes: float, resolution: float, unit: str) -> None:
     if n_nodes > MAX_NODES:
-        enough = 1.1 * resolution * np.sqrt(min(n_nodes, 1e300) / MAX_NODES)
+        # A tenth is added, as the count is an estimate.
+        enough = 1.1 * resolution * np.sqrt(min(n_nodes, _HUGE) / MAX_NODES)
+        unit = unit or "the units of the coordinates"
         raise ValueError(
             f"resolution={resolution:g} would need about {n_nodes:,.0f} nodes, and the limit is "
-            f"{MAX_NODES:,}. resolution is an edge length in {unit or 'the units of the coordinates'}; "
+            f"{MAX_NODES:,}. resolution is an edge length in {unit}; "
             f"use {enough:.3g} or more, or leave it out."
         )
 
 
-def _shore_graph(outline: Geometry) -> tuple[Array, Array]:
-    """The outline's distinct vertices and the edges between them."""
-    xy, ring = shapely.get_coordinates(shapely.get_rings(polygon_parts(outline)), return_index=True)
-    vertices, index = np.unique(xy, axis=0, return_inverse=True)
-    edges = np.column_stack([index.ravel()[:-1], index.ravel()[1:]])[ring[:-1] == ring[1:]]
-    return vertices, edges[edges[:, 0] != edges[:, 1]]
+def _whole_globe(surface: Surface, resolution: float) -> Triangulation:
+    nodes = spiral(spiral_count(resolution, surface.radius))
+    # The convex hull of points on a sphere is their Delaunay triangulation.
+    triangles = ConvexHull(directions(nodes)).simplices
+    return check_triangulation(nodes, triangles, surface)
 
 
 def _refine(
     layout: Layout, seeds: Array, min_angle: float, split_shore: bool = False
 ) -> tuple[Array, Array]:
-    """The constrained Delaunay triangulation of the shore and the seeds, with its bad triangles split."""
+    """The nodes and triangles of a good mesh on the layout's shore and these seeds."""
     vertices, edges = _shore_graph(layout.outline)
     if split_shore:
         vertices, edges = _split_shore(vertices, edges, layout)
-    seeds = np.unique(seeds[covers(layout.outline, seeds)], axis=0)
-    shore = cKDTree(np.vstack([vertices, vertices[edges].mean(axis=1)]))
-    seeds = seeds[shore.query(seeds)[0] > _SHORE_CLEARANCE * layout.edge(seeds)]
+    seeds = _clear_of_shore(seeds, vertices, edges, layout)
+
+    # Its type stubs do not admit the NumPy arrays that it takes.
     mesher: Any = cdt.Triangulation(
         cdt.VertexInsertionOrder.AUTO, cdt.IntersectingConstraintEdges.TRY_RESOLVE, 0
     )
     mesher.insert_vertices(np.vstack([vertices, seeds]))
     mesher.insert_edges(np.ascontiguousarray(edges, np.uintc))
     outside = mesher.collect_outer_triangles_and_holes()
+
     edge = float(layout.edge(vertices).min())
-    shortest = _SHORTEST_EDGE * min(edge, 0.1)
+    shortest = _SHORTEST_EDGE * min(edge, _COARSEST_EDGE)
+    # The mesher takes one largest area for the whole mesh. Where sizes vary, the seeds set them.
     if layout.uniform:
-        mesher.refine_triangles(
-            MAX_NODES, cdt.RefinementCriterion.LARGEST_AREA, edge**2, outside, shortest
-        )
-    angle = np.radians(min_angle)
-    mesher.refine_triangles(
-        MAX_NODES, cdt.RefinementCriterion.SMALLEST_ANGLE, angle, outside, shortest
-    )
+        by_area = cdt.RefinementCriterion.LARGEST_AREA
+        mesher.refine_triangles(MAX_NODES, by_area, edge**2, outside, shortest)
+    by_angle = cdt.RefinementCriterion.SMALLEST_ANGLE
+    mesher.refine_triangles(MAX_NODES, by_angle, np.radians(min_angle), outside, shortest)
     mesher.finalize_triangulation(outside)
-    points, triangles = mesher.vertices_array(), mesher.triangles_array()["vertices"]
-    mesh = Triangulation(np.column_stack([points["x"], points["y"]]), triangles)
-    # A point that splits a straight shore may miss it by rounding, and leave a flat triangle.
-    used, triangles = np.unique(
-        triangles[mesh.areas > 1e-9 * (mesh.shapes**2).sum(axis=(1, 2))], return_inverse=True
-    )
-    return mesh.nodes[used], triangles.reshape(-1, 3)
+
+    points = mesher.vertices_array()
+    nodes = np.column_stack([points["x"], points["y"]])
+    triangles = mesher.triangles_array()["vertices"]
+    return _without_flat_triangles(Triangulation(nodes, triangles))
 
 
-def _restore_shore(mesh: Triangulation, exact: Geometry) -> None:
-    """Undo, in place, the rounding of the nodes that lie on the user's boundary."""
-    shortest = np.full(len(mesh.nodes), np.inf)
-    np.minimum.at(shortest, mesh.edges, mesh.edge_lengths[:, None])
-    shore = np.unique(mesh.boundary_edges)
-    shore = shore[shortest[shore] > 100 * GRID]
+def _shore_graph(outline: Geometry) -> tuple[Array, Array]:
+    """The outline's distinct vertices and the edges between them."""
+    rings = shapely.get_rings(polygon_parts(outline))
+    xy, ring = shapely.get_coordinates(rings, return_index=True)
+    vertices, index = np.unique(xy, axis=0, return_inverse=True)
+    start = index.ravel()[:-1]
+    end = index.ravel()[1:]
+    is_edge = (ring[:-1] == ring[1:]) & (start != end)
+    return vertices, np.column_stack([start, end])[is_edge]
+
+
+def _split_shore(vertices: Array, edges: Array, layout: Layout) -> tuple[Array, Array]:
+    """The shore's graph, with the edges that are too long for their place halved."""
+    for _ in range(LEVELS):
+        start, end = edges.T
+        middles = vertices[edges].mean(axis=1)
+        lengths = np.linalg.norm(vertices[start] - vertices[end], axis=1)
+        too_long = lengths > _TOO_LONG * layout.edge(middles)
+
+        added = len(vertices) + np.arange(too_long.sum())
+        first_halves = np.column_stack([start[too_long], added])
+        second_halves = np.column_stack([end[too_long], added])
+        vertices = np.vstack([vertices, middles[too_long]])
+        edges = np.vstack([edges[~too_long], first_halves, second_halves])
+    return vertices, edges
+
+
+def _clear_of_shore(seeds: Array, vertices: Array, edges: Array, layout: Layout) -> Array:
+    """The distinct seeds that are inside, and not so near the shore as to make thin triangles."""
+    seeds = np.unique(seeds[covers(layout.outline, seeds)], axis=0)
+    middles = vertices[edges].mean(axis=1)
+    distance, _ = cKDTree(np.vstack([vertices, middles])).query(seeds)
+    return seeds[distance > _SHORE_CLEARANCE * layout.edge(seeds)]
+
+
+def _without_flat_triangles(mesh: Triangulation) -> tuple[Array, Array]:
+    """A point that splits a straight shore may miss it by rounding, and leave a flat triangle."""
+    has_area = mesh.areas > _FLAT * (mesh.shapes**2).sum(axis=(1, 2))
+    used, renumbered = np.unique(mesh.triangles[has_area], return_inverse=True)
+    return mesh.nodes[used], renumbered.reshape(-1, 3)
+
+
+def _nodes_on_exact_shore(mesh: Triangulation, exact: Geometry) -> Array:
+    """The nodes, with the rounding undone for those that lie on the user's boundary."""
+    shortest_edge = np.full(len(mesh.nodes), np.inf)
+    np.minimum.at(shortest_edge, mesh.edges, mesh.edge_lengths[:, None])
+    on_shore = np.unique(mesh.boundary_edges)
+    movable = on_shore[shortest_edge[on_shore] > _SAFE_TO_MOVE]
+
     shapely.prepare(exact)
-    lines = shapely.shortest_line(exact, shapely.points(mesh.nodes[shore]))
-    nearest = shapely.get_coordinates(lines)[::2]
+    links = shapely.shortest_line(exact, shapely.points(mesh.nodes[movable]))
+    targets = shapely.get_coordinates(links)[::2]  # each link starts on the shore
+    # A rounded corner goes back to that corner, and not to the nearest place on an edge.
     corners = shapely.get_coordinates(exact)
-    distance, corner = cKDTree(corners).query(mesh.nodes[shore])
-    nearest[distance < GRID] = corners[corner[distance < GRID]]
-    close = shapely.length(lines) < GRID
+    distance, corner = cKDTree(corners).query(mesh.nodes[movable])
+    was_corner = distance < GRID
+    targets[was_corner] = corners[corner[was_corner]]
+
+    # A node further off than rounding could put it is on a simplified stretch, and stays.
+    was_rounded = shapely.length(links) < GRID
     restored = mesh.nodes.copy()
-    restored[shore[close]] = nearest[close]
-    if (Triangulation(restored, mesh.triangles).signed_areas > mesh.signed_areas / 2).all():
-        mesh.nodes[:] = restored
+    restored[movable[was_rounded]] = targets[was_rounded]
+
+    areas = Triangulation(restored, mesh.triangles).signed_areas
+    none_squashed = (areas > mesh.signed_areas / 2).all()
+    return restored if none_squashed else mesh.nodes
 
 
 def grading(region: Region, points: Array, resolution: float) -> Callable[[Array], Array]:
     """The share of `resolution` that edges should have at given places.
 
-    It gives nodes in proportion to the points wherever these are denser than their mean, so that the mesh
-    has about twice the nodes of an even one at most.
+    It gives nodes in proportion to the points wherever these are denser than their mean, so that
+    the mesh has about twice the nodes of an even one at most. With k points within a distance r,
+    the density is `k / πr²`, and the share is `√(mean density / density)`.
     """
-    points = points[np.lexsort(points.T)][:: -(-len(points) // _MAX_POINTS)]
-    tree, mean = cKDTree(region.surface.embed(points)), len(points) / region.area
-    neighbours = int(
-        min(np.clip(_NODES_PER_NEIGHBOURHOOD * mean * resolution**2, 8, 100), len(points))
-    )
+    # Sorted before they are thinned, so that their order does not change the mesh.
+    stride = math.ceil(len(points) / _MAX_POINTS)
+    points = points[np.lexsort(points.T)][::stride]
+    tree = cKDTree(region.surface.embed(points))
+    mean_density = len(points) / region.area
+
+    in_neighbourhood = _NODES_PER_NEIGHBOURHOOD * mean_density * resolution**2
+    wanted = np.clip(in_neighbourhood, _FEWEST_NEIGHBOURS, _MOST_NEIGHBOURS)
+    n_neighbours = int(min(wanted, len(points)))
 
     def share(xy: Array) -> Array:
-        reach = tree.query(region.surface.embed(xy), k=[neighbours])[0][:, 0]
-        return np.clip(reach * np.sqrt(np.pi * mean / neighbours), 2.0**-LEVELS, 1.0)
+        distances, _ = tree.query(region.surface.embed(xy), k=[n_neighbours])
+        unlimited = distances[:, 0] * np.sqrt(np.pi * mean_density / n_neighbours)
+        return np.clip(unlimited, 2.0**-LEVELS, 1.0)
 
     return share
+
+
+def _graded(
+    layout: Layout,
+    nodes: Array,
+    triangles: Array,
+    share: Callable[[Array], Array],
+    min_angle: float,
+) -> tuple[Array, Array]:
+    """Halve the edges that are too long for their place, and triangulate again."""
+
+    def graded_edge(xy: Array) -> Array:
+        return layout.edge(xy) * share(layout.from_plane(xy))
+
+    finer = replace(layout, edge=graded_edge, uniform=False)
+    for _ in range(LEVELS):
+        mesh = Triangulation(nodes, triangles)
+        middles = nodes[mesh.edges].mean(axis=1)
+        too_long = mesh.edge_lengths > _TOO_LONG * finer.edge(middles)
+        seeds = np.vstack([nodes, middles[too_long]])
+        nodes, triangles = _refine(finer, seeds, min_angle, split_shore=True)
+    return nodes, triangles
