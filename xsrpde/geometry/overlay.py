@@ -1,4 +1,8 @@
-"""Quadrature over polygons: exact for a field on the mesh, and fine enough for a raster."""
+"""Quadrature over polygons: exact for a field on the mesh, and fine enough for a raster.
+
+A field on the mesh is linear inside each triangle. So once a polygon is cut along the mesh's edges,
+the integral over each piece is its area times the value at its centroid.
+"""
 
 from functools import cached_property
 
@@ -11,90 +15,104 @@ from xsrpde.geometry import globe
 from xsrpde.geometry.locate import Located, basis_matrix, locate
 from xsrpde.geometry.polygons import covers, polygon_parts, polygonal
 from xsrpde.geometry.region import Region, faces
+from xsrpde.geometry.surface import seam_opposite
 from xsrpde.geometry.triangulation import Triangulation, triangle_rule
+
+_GAUSS_DEGREE = 8
+_CELL_REACH = 1.5  # sides; a little over a square's diagonal
 
 
 class Overlay:
     """Cuts polygons along the mesh's edges, inside the boundary."""
 
     def __init__(self, mesh: Triangulation, region: Region) -> None:
-        self._mesh, self._region = mesh, region
+        self._mesh = mesh
+        self._region = region
         triangles = faces(mesh)
         if mesh.surface.curved:
-            west, east = shapely.bounds(triangles)[:, ::2].T
-            for index in np.flatnonzero((west < self._west) | (east > self._west + 360)):
-                triangles[index] = globe.within_turn(triangles[index], self._west)
+            west, _, east, _ = shapely.bounds(triangles).T
+            past_seam = (west < self._seam) | (east > self._seam + 360)
+            for index in np.flatnonzero(past_seam):
+                triangles[index] = globe.within_turn(triangles[index], self._seam)
         self._tree = shapely.STRtree(triangles)
 
     @cached_property
     def _meshed(self) -> Geometry:
-        union = shapely.union_all if self._mesh.surface.curved else shapely.coverage_union_all
-        return polygonal(union(self._tree.geometries))
+        triangles = self._tree.geometries
+        # The quicker union needs edges that match exactly, which those cut at the seam may not.
+        if self._mesh.surface.curved:
+            return polygonal(shapely.union_all(triangles))
+        return polygonal(shapely.coverage_union_all(triangles))
 
     @property
-    def _west(self) -> float:
+    def _seam(self) -> float:
+        """On the globe, everything is drawn in the whole turn east of this longitude."""
         west, _, east, _ = self._region.polygon.bounds
-        return (west + east) / 2 - 180
+        return seam_opposite(west, east)
 
     def clip(self, polygon: Geometry) -> Geometry:
+        """The part of the polygon inside the boundary, as the other methods take it."""
         if self._mesh.surface.curved and not polygon.is_empty:
-            polygon = globe.within_turn(polygon, self._west)
+            polygon = globe.within_turn(polygon, self._seam)
         return polygonal(polygon.intersection(self._region.polygon))
 
     def nodes(self, clipped: Geometry) -> tuple[Array, Array]:
         """Points and their areas. On a plane they integrate any field on the mesh exactly."""
-        return self._centroids(self._pieces(clipped))
+        return self._centroids_and_areas(self._pieces(clipped))
 
     def gauss_nodes(self, clipped: Geometry) -> tuple[Located, Array]:
         """Points and their areas, for a function that is smooth inside each triangle."""
-        pieces = polygon_parts(shapely.constrained_delaunay_triangles(self._pieces(clipped)))
-        corners, (points, weights) = (
-            shapely.get_coordinates(pieces).reshape(-1, 4, 2)[:, :3],
-            triangle_rule(8),
-        )
-        return locate(self._mesh, (points @ corners).reshape(-1, 2), np.inf), np.outer(
-            self._centroids(pieces)[1], weights
-        ).ravel()
-
-    def _pieces(self, clipped: Geometry) -> Array:
-        pieces = [
-            *cut(clipped, self._tree.geometries[self._tree.query(clipped)]),
-            clipped.difference(self._meshed),
-        ]
-        return polygon_parts(np.array(pieces, object))
+        triangles = polygon_parts(shapely.constrained_delaunay_triangles(self._pieces(clipped)))
+        closed_rings = shapely.get_coordinates(triangles).reshape(-1, 4, 2)
+        corners = closed_rings[:, :3]
+        barycentric, weights = triangle_rule(_GAUSS_DEGREE)
+        located = locate(self._mesh, (barycentric @ corners).reshape(-1, 2), reach=np.inf)
+        _, areas = self._centroids_and_areas(triangles)
+        return located, np.outer(areas, weights).ravel()
 
     def fine_nodes(self, clipped: Geometry, spacing: float) -> tuple[Array, Array]:
-        """Points and their areas, on square cells of `spacing` that are cut along the polygon's edge."""
-        cells = []
+        """Points and their areas, on squares of side `spacing` cut along the polygon's edge."""
+        cells: list[Geometry] = []
         for part in polygon_parts(clipped):
-            west, south, east, north = part.bounds
-            x, y = (
-                axis.ravel()
-                for axis in np.meshgrid(
-                    np.arange(west, east, spacing), np.arange(south, north, spacing)
-                )
-            )
-            near = covers(part.buffer(1.5 * spacing, quad_segs=2), np.column_stack([x, y]))
-            cells += list(
-                cut(part, shapely.box(x[near], y[near], x[near] + spacing, y[near] + spacing))
-            )
-        return self._centroids(polygon_parts(np.array(cells, object)))
+            cells.extend(cut(part, _squares_near(part, spacing)))
+        return self._centroids_and_areas(polygon_parts(np.array(cells, object)))
 
-    def _centroids(self, pieces: Array) -> tuple[Array, Array]:
-        xy, areas = shapely.get_coordinates(shapely.centroid(pieces)), shapely.area(pieces)
+    def basis_integral(self, xy: Array, areas: Array) -> Sparse:
+        """The integral of each basis function, as one row."""
+        basis = basis_matrix(self._mesh, locate(self._mesh, xy, reach=np.inf))
+        return sp.csr_array(areas[None]) @ basis
+
+    def _pieces(self, clipped: Geometry) -> Array:
+        triangles = self._tree.geometries[self._tree.query(clipped)]
+        on_mesh = cut(clipped, triangles)
+        # The mesh follows a simplified shore, so it may leave out slivers of the region.
+        off_mesh = clipped.difference(self._meshed)
+        return polygon_parts(np.array([*on_mesh, off_mesh], object))
+
+    def _centroids_and_areas(self, pieces: Array) -> tuple[Array, Array]:
+        xy = shapely.get_coordinates(shapely.centroid(pieces))
+        areas = shapely.area(pieces)
         if self._mesh.surface.curved:
             areas = areas * self._mesh.surface.area_of_square_degree(xy[:, 1])
         return xy, areas
 
-    def basis_integral(self, xy: Array, areas: Array) -> Sparse:
-        """The integral of each basis function, as one row."""
-        return sp.csr_array(areas[None]) @ basis_matrix(self._mesh, locate(self._mesh, xy, np.inf))
+
+def _squares_near(polygon: Geometry, side: float) -> Array:
+    """The squares of a grid that may overlap the polygon."""
+    west, south, east, north = polygon.bounds
+    x, y = np.meshgrid(np.arange(west, east, side), np.arange(south, north, side))
+    # Testing a corner is much cheaper than making a square.
+    surroundings = polygon.buffer(_CELL_REACH * side, quad_segs=2)
+    near = covers(surroundings, np.column_stack([x.ravel(), y.ravel()]))
+    x, y = x.ravel()[near], y.ravel()[near]
+    return shapely.box(x, y, x + side, y + side)
 
 
 def cut(polygon: Geometry, cells: Array) -> Array:
     """The part of each cell that is in the polygon."""
     shapely.prepare(polygon)
     cells = cells[shapely.intersects(polygon, cells)]
+    # Intersecting is slow, and only the cells on the polygon's edge need it.
     crossed = ~shapely.contains(polygon, cells)
     cells[crossed] = shapely.intersection(cells[crossed], polygon)
     return cells
