@@ -1,11 +1,20 @@
-"""Mass and operator matrices of linear triangles, by scikit-fem."""
+"""Mass and operator matrices of linear triangles, by scikit-fem.
+
+Each node i has a basis function ψᵢ, which is 1 there, 0 at the other nodes, and linear inside each
+triangle. For the operator `Lf = -div(K∇f) + b·∇f + cf`, with diffusion K, advection b and
+reaction c, the two matrices are
+
+    mass      R₀[i, j] = ∫ ψᵢ ψⱼ
+    operator  R₁[i, j] = ∫ ∇ψᵢ·K∇ψⱼ + ψᵢ b·∇ψⱼ + c ψᵢ ψⱼ
+"""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 import skfem
+from skfem.assembly.form.form import FormExtraParams
 
 from xsrpde.arrays import Array, Sparse
 from xsrpde.geometry.triangulation import Triangulation
@@ -23,88 +32,115 @@ class Coefficients:
 
 
 @skfem.BilinearForm
-def _mass(u: Any, v: Any, _: Any) -> Any:
-    return u * v
+def _mass(trial: skfem.DiscreteField, test: skfem.DiscreteField, _: FormExtraParams) -> Array:
+    return trial * test
 
 
 @skfem.BilinearForm
-def _operator(u: Any, v: Any, w: Any) -> Any:
-    du, dv = u.grad, v.grad
-    if "xx" in w:
-        total = w.xx * du[0] * dv[0] + w.xy * (du[0] * dv[1] + du[1] * dv[0]) + w.yy * du[1] * dv[1]
+def _operator(
+    trial: skfem.DiscreteField, test: skfem.DiscreteField, given: FormExtraParams
+) -> Array:
+    """R₁'s integrand, for ψⱼ (`trial`) and ψᵢ (`test`). It skips the terms that are not given."""
+    assert trial.grad is not None and test.grad is not None
+    trial_x, trial_y = trial.grad
+    test_x, test_y = test.grad
+    if "xx" in given:
+        total = given.xx * trial_x * test_x
+        total = total + given.xy * (trial_x * test_y + trial_y * test_x)
+        total = total + given.yy * trial_y * test_y
     else:
-        total = du[0] * dv[0] + du[1] * dv[1]
-    if "east" in w:
-        total = total + (w.east * du[0] + w.north * du[1]) * v
-    return total + w.reaction * u * v if "reaction" in w else total
+        total = trial_x * test_x + trial_y * test_y
+    if "east" in given:
+        total = total + (given.east * trial_x + given.north * trial_y) * test
+    if "reaction" in given:
+        total = total + given.reaction * trial * test
+    return total
 
 
 class Assembler:
-    """Each triangle is integrated alone, in its own east-north frame, so one path serves plane and globe."""
+    """Integrates each triangle alone, in its own east-north frame, on plane and globe alike."""
 
     def __init__(self, mesh: Triangulation) -> None:
         self._mesh = mesh
-        corners = np.arange(mesh.triangles.size).reshape(-1, 3)
-        apart = skfem.MeshTri(mesh.shapes.reshape(-1, 2).T.copy(), corners.T.copy())
+        # scikit-fem gets triangles that share no corners, in arrays with the short axis first.
+        corners = mesh.shapes.reshape(-1, 2)
+        triangles = np.arange(len(corners)).reshape(-1, 3)
+        apart = skfem.MeshTri(corners.T.copy(), triangles.T.copy())
         self._basis = skfem.Basis(apart, skfem.ElementTriP1(), intorder=2)
 
     def mass(self) -> Sparse:
-        return self._joined(_mass)
+        """R₀, not lumped."""
+        return self._assembled(_mass)
 
     def operator(self, coefficients: Coefficients) -> Sparse:
         """R₁, with a row for each test function."""
         fields: dict[str, Array] = {}
-        if (tensor := coefficients.diffusion) is not None:
-            fields.update(xx=tensor[:, 0, 0], xy=tensor[:, 0, 1], yy=tensor[:, 1, 1])
-        if (velocity := coefficients.advection) is not None:
-            fields.update(east=velocity[:, 0], north=velocity[:, 1])
+        if coefficients.diffusion is not None:
+            fields["xx"] = coefficients.diffusion[:, 0, 0]
+            fields["xy"] = coefficients.diffusion[:, 0, 1]
+            fields["yy"] = coefficients.diffusion[:, 1, 1]
+        if coefficients.advection is not None:
+            fields["east"] = coefficients.advection[:, 0]
+            fields["north"] = coefficients.advection[:, 1]
         if coefficients.reaction is not None:
-            fields.update(reaction=coefficients.reaction)
-        shape = self._basis.dx.shape
-        at_points = {name: np.broadcast_to(value[:, None], shape) for name, value in fields.items()}
-        return self._joined(_operator, **at_points)
+            fields["reaction"] = coefficients.reaction
 
-    def _joined(self, form: Any, **fields: Array) -> Sparse:
-        parts = form.elemental(self._basis, **fields)
-        rows, columns = self._mesh.triangles.ravel().astype(np.int32)[parts.indices]
-        return sp.csr_array((parts.data, (rows, columns)), shape=(len(self._mesh.nodes),) * 2)
+        shape = self._basis.dx.shape  # (triangle, quadrature point)
+        at_points = {name: np.broadcast_to(value[:, None], shape) for name, value in fields.items()}
+        return self._assembled(_operator, **at_points)
+
+    def _assembled(self, form: skfem.BilinearForm, **fields: Array) -> Sparse:
+        """The triangles' 3 × 3 matrices, added up at the nodes that they share."""
+        entries = form.elemental(self._basis, **fields)
+        node_of_corner = self._mesh.triangles.ravel().astype(np.int32, copy=False)
+        rows, columns = node_of_corner[entries.indices]
+        n_nodes = len(self._mesh.nodes)
+        return sp.csr_array((entries.data, (rows, columns)), shape=(n_nodes, n_nodes))
 
 
 def load_vector(mesh: Triangulation, forcing: Array) -> Array:
     """∫ u ψ for each basis function ψ, with u constant on each triangle."""
-    return np.bincount(
-        mesh.triangles.ravel(), np.repeat(forcing * mesh.areas / 3, 3), len(mesh.nodes)
-    )
+    thirds = np.repeat(forcing * mesh.areas / 3, 3)
+    return np.bincount(mesh.triangles.ravel(), weights=thirds, minlength=len(mesh.nodes))
 
 
-def _along_flow(mesh: Triangulation, pde: Coefficients) -> tuple[Array, Array, Array]:
-    """The flow's direction, the diffusion that it needs, and the diffusion that it has."""
-    assert pde.advection is not None
-    speed = np.linalg.norm(pde.advection, axis=1)
-    direction = pde.advection / np.where(speed > 0, speed, 1.0)[:, None]
-    length = np.ptp((mesh.shapes @ direction[..., None])[..., 0], axis=1)
-    present = np.ones(len(speed))
-    if pde.diffusion is not None:
-        present = np.where(
-            speed > 0, np.einsum("ti,tij,tj->t", direction, pde.diffusion, direction), 1.0
-        )
-    return direction, speed * length / 2, present
+class _Flow(NamedTuple):
+    """The advection b in each triangle, whose length along the flow is h."""
+
+    direction: Array  # b / |b|, or zero in still water
+    needed_diffusion: Array  # |b| h / 2; with less, the field oscillates from node to node
+    diffusion: Array  # what K gives in that direction
+
+
+def _flow(mesh: Triangulation, advection: Array, diffusion: Array | None) -> _Flow:
+    speed = np.linalg.norm(advection, axis=1)
+    moving = speed > 0
+    direction = advection / np.where(moving, speed, 1.0)[:, None]
+    corners_downstream = (mesh.shapes @ direction[..., None])[..., 0]
+    length = np.ptp(corners_downstream, axis=1)
+
+    if diffusion is None:
+        along_flow = np.ones(len(speed))
+    else:
+        along_flow = np.einsum("ti,tij,tj->t", direction, diffusion, direction)
+        along_flow = np.where(moving, along_flow, 1.0)
+    return _Flow(direction, speed * length / 2, along_flow)
 
 
 def peclet_numbers(mesh: Triangulation, pde: Coefficients) -> Array:
+    """`|b| h / 2K` along the flow in each triangle. Above 1, the mesh is too coarse for it."""
     if pde.advection is None:
         return np.zeros(len(mesh.triangles))
-    _, needed, present = _along_flow(mesh, pde)
-    return needed / present
+    flow = _flow(mesh, pde.advection, pde.diffusion)
+    return flow.needed_diffusion / flow.diffusion
 
 
 def stabilised(mesh: Triangulation, pde: Coefficients) -> Coefficients:
+    """With just enough diffusion added, along the flow alone, that no Péclet number is over 1."""
     if pde.advection is None:
         return pde
-    direction, needed, present = _along_flow(mesh, pde)
-    added = (
-        np.maximum(needed - present, 0)[:, None, None]
-        * direction[:, :, None]
-        * direction[:, None, :]
-    )
-    return replace(pde, diffusion=added + (np.eye(2) if pde.diffusion is None else pde.diffusion))
+    flow = _flow(mesh, pde.advection, pde.diffusion)
+    shortfall = np.maximum(flow.needed_diffusion - flow.diffusion, 0)
+    added = shortfall[:, None, None] * flow.direction[:, :, None] * flow.direction[:, None, :]
+    given = np.eye(2) if pde.diffusion is None else pde.diffusion
+    return replace(pde, diffusion=added + given)

@@ -1,4 +1,9 @@
-"""The discrete penalty `∫ (Lf - u)²`, as the sparse matrices that stand for P = R₁ᵀR₀⁻¹R₁."""
+"""The discrete penalty `∫ (Lf - u)²`, as the sparse matrices that stand for P = R₁ᵀR₀⁻¹R₁.
+
+L is the differential operator and R₁ its matrix, R₀ is the mass matrix, and u is the forcing. P is
+dense, so it is not formed. A node with a Dirichlet value is pinned, and the others are free. A
+connected piece of the mesh floats if adding a constant to the field there costs nothing.
+"""
 
 from dataclasses import dataclass
 
@@ -30,6 +35,7 @@ class Penalty:
     @property
     def anchors(self) -> Array:
         """The last node of each floating piece."""
+        # A spare slot at the end takes the nodes that are numbered -1.
         last = np.zeros(self.n_floating + 1, int)
         np.maximum.at(last, self.floating, np.arange(self.size))
         return last[:-1]
@@ -38,18 +44,31 @@ class Penalty:
 def assemble_penalty(
     assembler: Assembler, mesh: Triangulation, pde: Coefficients, order: Array
 ) -> Penalty:
-    values = np.full(len(mesh.nodes), np.nan) if pde.dirichlet is None else pde.dirichlet
-    pinned = np.isfinite(values)
+    """`order` lists all the nodes as the solver would eliminate them."""
+    dirichlet = np.full(len(mesh.nodes), np.nan) if pde.dirichlet is None else pde.dirichlet
+    pinned = np.isfinite(dirichlet)
     free = order[~pinned[order]]
+
     operator = assembler.operator(pde)
-    load = -(operator @ np.where(pinned, values, 0.0))
+    load = -(operator @ np.where(pinned, dirichlet, 0.0))
     if pde.forcing is not None:
         load += load_vector(mesh, pde.forcing)
+
+    floating_number = _number_floating_pieces(mesh, pinned, pde.reaction)
+    return Penalty(
+        free=free,
+        mass=assembler.mass()[free][:, free],
+        operator=operator[free][:, free],
+        load=load[free],
+        floating=floating_number[mesh.pieces[free]],
+    )
+
+
+def _number_floating_pieces(mesh: Triangulation, pinned: Array, reaction: Array | None) -> Array:
+    """0, 1, 2, ... for the pieces that float, and -1 if a pinned node or a reaction holds one."""
     held = np.zeros(mesh.pieces.max() + 1, bool)
     held[mesh.pieces[pinned]] = True
-    if pde.reaction is not None:
-        held[mesh.pieces[mesh.triangles[pde.reaction != 0, 0]]] = True
-    floating = np.where(held, -1, np.cumsum(~held) - 1)[mesh.pieces[free]]
-    return Penalty(
-        free, assembler.mass()[free][:, free], operator[free][:, free], load[free], floating
-    )
+    if reaction is not None:
+        reacting_nodes = mesh.triangles[reaction != 0, 0]
+        held[mesh.pieces[reacting_nodes]] = True
+    return np.where(held, -1, np.cumsum(~held) - 1)
