@@ -14,7 +14,8 @@ Geometry: TypeAlias = Any  # a shapely geometry
 def blocks(length: int, size: float) -> Iterator[slice]:
     """Consecutive slices of at most `size` that cover `range(length)`."""
     size = max(int(size), 1)
-    return (slice(start, min(start + size, length)) for start in range(0, length, size))
+    starts = range(0, length, size)
+    return (slice(start, min(start + size, length)) for start in starts)
 
 
 def transposed(matrices: Array) -> Array:
@@ -22,17 +23,22 @@ def transposed(matrices: Array) -> Array:
     return np.swapaxes(matrices, -1, -2)
 
 
-def row(values: Array, index: Any) -> Any:
+def row(values: Array, index: int | np.integer | Array) -> Any:
     """`values[index]`, where a leading axis of length 1 stands for every slice."""
     if len(values) > 1:
         return values[index]
-    return values[0] if np.ndim(index) == 0 else values
+    if np.ndim(index) == 0:
+        return values[0]
+    # The axis stays, to broadcast against the chosen slices without a copy for each.
+    return values
 
 
 def finite_rows(values: Array) -> Array:
+    """Whether each row is finite throughout."""
     return np.asarray(np.isfinite(values).all(axis=-1))
 
 
 def summed_by(group: Array, columns: Array) -> Array:
     """The sum of the rows of each group."""
-    return np.column_stack([np.bincount(group, column) for column in columns.T])
+    sums = [np.bincount(group, weights=column) for column in columns.T]
+    return np.column_stack(sums)

@@ -1,34 +1,59 @@
-"""Matplotlib axes for maps, and meshes as matplotlib draws them."""
+"""Matplotlib axes for maps, and meshes as matplotlib draws them.
 
-from typing import Any
+Matplotlib is slow to import, so it is imported only when something is drawn.
+"""
+
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pyproj
 
 from xsrpde.arrays import Array
-from xsrpde.geometry.surface import wrap
+from xsrpde.geometry.surface import seam_opposite, wrap
 from xsrpde.geometry.triangulation import Triangulation
 
+if TYPE_CHECKING:
+    import matplotlib.tri
+    from matplotlib.axes import Axes
+    from matplotlib.collections import QuadMesh
+    from matplotlib.lines import Line2D
 
-def axes_or_new(ax: Any) -> Any:
+_MARGIN = 0.01  # of the boundary's size
+_TICKS = 5
+_HIGHEST_LATITUDE = 75  # degrees; a map nearer to a pole is stretched no more than one here
+
+
+def axes_or_new(ax: "Axes | None") -> "Axes":
     import matplotlib.pyplot as plt
 
-    return plt.subplots(layout="constrained")[1] if ax is None else ax
+    if ax is not None:
+        return ax
+    _, new = plt.subplots(layout="constrained")
+    return new
 
 
 class Canvas:
     """Axes that take coordinates in `crs`. On cartopy axes they are projected first."""
 
-    def __init__(self, ax: Any, crs: pyproj.CRS | None, bounds: tuple[float, ...]) -> None:
-        self.ax, self._crs, self._west = axes_or_new(ax), crs, (bounds[0] + bounds[2]) / 2 - 180
+    def __init__(
+        self, ax: "Axes | None", crs: pyproj.CRS | None, bounds: tuple[float, ...]
+    ) -> None:
+        self.ax: Any = axes_or_new(ax)  # matplotlib's, or cartopy's, which have no types
+        self._crs = crs
+        self._bounds = bounds
+        self._curved = crs is not None and crs.is_geographic
+        self._rotated = crs is not None and crs.is_geographic and crs.is_derived
+        west, _, east, _ = bounds
+        self._seam = seam_opposite(west, east)
+        # Only cartopy's axes have one.
         self._projection = getattr(self.ax, "projection", None)
-        self._curved, self._bounds = crs is not None and crs.is_geographic, bounds
-        if self._projection is not None and crs is None:
+
+        if self._projection is None:
+            self._label()
+        elif crs is None:
             raise ValueError(
                 "This result has no CRS, so it cannot go on cartopy axes. Fit with crs=."
             )
-        if self._projection is None:
-            self._label(bounds)
 
     @property
     def projected(self) -> bool:
@@ -36,80 +61,103 @@ class Canvas:
 
     def frame(self) -> None:
         """Show the whole boundary, and not the buffer round it."""
-        if not self.projected:
-            west, south, east, north = self._bounds
-            margin = 0.01 * max(east - west, north - south)
-            self.ax.set(xlim=(west - margin, east + margin), ylim=(south - margin, north + margin))
+        if self.projected:
+            return
+        west, south, east, north = self._bounds
+        margin = _MARGIN * max(east - west, north - south)
+        self.ax.set(xlim=(west - margin, east + margin), ylim=(south - margin, north + margin))
 
-    def _label(self, bounds: tuple[float, ...]) -> None:
-        self.ax.locator_params(nbins=5)
-        if self._curved:
-            middle = np.radians(np.clip((bounds[1] + bounds[3]) / 2, -75, 75))
-            turned = "rotated " if self._crs is not None and self._crs.is_derived else ""
-            self.ax.set(
-                xlabel=f"{turned}longitude [°]",
-                ylabel=f"{turned}latitude [°]",
-                aspect=1 / np.cos(middle),
-            )
-        else:
+    def _label(self) -> None:
+        self.ax.locator_params(nbins=_TICKS)
+        if not self._curved:
             unit = "" if self._crs is None else f" [{self._crs.axis_info[0].unit_name}]"
             self.ax.set(xlabel=f"x{unit}", ylabel=f"y{unit}", aspect="equal")
+            return
+
+        # Shapes are true at the middle latitude.
+        _, south, _, north = self._bounds
+        middle = np.clip((south + north) / 2, -_HIGHEST_LATITUDE, _HIGHEST_LATITUDE)
+        aspect = 1 / np.cos(np.radians(middle))
+        prefix = "rotated " if self._rotated else ""
+        self.ax.set(xlabel=f"{prefix}longitude [°]", ylabel=f"{prefix}latitude [°]", aspect=aspect)
 
     def project(self, xy: Array, *, turn: bool = True) -> Array:
+        """Points as the axes take them, with NaN where the projection cannot show them.
+
+        On plain axes, `turn` moves longitudes by whole turns to lie round the boundary's.
+        """
         if self._projection is not None:
             transformer = pyproj.Transformer.from_crs(self._crs, self._projection, always_xy=True)
-            projected = np.column_stack(transformer.transform(*xy.T))
+            projected = np.column_stack(transformer.transform(xy[:, 0], xy[:, 1]))
             return np.where(np.isfinite(projected), projected, np.nan)
-        return (
-            np.column_stack([wrap(xy[:, 0], self._west), xy[:, 1]]) if self._curved and turn else xy
-        )
+        if self._curved and turn:
+            return np.column_stack([wrap(xy[:, 0], self._seam), xy[:, 1]])
+        return xy
 
-    def _widest(self) -> float:
+    def _widest_edge(self) -> float:
         """A drawn edge that is wider than this has jumped the seam of the map."""
         if self._projection is not None:
             return float(np.ptp(self._projection.x_limits)) / 4
         return 180.0 if self._curved else np.inf
 
-    def triangulation(self, mesh: Triangulation, shown: Array | None = None) -> tuple[Any, Array]:
-        """The triangles to draw, and the mesh's node behind each drawn one. Those on the seam are drawn twice."""
-        from matplotlib.tri import Triangulation as Drawn
+    def triangulation(
+        self, mesh: Triangulation, shown: Array | None = None
+    ) -> tuple["matplotlib.tri.Triangulation", Array]:
+        """The triangles to draw, and the mesh's node behind each drawn one.
 
-        xy, source, triangles = self.project(mesh.nodes), np.arange(len(mesh.nodes)), mesh.triangles
-        triangles = triangles if shown is None else triangles[shown]
-        torn = ~(np.ptp(xy[triangles, 0], axis=1) < self._widest())
-        if self._curved and not self.projected and torn.any():
-            corners, ids = xy[triangles[torn]], triangles[torn].ravel()
-            copies = [
-                np.stack([wrap(corners[..., 0], self._west + turn), corners[..., 1]], axis=-1)
-                for turn in (-180, 180)
-            ]
-            whole = np.ptp(copies[0][..., 0], axis=1) < 180
-            added = len(xy) + np.arange(2 * len(ids)).reshape(-1, 3)
-            xy, source = (
-                np.vstack([xy, *(copy.reshape(-1, 2) for copy in copies)]),
-                np.r_[source, ids, ids],
-            )
-            triangles, torn = np.vstack([triangles, added]), np.r_[torn, ~whole, ~whole]
+        A triangle that the seam tears is masked. On plain axes it is drawn at both sides instead.
+        """
+        import matplotlib.tri
+
+        xy = self.project(mesh.nodes)
+        source = np.arange(len(mesh.nodes))
+        triangles = mesh.triangles if shown is None else mesh.triangles[shown]
+        widths = np.ptp(xy[triangles, 0], axis=1)
+        masked = np.isnan(widths) | (widths >= self._widest_edge())
+
+        if self._curved and not self.projected and masked.any():
+            torn = triangles[masked]
+            at_west, at_east, still_torn = self._at_both_sides(xy[torn])
+            copies = len(xy) + np.arange(2 * torn.size).reshape(-1, 3)
+            xy = np.vstack([xy, at_west.reshape(-1, 2), at_east.reshape(-1, 2)])
+            source = np.r_[source, torn.ravel(), torn.ravel()]
+            triangles = np.vstack([triangles, copies])
+            masked = np.r_[masked, still_torn, still_torn]
+
+        # Matplotlib needs at least one triangle, and finite nodes even under its mask.
         if not len(triangles):
-            triangles, torn = mesh.triangles[:1], np.ones(1, bool)
-        return Drawn(np.nan_to_num(xy[:, 0]), np.nan_to_num(xy[:, 1]), triangles, mask=torn), source
+            triangles = mesh.triangles[:1]
+            masked = np.ones(1, bool)
+        x, y = np.nan_to_num(xy).T
+        return matplotlib.tri.Triangulation(x, y, triangles, mask=masked), source
 
-    def raster(self, x: Array, y: Array, values: Array, **style: Any) -> Any:
+    def _at_both_sides(self, corners: Array) -> tuple[Array, Array, Array]:
+        """Triangles redrawn across the map's west edge and its east edge, and which stay torn."""
+        longitude = corners[..., 0]
+        latitude = corners[..., 1]
+        at_west = np.stack([wrap(longitude, self._seam - 180), latitude], axis=-1)
+        at_east = np.stack([wrap(longitude, self._seam + 180), latitude], axis=-1)
+        # A triangle round a pole is torn wherever the seam is.
+        whole = np.ptp(at_west[..., 0], axis=1) < 180
+        return at_west, at_east, ~whole
+
+    def raster(self, x: Array, y: Array, values: Array, **style: Any) -> "QuadMesh":
         if self.projected:
             import cartopy.crs
 
-            plain = self._curved and self._crs is not None and not self._crs.is_derived
-            style["transform"] = (
-                cartopy.crs.PlateCarree() if plain else cartopy.crs.Projection(self._crs)
-            )
-        return self.ax.pcolormesh(x, y, values, **{"rasterized": True, **style})
+            if self._curved and not self._rotated:
+                style["transform"] = cartopy.crs.PlateCarree()
+            else:
+                style["transform"] = cartopy.crs.Projection(self._crs)
+        style.setdefault("rasterized", True)
+        return self.ax.pcolormesh(x, y, values, **style)
 
-    def lines(self, paths: list[Array], **style: Any) -> Any:
-        xy = self.project(
-            np.vstack([np.vstack([path, [np.nan] * 2]) for path in paths]), turn=False
-        )
-        if self._projection is not None:
-            xy = np.insert(
-                xy, np.flatnonzero(np.abs(np.diff(xy[:, 0])) > self._widest()) + 1, np.nan, axis=0
-            )
-        return self.ax.plot(*xy.T, **style)
+    def lines(self, paths: list[Array], **style: Any) -> list["Line2D"]:
+        """The paths as one artist, whose line is broken by NaN between them and at the seam."""
+        gap = [np.nan, np.nan]
+        joined = np.vstack([np.vstack([path, gap]) for path in paths])
+        xy = self.project(joined, turn=False)
+        if self.projected:
+            jumps = np.flatnonzero(np.abs(np.diff(xy[:, 0])) > self._widest_edge())
+            xy = np.insert(xy, jumps + 1, np.nan, axis=0)
+        return self.ax.plot(xy[:, 0], xy[:, 1], **style)

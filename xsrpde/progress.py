@@ -4,36 +4,51 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 _DELAY = 1.0  # seconds of work before a bar appears
-_COUNTER: ContextVar[Any] = ContextVar("counter", default=None)
+
+# The bar that `tick` advances. It is kept here so that the solvers need not be handed one.
+_COUNTER: ContextVar["tqdm | None"] = ContextVar("counter", default=None)
 
 
-def _watched() -> bool:
-    shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
-    if hasattr(shell, "kernel"):
-        return True
+def _in_notebook() -> bool:
+    # A notebook has imported IPython already, so there is no need to import it here.
+    get_ipython = getattr(sys.modules.get("IPython"), "get_ipython", None)
+    return get_ipython is not None and hasattr(get_ipython(), "kernel")
+
+
+def _in_terminal() -> bool:
     return all(stream is not None and stream.isatty() for stream in (sys.stdout, sys.stderr))
 
 
 @contextmanager
-def progress_bar(progress: bool | None, total: int | None, unit: str) -> Iterator[Any]:
+def progress_bar(progress: bool | None, total: int | None, unit: str) -> Iterator["tqdm | None"]:
     """A tqdm bar, or None if it is not wanted. `progress=None` means: if there is a screen."""
-    if not (_watched() if progress is None else progress):
+    if progress is None:
+        wanted = _in_notebook() or _in_terminal()
+        delay = _DELAY
+    else:
+        wanted = progress
+        delay = 0
+    if not wanted:
         yield None
         return
+
     # The text bar also draws in notebooks, where the widget would need ipywidgets.
     from tqdm import tqdm
 
-    with tqdm(total=total, desc="xsrpde", unit=f" {unit}", delay=0 if progress else _DELAY) as bar:
+    with tqdm(total=total, desc="xsrpde", unit=f" {unit}", delay=delay) as bar:
         yield bar
 
 
 @contextmanager
 def counting_steps(progress: bool | None) -> Iterator[None]:
     """Show the `tick`s of one long computation, whose length is not known beforehand."""
-    with progress_bar(progress, None, "steps") as bar:
+    with progress_bar(progress, total=None, unit="steps") as bar:
         token = _COUNTER.set(bar)
         try:
             yield
@@ -42,5 +57,7 @@ def counting_steps(progress: bool | None) -> Iterator[None]:
 
 
 def tick() -> None:
-    if (bar := _COUNTER.get()) is not None:
+    """Count a step, if `counting_steps` is showing them."""
+    bar = _COUNTER.get()
+    if bar is not None:
         bar.update()
