@@ -1,6 +1,7 @@
 """Spatial regression with PDE regularization, as the xarray accessor `.srpde`.
 
-The accessor, `datasets` and the names in `__all__` are the public interface. All other modules are private.
+The accessor, `datasets` and the names in `__all__` are the public interface. All other modules are
+private.
 """
 
 from importlib.metadata import version

@@ -85,7 +85,7 @@ def panels(
     count = math.prod(sizes)
 
     axes: list[Axes]
-    if count == 1 and np.asarray(ax).ndim == 0:
+    if count == 1 and ax is None:
         axes = [axes_or_new(ax)]
     elif ax is None:
         axes = _new_grid(count, col_wrap, shape, share)

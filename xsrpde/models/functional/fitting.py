@@ -13,7 +13,8 @@ from xsrpde.fits.storage import COVARIATE_TWIN
 from xsrpde.labelled.design import COVARIATE
 from xsrpde.labelled.times import SPLINE
 from xsrpde.messages import listing
-from xsrpde.models.functional.core.curves import MIN_POINTS, fit_curves, standardise
+from xsrpde.models.functional.core.curves import fit_curves, standardise
+from xsrpde.models.functional.core.series import MIN_POINTS
 from xsrpde.models.functional.study import SPLINE_TWIN, CurveStudy, write_curves
 from xsrpde.parallel.compute import computed
 from xsrpde.parallel.slices import Output, Plan, map_slices, stacked

@@ -29,7 +29,7 @@ from xsrpde.labelled.observations import Observations, check_used_values, missin
 from xsrpde.labelled.times import SPLINE, as_days, knots_for, time_axis
 from xsrpde.labelled.values import variable_named
 from xsrpde.messages import listing
-from xsrpde.models.functional.core.curves import MIN_POINTS
+from xsrpde.models.functional.core.series import MIN_POINTS
 from xsrpde.options import Functional
 from xsrpde.parallel.slices import Variables
 from xsrpde.regression.smoothing import Smoothing

@@ -13,7 +13,8 @@ from xsrpde.fits.storage import write_study
 from xsrpde.labelled.names import MISFIT, NODE
 from xsrpde.labelled.times import SPLINE, as_days
 from xsrpde.messages import listing
-from xsrpde.models.space_time.core.problem import Penalties, SpaceTimeProblem, fit_space_time
+from xsrpde.models.space_time.core.estimation import Penalties, fit_space_time
+from xsrpde.models.space_time.core.problem import SpaceTimeProblem
 from xsrpde.models.space_time.study import SpaceTimeStudy
 from xsrpde.parallel.compute import computed
 from xsrpde.parallel.slices import Output, Plan, map_slices, stacked

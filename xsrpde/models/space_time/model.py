@@ -23,7 +23,7 @@ from xsrpde.labelled.observations import read_observations
 from xsrpde.labelled.targets import Target
 from xsrpde.labelled.times import SPLINE, TIME_NAMES, check_in_range, like
 from xsrpde.messages import warn
-from xsrpde.models.space_time.core.problem import Penalties
+from xsrpde.models.space_time.core.estimation import Penalties
 from xsrpde.models.space_time.fitting import fit_over_time
 from xsrpde.models.space_time.methods import SpaceTimeWald
 from xsrpde.models.space_time.study import (
