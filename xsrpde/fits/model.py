@@ -31,6 +31,8 @@ class Model:
     #: What messages call its result, and what a summary does.
     noun: ClassVar[str]
     title: ClassVar[str]
+    #: What the refusal of a test's method calls it, if not by its `noun`.
+    tested_noun: ClassVar[str | None] = None
     #: The class of the `model=` argument that asks for it, if `fit` is its verb.
     option: ClassVar[type | None] = None
     #: Those that apply to its result.

@@ -59,5 +59,6 @@ def _method_asked_for(model: Model, request: Request) -> Method:
     check_choice("method", name, dict.fromkeys(every_name))
     own = {method.name: method for method in model.methods}
     if name not in own:
-        raise ValueError(f"method={name!r} does not apply to {model.noun}. Use {listing(own, 20)}.")
+        noun = model.tested_noun or model.noun
+        raise ValueError(f"method={name!r} does not apply to {noun}. Use {listing(own, 20)}.")
     return own[name]

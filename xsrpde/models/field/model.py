@@ -45,6 +45,7 @@ class FieldModel(Model):
     kind = FieldSettings.kind
     noun = "an ordinary fit"
     title = "SR-PDE fit"
+    tested_noun = "this fit"
     option = type(None)
     verbs = frozenset({"predict", "aggregate", "test", "leave_one_out", "variogram", "mesh"})
     methods = (*COEFFICIENT_TESTS, ShiftTest())

@@ -121,26 +121,33 @@ def criterion_curve(fit: Fit) -> tuple[str, Array, Array]:
     log_smoothing = np.log(float(fit["smoothing"])) + _TRACED_STEPS
     outputs = {"scores": Output({"trial": len(log_smoothing)})}
     plan = fit.plan(0)
-    options = {"space": fit.space, "smoothing": name, "log_smoothing": log_smoothing}
+    options = {"space": fit.space, "log_smoothing": log_smoothing}
     if study.generalized:
         inputs = {**study.inputs, **study.exposure}
         found = map_slices(
-            _score, inputs, outputs, plan, shared=None, family=study.family, **options
+            _score,
+            inputs,
+            outputs,
+            plan,
+            smoothing=name,
+            shared=None,
+            family=study.family,
+            **options,
         )
     else:
-        found = map_slices(_score_as_fitted, fit.inputs, outputs, plan, **options)
+        found = map_slices(_score_as_fitted, fit.inputs, outputs, plan, name=name, **options)
     scores = found["scores"].values
     return name, np.exp(log_smoothing), scores - scores.min()
 
 
 def _score_as_fitted(
-    space: FieldSpace, smoothing: str, log_smoothing: Array, **arrays: Array
+    space: FieldSpace, name: str, log_smoothing: Array, **arrays: Array
 ) -> dict[str, Array]:
     """With the slice's own operator, if it estimated one."""
     _, fitted = next(iter(Refitted(space, arrays)))
     problem = fitted.problem
     first = np.array([0])
     columns, _ = problem.columns(first)
-    curve = engine_for(problem, first, smoothing, None).curve(columns)
-    criterion = least_squares.response_criterion(problem, curve, smoothing)
+    curve = engine_for(problem, first, name, None).curve(columns)
+    criterion = least_squares.response_criterion(problem, curve, name)
     return {"scores": criterion(log_smoothing[None])}

@@ -38,6 +38,7 @@ class MixedModel(Model):
     kind = MixedSettings.kind
     noun = "a mixed fit"
     title = "Mixed-effects SR-PDE fit"
+    tested_noun = "a mixed model"
     option = Mixed
     verbs = frozenset({"predict", "aggregate", "test", "leave_one_out", "variogram", "mesh"})
     methods = (MixedFlips(), MixedWald())
