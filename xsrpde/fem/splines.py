@@ -5,13 +5,13 @@ integral of the curve's square, or of the square of a derivative.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import scipy.linalg
 from scipy.interpolate import BSpline
 
 from xsrpde.arrays import Array
+from xsrpde.caching import cached_property
 
 _DEGREE = 3
 _GAUSS_POINTS = 4  # exact for a product of two cubics

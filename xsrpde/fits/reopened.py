@@ -6,12 +6,12 @@ stored λ, which takes a small part of the time that choosing λ did.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, fields
-from functools import cached_property
 
 import numpy as np
 import xarray as xr
 
 from xsrpde.arrays import Array, Sparse, row
+from xsrpde.caching import cached_property
 from xsrpde.fits.storage import part
 from xsrpde.labelled.names import NODE
 from xsrpde.parallel.compute import computed

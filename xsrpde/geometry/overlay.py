@@ -4,13 +4,12 @@ A field on the mesh is linear inside each triangle. So once a polygon is cut alo
 the integral over each piece is its area times the value at its centroid.
 """
 
-from functools import cached_property
-
 import numpy as np
 import scipy.sparse as sp
 import shapely
 
 from xsrpde.arrays import Array, Geometry, Sparse
+from xsrpde.caching import cached_property
 from xsrpde.geometry import globe
 from xsrpde.geometry.locate import Located, basis_matrix, locate
 from xsrpde.geometry.polygons import covers, polygon_parts, polygonal

@@ -1,12 +1,12 @@
 """The area that a user's boundary encloses, and the area to use when there is no boundary."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import shapely
 
 from xsrpde.arrays import Array, Geometry
+from xsrpde.caching import cached_property
 from xsrpde.geometry import globe
 from xsrpde.geometry.locate import locate
 from xsrpde.geometry.polygons import covers, polygonal, size_of

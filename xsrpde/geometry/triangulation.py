@@ -1,7 +1,6 @@
 """An immutable triangle mesh and what follows from its connectivity."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,6 +9,7 @@ from scipy.spatial import cKDTree
 from skfem.quadrature import get_quadrature_tri
 
 from xsrpde.arrays import Array, Sparse
+from xsrpde.caching import cached_property
 from xsrpde.geometry.surface import Surface
 
 _EDGE_FACING_CORNER = [[1, 2], [2, 0], [0, 1]]

@@ -8,10 +8,10 @@ k, and is as long as k's lowest set bit. `k &= k - 1` steps down through the run
 first k ranks, and `k += k & -k` steps up through the runs that hold rank k.
 """
 
-import numba
 import numpy as np
 
 from xsrpde.arrays import Array
+from xsrpde.caching import compiled
 
 # What the tree of `distance_covariance` adds up.
 _COUNT = 0
@@ -20,7 +20,7 @@ _SUM_B = 2
 _SUM_AB = 3
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def _distance_sums(ordered: Array) -> Array:
     """`Σⱼ |aᵢ - aⱼ|` for sorted values."""
     n = len(ordered)
@@ -28,7 +28,7 @@ def _distance_sums(ordered: Array) -> Array:
     return (2 * rank - n) * ordered + ordered.sum() - 2 * np.cumsum(ordered)
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def distance_covariance(first: Array, second: Array, order: Array) -> float:
     """`n V² / (mean|aᵢ - aⱼ| mean|bᵢ - bⱼ|)`. `order` sorts `second`.
 
@@ -74,7 +74,7 @@ def distance_covariance(first: Array, second: Array, order: Array) -> float:
     return 0.0
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def kendall(first: Array, second: Array, order: Array) -> float:
     """τ-b, `(concordant - discordant) / √(pairs untied in a · pairs untied in b)`.
 

@@ -8,7 +8,7 @@ others. A term has a column for each product that takes one factor from each of 
 import itertools
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import reduce
 from operator import mul
 from typing import NamedTuple
 
@@ -17,6 +17,7 @@ import xarray as xr
 
 from xsrpde.aliases import Terms
 from xsrpde.arrays import Array
+from xsrpde.caching import cached_property
 from xsrpde.labelled.values import as_codes, as_numbers, is_categorical
 from xsrpde.limits import MAX_LEVELS
 from xsrpde.messages import listing

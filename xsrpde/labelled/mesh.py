@@ -1,6 +1,5 @@
 """The public `Mesh`: a triangulation that knows its CRS and the boundary that it stands for."""
 
-from functools import cached_property
 from typing import TYPE_CHECKING
 
 import geopandas as gpd
@@ -13,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from xsrpde.aliases import Axes, CRSLike, Labelled, Polygons
 from xsrpde.arrays import Array
+from xsrpde.caching import cached_property
 from xsrpde.canvas import Canvas
 from xsrpde.geometry.meshing import default_resolution, triangulate
 from xsrpde.geometry.region import Region, faces, outline

@@ -6,11 +6,11 @@ first, and `as_node` in the form for the second.
 
 import uuid
 from collections.abc import Callable
-from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import xarray as xr
 
+from xsrpde.caching import cached_property
 from xsrpde.parallel.blas import one_blas_thread
 
 if TYPE_CHECKING:

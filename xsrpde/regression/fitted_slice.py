@@ -7,11 +7,11 @@ smooth field has been fitted.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from xsrpde.arrays import Array, Sparse, blocks, row
+from xsrpde.caching import cached_property
 from xsrpde.regression.engine_choice import spectral_engine
 from xsrpde.regression.placement import Placement
 from xsrpde.regression.problem import FEWEST_SITES, Batch, Problem

@@ -5,11 +5,10 @@ the observations together see Ψf, where Ψ has a row for each. The fitting code
 for what it needs of Ψ, and so never depends on an observation being a point.
 """
 
-from functools import cached_property
-
 import numpy as np
 
 from xsrpde.arrays import Array, Sparse
+from xsrpde.caching import cached_property
 from xsrpde.geometry.locate import Located, basis_matrix, nearest_corner
 from xsrpde.regression.space import FieldSpace
 from xsrpde.solvers.saddle import Factor

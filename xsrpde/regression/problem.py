@@ -10,12 +10,12 @@ fit and put back after it. That saves digits, and changes nothing else.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
 from xsrpde.arrays import Array, Sparse, row, transposed
+from xsrpde.caching import cached_property
 from xsrpde.regression.placement import Placement
 from xsrpde.regression.space import FieldSpace
 from xsrpde.regression.status import Status

@@ -5,7 +5,7 @@ does the work. The caller has already put the unknowns in a good order.
 """
 
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -13,6 +13,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from xsrpde.arrays import Array, Sparse
+from xsrpde.caching import cached_property
 
 
 class Factorisation(Protocol):

@@ -5,13 +5,13 @@ of that dense inverse. Matrices are stored by column: the entries of column j ar
 `starts[j]` to `starts[j + 1]`, and `rows` says which row each is in.
 """
 
-import numba
 import numpy as np
 
 from xsrpde.arrays import Array
+from xsrpde.caching import compiled
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def filled_pattern(starts: Array, rows: Array) -> tuple[Array, Array]:
     """The strictly lower pattern of a symmetric pattern's Cholesky factor, with sorted columns.
 
@@ -53,7 +53,7 @@ def filled_pattern(starts: Array, rows: Array) -> tuple[Array, Array]:
     return filled_starts, filled_rows
 
 
-@numba.njit(cache=True, nogil=True, fastmath=True)
+@compiled(fastmath=True)
 def invert_on_pattern(
     starts: Array, rows: Array, lower_starts: Array, lower_rows: Array, lower: Array, pivots: Array
 ) -> tuple[Array, Array]:
@@ -95,7 +95,7 @@ def invert_on_pattern(
     return diagonal, inverse
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def entries(starts: Array, rows: Array, values: Array, first: Array, second: Array) -> Array:
     """Off-diagonal entries of a symmetric matrix that is stored as its lower part."""
     found = np.empty(len(first))

@@ -7,13 +7,13 @@ of stations, or the two of a grid. All the others are the `slices`, and each sli
 import math
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, fields, replace
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 import xarray as xr
 
 from xsrpde.arrays import Array
+from xsrpde.caching import cached_property
 from xsrpde.fem.assembly import Coefficients
 from xsrpde.geometry.locate import Located, locate
 from xsrpde.geometry.region import Region

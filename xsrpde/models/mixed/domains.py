@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
 from typing import Any
 
 import geopandas as gpd
@@ -12,6 +11,7 @@ import shapely
 import xarray as xr
 
 from xsrpde.arrays import Array
+from xsrpde.caching import cached_property
 from xsrpde.fem.assembly import Coefficients
 from xsrpde.geometry.locate import Located
 from xsrpde.geometry.polygons import polygonal

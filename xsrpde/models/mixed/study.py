@@ -6,7 +6,6 @@ mesh, or each has its own. The study hides which, and gives the core its units i
 
 from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -14,6 +13,7 @@ import pandas as pd
 import xarray as xr
 
 from xsrpde.arrays import Array, blocks
+from xsrpde.caching import cached_property
 from xsrpde.labelled.coordinates import Sites
 from xsrpde.labelled.design import COVARIATE, Coding, Term, parse_terms
 from xsrpde.labelled.domain import Placed, place, station_labels

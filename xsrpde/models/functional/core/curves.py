@@ -6,12 +6,12 @@ their variance, and the weights W are one over it.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import special
 
 from xsrpde.arrays import Array, transposed
+from xsrpde.caching import cached_property
 from xsrpde.fem.splines import Splines
 from xsrpde.models.functional.core.series import (
     smooth_series,

@@ -8,12 +8,12 @@ and adding up, leaves one small system for β.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 
 from xsrpde.arrays import Array, transposed
+from xsrpde.caching import cached_property
 from xsrpde.models.mixed.core import units
 from xsrpde.models.mixed.core.units import Scaled
 from xsrpde.regression.problem import dependent_columns

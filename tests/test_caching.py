@@ -1,0 +1,51 @@
+import os
+import shutil
+import subprocess
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import xsrpde
+from xsrpde.caching import cached_property
+
+
+def test_two_instances_work_out_a_property_side_by_side_and_once_each():
+    both_inside = threading.Barrier(2, timeout=10)
+
+    class Slow:
+        @cached_property
+        def value(self):
+            return both_inside.wait()
+
+    items = [Slow(), Slow()]
+    with ThreadPoolExecutor(2) as pool:
+        values = list(pool.map(lambda item: item.value, items))
+    assert sorted(values) == [0, 1]
+    assert [item.value for item in items] == values
+
+
+COMPILED_LOOPS = """
+import xsrpde
+ds, shore = xsrpde.datasets.horseshoe(rng=0)
+fit = ds.srpde.fit("z", domain=shore, resolution=0.4, smoothing=1.0)
+fit.srpde.predict(resolution=0.5, se=True)
+import xsrpde.inference.dependence
+print(xsrpde.__file__)
+"""
+
+
+def test_it_runs_where_nothing_can_be_written(tmp_path):
+    package = tmp_path / "xsrpde"
+    source = Path(xsrpde.__file__).parent
+    shutil.copytree(source, package, ignore=shutil.ignore_patterns("__pycache__"))
+    # A file in the place of a folder stops even a user who may write everywhere.
+    for folder in {path.parent for path in package.rglob("*.py")}:
+        (folder / "__pycache__").touch()
+    (tmp_path / "home").touch()
+    kept = [name for name in os.environ if not name.startswith(("NUMBA_", "XDG_"))]
+    environment = {name: os.environ[name] for name in kept}
+    environment.update(HOME=str(tmp_path / "home"), PYTHONPATH=str(tmp_path))
+    command = [sys.executable, "-c", COMPILED_LOOPS]
+    done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
+    assert done.stdout.startswith(str(package)), done.stderr[-400:]

@@ -1,0 +1,41 @@
+"""Keeping what is slow to make: a property's value, and compiled code."""
+
+import sys
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING or sys.version_info >= (3, 12):
+    from functools import cached_property as cached_property  # noqa: TID251
+else:
+
+    class cached_property:
+        """Python 3.11's own has one lock for all instances, so threads would factorise in turn.
+
+        With no lock, two threads may both work out a value that they share. That only wastes time.
+        """
+
+        def __init__(self, function: Callable[[Any], Any]) -> None:
+            self._function = function
+            self.__doc__ = function.__doc__
+
+        def __set_name__(self, owner: type, name: str) -> None:
+            self._name = name
+
+        def __get__(self, instance: Any, owner: type | None = None) -> Any:
+            if instance is None:
+                return self
+            # The instance's own entry hides this descriptor from then on.
+            return instance.__dict__.setdefault(self._name, self._function(instance))
+
+
+def compiled(**options: bool) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """`numba.njit`, with no GIL, and cached on disk if there is anywhere to write."""
+    import numba
+
+    def compile_function(function: Callable[..., Any]) -> Callable[..., Any]:
+        try:
+            return numba.njit(cache=True, nogil=True, **options)(function)
+        except RuntimeError:  # a read-only install, for a user with no home
+            return numba.njit(nogil=True, **options)(function)
+
+    return compile_function
