@@ -8,24 +8,27 @@ _TIES = 1e-10  # relative; a replicate that equals the statistic but for roundin
 
 
 def adjusted(pvalues: Array, method: str) -> Array:
-    """Holm's step-down ("holm"), or Benjamini and Hochberg's step-up ("fdr").
+    """Holm's step-down ("holm"), or Benjamini and Hochberg's step-up ("fdr")."""
+    tested = ~np.isnan(pvalues)
+    result = np.full(pvalues.shape, np.nan)
+    if tested.any():
+        result[tested] = _holm(pvalues[tested]) if method == "holm" else _fdr(pvalues[tested])
+    return result
 
-    Of m p-values, the kth smallest is multiplied by `m - k + 1` for Holm's, and by `m / k` for the
-    other. A running maximum or minimum then keeps them in their order.
-    """
-    flat = pvalues.ravel()
-    n_tests = np.count_nonzero(~np.isnan(flat))
-    order = np.argsort(flat)[:n_tests]  # NaNs sort last
-    rank = np.arange(1, len(order) + 1)
-    if method == "holm":
-        scaled = flat[order] * rank[::-1]
-        monotone = np.maximum.accumulate(scaled)
-    else:
-        scaled = flat[order] * len(order) / rank
-        monotone = np.minimum.accumulate(scaled[::-1])[::-1]
-    result = np.full(flat.shape, np.nan)
-    result[order] = np.minimum(monotone, 1.0)
-    return result.reshape(pvalues.shape)
+
+def _holm(pvalues: Array) -> Array:
+    """The kth smallest of m is multiplied by `m - k + 1`. A running maximum keeps their order."""
+    order = np.argsort(pvalues)
+    scaled = pvalues[order] * np.arange(len(pvalues), 0, -1)
+    result = np.empty(len(pvalues))
+    result[order] = np.minimum(np.maximum.accumulate(scaled), 1.0)
+    return result
+
+
+def _fdr(pvalues: Array) -> Array:
+    from scipy.stats import false_discovery_control  # slow to import
+
+    return false_discovery_control(pvalues)
 
 
 def adjusted_by_maximum(extremity: Array, null_maximum: Array) -> Array:
