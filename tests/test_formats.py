@@ -48,6 +48,8 @@ def plain_attrs(attrs):
     """As JSON holds them. A CRS's own attributes are pyproj's to word, so only ours are kept."""
     if "crs_wkt" in attrs:
         return sorted(attrs.keys() & {"crs_wkt", "spatial_ref"})
+    if "xsrpde_model" in attrs and "long_name" in attrs:  # a copy of the Dataset's, with the CRS
+        return sorted(attrs)
     return {key: np.asarray(value).tolist() for key, value in attrs.items()}
 
 

@@ -28,7 +28,7 @@ else:
             return instance.__dict__.setdefault(self._name, self._function(instance))
 
 
-def compiled(**options: bool) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+def compiled(**options: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """`numba.njit`, with no GIL, and cached on disk if there is anywhere to write."""
     import numba
 

@@ -212,3 +212,15 @@ def test_a_target_may_be_a_path_a_point_or_a_dict(tmp_path):
         assert_close(fit.srpde.predict(target).prediction, expected[1, -1])
     with pytest.raises(ValueError, match="use `predict`"):
         fit.srpde.aggregate(shapely.Point(1, 0.5))
+
+
+@pytest.mark.parametrize("through", ["a", "b"], ids=["covariate", "offset"])
+def test_scenarios_count_towards_the_limit_on_maps(ds, monkeypatch, through):
+    monkeypatch.setattr("xsrpde.fits.maps.MAX_MAP_VALUES", 1000)
+    fit = ds.srpde.fit("z", "a", offset="b", domain=square_mesh(0.25))
+    grid = raster(plane, 10, 10).to_dataset(name="a").assign(b=0.0)
+    assert fit.srpde.predict(grid).prediction.size == 100
+    scenarios = grid.assign({through: ("scenario", np.linspace(0, 1, 11))})
+    with pytest.raises(ValueError, match="1,100 values, and the limit"):
+        fit.srpde.predict(scenarios)
+    assert fit.chunk().srpde.predict(scenarios).prediction.chunks

@@ -183,3 +183,9 @@ def test_canadian_weather(shared):
         ).pvalue
         < 0.01
     )
+
+
+def test_too_many_groups_are_refused():
+    ds = stations(1200, time=5).assign(basin=("station", np.arange(1200) // 2))
+    with pytest.raises(ValueError, match="'basin' makes 600 groups, and the limit is 500"):
+        ds.srpde.fit("z", model=Functional("time", groups="basin"))

@@ -6,6 +6,8 @@ import xarray as xr
 from scipy import special
 from scipy.optimize import minimize_scalar
 
+from xsrpde.regression.families import FAMILIES
+
 from helpers import (
     SQUARE,
     assert_close,
@@ -181,3 +183,23 @@ def test_a_failure_to_converge_is_reported(monkeypatch):
     monkeypatch.setattr("xsrpde.regression.reweighting.Reweighting.run.__defaults__", (1,))
     with pytest.warns(UserWarning, match="did not converge"):
         assert fit_counts(counts("poisson"), "poisson", smoothing=1e-4).status == 8
+
+
+def test_a_probability_far_from_the_data_has_a_possible_standard_error():
+    ds = stations(200)
+    chance = special.expit(3 * np.sin(5 * ds.x) * np.cos(5 * ds.y))
+    ds["present"] = chance > np.random.default_rng(0).random(200)
+    domain = shapely.box(0, 0, 3, 3)
+    fit = ds.srpde.fit("present", family="binomial", domain=domain, resolution=0.3)
+    assert 0.4 < fit.srpde.predict(resolution=0.15, se=True).se.max() <= 0.5
+    assert fit.srpde.aggregate(shapely.box(1.5, 0, 3, 3)).se <= 0.5
+
+
+@pytest.mark.parametrize(("logit", "spread"), [(0, 2.5), (-3, 4), (6, 20)])
+def test_a_wide_standard_error_is_that_of_the_logit_normal(logit, spread):
+    family = FAMILIES["binomial"]
+    mean = special.expit(np.array([logit], float))
+    draws = special.expit(np.random.default_rng(0).normal(logit, spread, 400_000))
+    assert family.tempered(mean, family.slope(mean) * spread) == pytest.approx(draws.std(), 0.01)
+    narrow = family.slope(mean) * 0.99
+    assert family.tempered(mean, narrow) == narrow

@@ -25,7 +25,7 @@ from xsrpde.labelled.mesh import Mesh, region_of, triangulation_of
 from xsrpde.labelled.names import NODE, with_grid_mapping
 from xsrpde.labelled.targets import Target, own_target, read_target
 from xsrpde.limits import MAX_MAP_VALUES
-from xsrpde.parallel.slices import Output, Plan, Variables, map_slices
+from xsrpde.parallel.slices import Output, Plan, Sizes, Variables, map_slices
 from xsrpde.regression.families import Family
 from xsrpde.regression.space import FieldSpace
 from xsrpde.solvers.selected import quadratic_form
@@ -83,9 +83,13 @@ def predict(fit: Fit, target: Target, options: PredictOptions) -> xr.Dataset:
     points = target.sites.sizes
     rasters = (options.rasters or {}).values()
     lazy = fit.lazy or bool(target.chunks) or any(getattr(item, "chunks", None) for item in rasters)
-    _check_size(study, target, lazy)
+    _check_dims(study, target)
 
     covariates = target_covariates(study, target, options.rasters)
+    if not lazy:  # before the design spells out every scenario at every point
+        own_sizes = [values.sizes for values in covariates.values.values()]
+        sizes = {dim: size for own in own_sizes for dim, size in own.items() if dim not in points}
+        check_map_size({**study.slices, **sizes}, points)
     design = study.coding.design(covariates.values, points)
     inputs = place_target(target, study.mesh)
     inputs.update(design=design, field=fit["field"], coef=fit["coef"])
@@ -101,7 +105,10 @@ def predict(fit: Fit, target: Target, options: PredictOptions) -> xr.Dataset:
         if dim in target.data.indexes:
             indexes.setdefault(dim, target.data.indexes[dim])
 
-    results = _evaluated(fit, inputs, {**study.slices, **added}, target, options)
+    slices = {**study.slices, **added}
+    if not lazy:
+        check_map_size(slices, points)
+    results = _evaluated(fit, inputs, slices, target, options)
     if study.generalized and "offset" in study.extras and offset is None:
         results["prediction"].attrs["long_name"] += ", at an offset of 0"
     maps = on_target(results, target, study.slice_coords(), indexes)
@@ -114,15 +121,18 @@ def predict(fit: Fit, target: Target, options: PredictOptions) -> xr.Dataset:
     return maps.drop_vars(survey.variables)
 
 
-def _check_size(study: Study, target: Target, lazy: bool) -> None:
-    points = target.sites.sizes
-    for dim in points:
+def _check_dims(study: Study, target: Target) -> None:
+    for dim in target.sites.sizes:
         if dim in study.slices:
             raise ValueError(
                 f"The target's sites lie along {dim!r}, which indexes the fit's slices. Rename it."
             )
-    count = study.n_slices * math.prod(points.values())
-    if not lazy and count > MAX_MAP_VALUES:
+
+
+def check_map_size(slices: Sizes, points: Sizes) -> None:
+    """For maps that are to be held in memory."""
+    count = math.prod(slices.values()) * math.prod(points.values())
+    if count > MAX_MAP_VALUES:
         raise ValueError(
             f"The maps would have {count:,} values, and the limit in memory is "
             f"{MAX_MAP_VALUES:,}. Make them lazily, as in fit.chunk().srpde.predict(...), "
@@ -216,7 +226,8 @@ def _evaluate(
     if uncertainty:
         variance = _variance(triangulation, located, design, **uncertainty)
         # The delta method carries the error from the link's scale to the response's.
-        found["se"] = family.slope(found["prediction"]) * np.sqrt(np.maximum(variance, 0.0))
+        se = family.slope(found["prediction"]) * np.sqrt(np.maximum(variance, 0.0))
+        found["se"] = family.tempered(found["prediction"], se)
     maps = {}
     for name, values in found.items():
         maps[name] = np.full((len(values), triangle.shape[1]), np.nan)

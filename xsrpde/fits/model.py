@@ -17,7 +17,7 @@ from xsrpde.fits.regions import AggregateOptions
 from xsrpde.fits.reopened import Fit
 from xsrpde.fits.residuals import Residuals
 from xsrpde.fits.restoring import guarded, with_coefficients_in_order
-from xsrpde.fits.storage import read_study
+from xsrpde.fits.storage import check_operator, read_study
 from xsrpde.studies.arguments import FitOptions
 
 Work = Callable[[Fit], xr.Dataset]
@@ -61,6 +61,8 @@ class Model:
         """
         restored = self.restore(result, verb)
         study = self.read_study(restored, verb)
+        if uncertain:
+            check_operator(restored, verb)
         return Fit(guarded(restored) if uncertain else restored, study)
 
     def each_field(self, fit: Fit, work: Work) -> xr.Dataset:

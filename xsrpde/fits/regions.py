@@ -273,7 +273,7 @@ def _mean_over_points(
         )
     prediction = (shares @ means.T).T
     se = np.where(np.isnan(prediction), np.nan, np.sqrt(np.maximum(variance, 0)))
-    return {"prediction": prediction, "se": se}
+    return {"prediction": prediction, "se": family.tempered(prediction, se)}
 
 
 def _labelled(
@@ -296,11 +296,16 @@ def _labelled(
                 attrs["units"] = f"{own_unit} {unit_of_area}"
         results[name] = values * scale
         results[name].attrs = attrs
-    results[AREA] = xr.Variable(REGION, areas, {"long_name": "area inside the boundary"})
-    if unit_of_area:
-        results[AREA].attrs["units"] = unit_of_area
+    results[AREA] = labelled_areas(areas, unit_of_area)
     result = fit.study.slice_coords().assign(results).assign_coords({REGION: regions.index})
     return fit.settled(result, options.progress)
+
+
+def labelled_areas(areas: Array, unit: str | None) -> xr.Variable:
+    attrs = {"long_name": "area inside the boundary"}
+    if unit:
+        attrs["units"] = unit
+    return xr.Variable(REGION, areas, attrs)
 
 
 def named(result: xr.Dataset) -> xr.Dataset:

@@ -12,7 +12,7 @@ import xarray as xr
 
 from xsrpde.arrays import Array, Sparse, row
 from xsrpde.caching import cached_property
-from xsrpde.fits.storage import part
+from xsrpde.fits.parts import part
 from xsrpde.labelled.names import NODE
 from xsrpde.parallel.compute import computed
 from xsrpde.parallel.slices import Plan, Variables

@@ -2,13 +2,22 @@
 
 from collections.abc import Iterable
 
+import numpy as np
 import xarray as xr
 
 from xsrpde.arrays import Array
-from xsrpde.fits.storage import COVARIATE_TWIN, description_of, read_coding
+from xsrpde.fits.parts import part
+from xsrpde.fits.storage import COVARIATE_TWIN, column_labels, description_of, read_coding
 from xsrpde.labelled.design import COVARIATE
-from xsrpde.labelled.names import MISFIT, labels
+from xsrpde.labelled.names import MISFIT, RANDOM, labels
 
+_EMPTY_DIMS = {
+    **dict.fromkeys(("coef", "coef_se"), (COVARIATE,)),
+    **dict.fromkeys(("unit_coef", "unit_coef_se"), (RANDOM,)),
+    **dict.fromkeys(
+        ("coef_covariance", "wald_covariance", "unit_covariance"), (COVARIATE, COVARIATE_TWIN)
+    ),
+}
 _MISFIT_TOLERANCE = 0.01  # wide enough for a fit that was saved in single precision
 
 
@@ -31,6 +40,8 @@ def laid_out(fit: xr.Dataset, dim: str, wanted: list[str], names: Iterable[str])
         own = list(fit[dim].values)
         shuffled = own != wanted and sorted(map(str, own)) == sorted(wanted)
         return fit.sel({dim: wanted}) if shuffled else fit
+    if not wanted:  # classic netCDF has no room for empty dimensions, so a user drops them
+        return _with_empty(fit, dim, names)
     if len(wanted) != 1:
         return fit
     # `squeeze` takes a lone coefficient's dimension along with those of the slices.
@@ -41,6 +52,16 @@ def laid_out(fit: xr.Dataset, dim: str, wanted: list[str], names: Iterable[str])
     }
     fit = fit.drop_vars(dim, errors="ignore").assign(restored)
     return fit.assign_coords({dim: labels(dim, wanted)})
+
+
+def _with_empty(fit: xr.Dataset, dim: str, names: Iterable[str]) -> xr.Dataset:
+    fit = fit.assign_coords({dim: column_labels(dim, [])})
+    for name in _EMPTY_DIMS.keys() & set(names) - set(fit.variables):
+        slices = part(fit, "status" if name.startswith("unit_") else "n_obs").sizes
+        sizes = dict(slices)
+        sizes.update(dict.fromkeys(_EMPTY_DIMS[name], 0))
+        fit[name] = xr.Variable(tuple(sizes), np.empty(tuple(sizes.values())))
+    return fit
 
 
 def guarded(fit: xr.Dataset) -> xr.Dataset:

@@ -10,18 +10,6 @@ from xsrpde.parallel.slices import Output, Variables
 from xsrpde.regression import least_squares
 from xsrpde.studies.study import Study
 
-_LONG_NAMES = {
-    "coef": "coefficient",
-    "coef_se": "standard error of the coefficient",
-    "smoothing": "smoothing parameter",
-    "edf": "effective degrees of freedom",
-    "residual_std": "standard deviation of the noise",
-    "gcv": "generalized cross-validation score",
-    "n_obs": "observations used",
-    "anisotropy_angle": "direction of the strongest smoothing, in degrees anticlockwise from east",
-    "anisotropy_ratio": "ratio of the diffusion tensor's eigenvalues",
-    "correlation_range": "distance at which the field's correlation falls to 0.14",
-}
 _PREFIXES = {"field": "spatial field of ", "residual": "residual of ", "se": "standard error of "}
 
 
@@ -58,8 +46,7 @@ def with_derived(study: Study, results: Variables) -> Variables:
     }
     for name in ("field", "fitted", "residual", "residual_std"):
         results[name].attrs = quantity_attrs(study, name)
-    for name in _LONG_NAMES.keys() & results.keys():
-        results[name].attrs = {**results[name].attrs, "long_name": _LONG_NAMES[name]}
+    results["residual_std"].attrs["long_name"] = "standard deviation of the noise"
     return results
 
 

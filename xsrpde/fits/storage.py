@@ -5,18 +5,16 @@ from collections.abc import Collection, Hashable, Mapping
 from typing import Any
 
 import numpy as np
-import pyproj
-import shapely
 import xarray as xr
 
-from xsrpde.arrays import Geometry
 from xsrpde.fem.assembly import Coefficients
-from xsrpde.geometry.region import Region
-from xsrpde.geometry.triangulation import Triangulation
+from xsrpde.fits.identity import SITE_MAPPING, with_identity
+from xsrpde.fits.long_names import described
+from xsrpde.fits.parts import once, part, stored_crs
+from xsrpde.fits.ugrid import read_mesh, with_mesh
 from xsrpde.labelled.coordinates import Sites, find_sites
-from xsrpde.labelled.crs import crs_from_attrs, differ, parse_crs, surface_of
+from xsrpde.labelled.crs import differ, parse_crs
 from xsrpde.labelled.design import COVARIATE, Coding, Column
-from xsrpde.labelled.mesh import Mesh, assemble_mesh, region_of, triangulation_of
 from xsrpde.labelled.names import (
     FACE,
     GRID_MAPPING,
@@ -30,6 +28,7 @@ from xsrpde.labelled.names import (
 )
 from xsrpde.labelled.rasters import RASTER_DIMS, Grid, Raster
 from xsrpde.parallel.slices import Variables
+from xsrpde.regression.anisotropy import OUTPUTS
 from xsrpde.regression.status import Status
 from xsrpde.studies.settings import FieldSettings
 from xsrpde.studies.study import Study
@@ -41,7 +40,6 @@ STATUS_ATTRS = {
     "flag_values": np.array(list(Status), np.int8),
     "flag_meanings": " ".join(status.name.lower() for status in Status),
 }
-_SITE_MAPPING = "observation_crs"
 _PDE_DIMS = {
     "diffusion": (FACE, "pde_row", "pde_column"),
     "advection": (FACE, "pde_row"),
@@ -49,19 +47,12 @@ _PDE_DIMS = {
     "forcing": (FACE,),
     "dirichlet": (NODE,),
 }
-_TOPOLOGY = {
-    "cf_role": "mesh_topology",
-    "topology_dimension": 2,
-    "node_coordinates": f"{NODE}_x {NODE}_y",
-    "face_node_connectivity": "mesh_face_nodes",
-    "node_dimension": NODE,
-    "face_dimension": FACE,
-}
 
 
 def stamped(result: xr.Dataset, description: Mapping[str, Any]) -> xr.Dataset:
     """The result with its format, and what it says of itself."""
-    return result.assign_attrs(xsrpde_format=FORMAT, xsrpde_model=json.dumps(description))
+    stamp = {"xsrpde_format": FORMAT, "xsrpde_model": json.dumps(description)}
+    return described(result).assign_attrs(stamp)
 
 
 def description_of(result: Any, verb: str) -> dict[str, Any]:
@@ -79,83 +70,20 @@ def description_of(result: Any, verb: str) -> dict[str, Any]:
     return json.loads(result.attrs["xsrpde_model"])
 
 
-def part(result: xr.Dataset, name: str) -> xr.Variable:
-    """A variable that the result must have."""
-    if name not in result.variables:
-        raise ValueError(
-            f"This fit has lost its variable {name!r}. Keep all of a fit's variables together."
-        )
-    return result.variables[name].to_base_variable()
-
-
-def stored_crs(result: xr.Dataset, name: str = GRID_MAPPING) -> pyproj.CRS | None:
-    return crs_from_attrs(result[name].attrs) if name in result.variables else None
-
-
-def geometry_bytes(geometry: Geometry) -> np.ndarray:
-    """Well-known binary, which every file format can hold as an array."""
-    return np.frombuffer(geometry.wkb, np.uint8).copy()
-
-
-def stored_geometry(result: xr.Dataset, name: str) -> Geometry:
-    return shapely.from_wkb(part(result, name).values.astype(np.uint8).tobytes())
+def column_labels(dim: str, columns: Collection[str]) -> xr.Variable:
+    """With no columns these are numbers, because xvec cannot encode an empty array of objects."""
+    return labels(dim, columns) if len(columns) else xr.Variable(dim, np.empty(0))
 
 
 def with_coefficient_labels(fit: xr.Dataset, coding: Coding) -> xr.Dataset:
     dims = (COVARIATE, COVARIATE_TWIN)
-    return fit.assign_coords({dim: labels(dim, coding.columns) for dim in dims})
+    return fit.assign_coords({dim: column_labels(dim, coding.columns) for dim in dims})
 
 
 def misfit(residual: xr.Variable, points: Collection[Hashable]) -> xr.Variable:
     """Stored so that a fit whose slices were averaged can be told from a true one."""
     total = (residual**2).sum(list(points))
     return xr.Variable(total.dims, total.data, {"long_name": "sum of the squared residuals"})
-
-
-def with_mesh(result: xr.Dataset, mesh: Mesh) -> xr.Dataset:
-    """Add the mesh, by the UGRID conventions, and the boundary."""
-    x_attrs, y_attrs = _node_attrs(mesh)
-    connectivity = {"cf_role": "face_node_connectivity", "start_index": 0}
-    shore = geometry_bytes(region_of(mesh).polygon)
-    # As coordinates, so that arithmetic on a fit leaves them alone.
-    coords = {
-        f"{NODE}_x": (NODE, mesh.nodes[:, 0].copy(), x_attrs),
-        f"{NODE}_y": (NODE, mesh.nodes[:, 1].copy(), y_attrs),
-        "mesh_face_nodes": ((FACE, "mesh_corner"), mesh.triangles.copy(), connectivity),
-        "boundary_wkb": ("boundary_byte", shore, {"long_name": "boundary, as well-known binary"}),
-    }
-    result = result.assign_coords(coords).assign(mesh=xr.Variable((), np.int32(0), _TOPOLOGY))
-    on_nodes = [name for name, variable in result.data_vars.items() if NODE in variable.dims]
-    for name in on_nodes:
-        result[name].attrs.update(mesh="mesh", location="node")
-    result = with_grid_mapping(result, mesh.crs, [*on_nodes, f"{NODE}_x", f"{NODE}_y"])
-    return result.assign_attrs(Conventions="CF-1.9 UGRID-1.0")
-
-
-def _node_attrs(mesh: Mesh) -> tuple[dict[str, str], dict[str, str]]:
-    if triangulation_of(mesh).surface.curved:
-        return (
-            {"standard_name": "longitude", "units": "degrees_east"},
-            {"standard_name": "latitude", "units": "degrees_north"},
-        )
-    return (
-        {"standard_name": "projection_x_coordinate"},
-        {"standard_name": "projection_y_coordinate"},
-    )
-
-
-def read_mesh(result: xr.Dataset) -> Mesh:
-    crs = stored_crs(result)
-    nodes = np.column_stack([part(result, f"{NODE}_{axis}").values.ravel() for axis in "xy"])
-    corners = part(result, "mesh_face_nodes").transpose(..., "mesh_corner")
-    triangles = corners.values.astype(np.int32)
-    if triangles.max() + 1 != len(nodes):
-        raise ValueError(
-            f"This fit was cut along {NODE!r} or {FACE!r}, but its mesh must stay whole."
-        )
-    surface = surface_of(crs)
-    region = Region(stored_geometry(result, "boundary_wkb"), surface)
-    return assemble_mesh(Triangulation(nodes, triangles, surface), crs, region)
 
 
 def write_study(study: Study, results: Mapping[str, xr.Variable]) -> xr.Dataset:
@@ -179,8 +107,12 @@ def write_study(study: Study, results: Mapping[str, xr.Variable]) -> xr.Dataset:
         "coding": coding_description(study.coding),
         "sites": sites,
         "varies": _varying(study),
+        "raster_levels": {
+            name: own.column.levels for name, own in study.rasters.items() if own.column.levels
+        },
+        "operator": [name for name in _PDE_DIMS if f"pde_{name}" in fit],
     }
-    return stamped(fit, description)
+    return with_identity(stamped(fit, description))
 
 
 def _input_variables(study: Study, residual: xr.Variable) -> Variables:
@@ -210,7 +142,7 @@ def _with_sites_crs(fit: xr.Dataset, study: Study) -> xr.Dataset:
     """The observations keep their own CRS, under a second name if it is not the mesh's."""
     sites = study.sites
     apart = differ(sites.crs, study.mesh.crs) or sites.factor != 1
-    mapping = _SITE_MAPPING if apart else GRID_MAPPING
+    mapping = SITE_MAPPING if apart else GRID_MAPPING
     on_sites = [name for name in ("fitted", "residual", "observed") if name in fit]
     return with_grid_mapping(fit, sites.crs, on_sites, sites.factor, mapping)
 
@@ -243,21 +175,20 @@ def _raster_variables(raster: Raster, key: str, name: str) -> Variables:
     }
 
 
-def _read_raster(fit: xr.Dataset, key: str) -> Raster:
+def _read_raster(fit: xr.Dataset, key: str) -> Raster | None:
+    """None if there is none, or if fits were joined whose rasters are on different grids."""
+    if key not in fit:
+        return None
     cell_dims = (f"{key}_row", f"{key}_column")
     stored = part(fit, key).transpose(..., *cell_dims)
     values = xr.Variable((*stored.dims[:-2], *RASTER_DIMS), stored.data)
     levels = json.loads(stored.attrs["levels"])
     column = Column(values, None if levels is None else tuple(levels))
-    x, y = (_fixed(part(fit, f"{key}_{axis}"), cell_dims).values for axis in "xy")
+    x, y = (once(fit, f"{key}_{axis}", cell_dims) for axis in "xy")
+    if x is None or y is None or np.isnan(x).all():
+        return None
     crs = parse_crs(stored.attrs["source_crs"] or None)
     return Raster(column, Grid(x, y, crs), {})
-
-
-def _fixed(variable: xr.Variable, dims: tuple[str, ...]) -> xr.Variable:
-    """The variable over `dims` alone. Concatenating fits repeats it along others."""
-    first = variable.isel({dim: 0 for dim in variable.dims if dim not in dims})
-    return first.transpose(*dims, missing_dims="ignore").compute()
 
 
 def sizes_description(sizes: Mapping[Hashable, int]) -> list[tuple[str, int]]:
@@ -295,11 +226,11 @@ def read_study(
     own_names = description.get("own_names", ())
     ours = [name for name in fit.coords if is_reserved(name, own_names)]
     attrs = {key: response.attrs[key] for key in ("units", "long_name") if key in response.attrs}
-    rasters = {
-        name: _read_raster(fit, f"raster_{index}")
-        for index, name in enumerate(coding.names)
-        if f"raster_{index}" in fit
-    }
+    rasters = {}
+    for index, name in enumerate(coding.names):
+        raster = _read_raster(fit, f"raster_{index}")
+        if raster is not None:
+            rasters[name] = raster
     return Study(
         mesh=mesh,
         sites=_read_sites(fit, description["sites"]["names"], points, on_the_mesh),
@@ -328,12 +259,33 @@ def _check_whole(fit: xr.Dataset, sizes: Mapping[str, int]) -> None:
 
 
 def _read_operator(fit: xr.Dataset) -> Coefficients:
-    stored = {
-        name: _fixed(part(fit, f"pde_{name}"), dims).values
-        for name, dims in _PDE_DIMS.items()
-        if f"pde_{name}" in fit
-    }
+    """A map does not need it, so what is wrong with it is left to `check_operator`."""
+    stored = {}
+    for name, dims in _PDE_DIMS.items():
+        values = once(fit, f"pde_{name}", dims) if f"pde_{name}" in fit else None
+        # It is all NaN in a slice that was joined to a fit that has this coefficient.
+        if values is not None and not np.isnan(values).all():
+            stored[name] = values
     return Coefficients(**stored)
+
+
+def check_operator(fit: xr.Dataset, verb: str) -> None:
+    """Refuse a fit that could not be solved again as it was: its operator and its weights."""
+    description = description_of(fit, verb)
+    for name in description.get("operator", ()):
+        part(fit, f"pde_{name}")
+    stored = [name for name in _PDE_DIMS if f"pde_{name}" in fit]
+    operators_differ = any(once(fit, f"pde_{name}", _PDE_DIMS[name]) is None for name in stored)
+    estimated = [name for own in description.get("estimate", ()) for name in OUTPUTS[own]]
+    others = {name for names in OUTPUTS.values() for name in names} - set(estimated)
+    if "weights" not in description.get("extras", ()):
+        others.add("observation_weights")
+    if operators_differ or any(fit[name].notnull().any() for name in others & set(fit.variables)):
+        raise ValueError(
+            "This result was joined from fits that differ in their operator, or in having "
+            "weights, so it has no standard errors or tests. Call the verb on each fit, and join "
+            "what it returns."
+        )
 
 
 def _read_sites(
@@ -343,6 +295,6 @@ def _read_sites(
     claimed = tuple(dim for dim in on_the_mesh.all_sizes if dim not in points)
     if len(names) != 2 or not all(name in fit.variables for name in names):
         return Sites(on_the_mesh.raw_x, on_the_mesh.raw_y, on_the_mesh.crs, (), claimed)
-    crs = stored_crs(fit, _SITE_MAPPING if _SITE_MAPPING in fit.variables else GRID_MAPPING)
+    crs = stored_crs(fit, SITE_MAPPING if SITE_MAPPING in fit.variables else GRID_MAPPING)
     axes = xr.Dataset({name: part(fit, name) for name in names})
     return find_sites(axes, x=names[0], y=names[1], crs=crs, claimed=claimed)

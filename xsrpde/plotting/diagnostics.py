@@ -13,12 +13,14 @@ from scipy import special
 from xsrpde.aliases import Axes
 from xsrpde.arrays import Array
 from xsrpde.canvas import Canvas, axes_or_new
-from xsrpde.fits.storage import description_of, read_mesh
+from xsrpde.fits.storage import description_of
+from xsrpde.fits.ugrid import read_mesh
 from xsrpde.labelled.mesh import Mesh, region_of
 from xsrpde.models.field.model import FieldModel
 from xsrpde.models.field.smoothing import criterion_curve
+from xsrpde.parallel.compute import computed
 from xsrpde.plotting.maps import COLOUR_BAR_BOX, colour_limits, draw_boundary, quantity_label
-from xsrpde.plotting.panels import PanelAxes, Style, flat_axes, one_slice, text
+from xsrpde.plotting.panels import PanelAxes, Style, flat_axes, labels_along, one_slice, text
 
 if TYPE_CHECKING:
     from matplotlib.collections import PathCollection
@@ -39,7 +41,8 @@ def residuals(fit: xr.Dataset, ax: PanelAxes, style: Style) -> list[PathCollecti
     """Against the fitted values, against normal quantiles, and on the map if there is a mesh."""
     has_mesh = "mesh" in fit
     axes = _row_of_axes(ax, count=3 if has_mesh else 2)
-    residual = fit["residual"].compute()
+    fit = computed(fit, None, ["residual", "fitted"])  # together, so that a lazy fit runs once
+    residual = fit["residual"]
     shown = _thinned(residual)
 
     def at_shown(name: str) -> Array:
@@ -171,7 +174,7 @@ def unit_slopes(fit: xr.Dataset, ax: Axes | None, style: Style) -> ErrorbarConta
 def _label_units(ax: Axes, units: xr.DataArray, positions: Array) -> None:
     step = math.ceil(len(positions) / _MAX_TICKS)
     ticks = positions[::step]
-    names = units.to_index()[ticks].astype(str)
+    names = np.array(labels_along(units, units.dims[0]))[ticks]
     labels = [text(name).removesuffix(" 00:00:00") for name in names]
     longest = max(len(label) for label in labels)
     is_crowded = len(labels) * (longest + 1) > _AXIS_LETTERS

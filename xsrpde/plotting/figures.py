@@ -9,8 +9,9 @@ import xarray as xr
 from xsrpde.aliases import Labelled
 from xsrpde.fits.storage import description_of
 from xsrpde.messages import check_choice
+from xsrpde.parallel.compute import computed
 from xsrpde.plotting import curves, diagnostics, maps, tests
-from xsrpde.plotting.panels import PanelAxes, Style
+from xsrpde.plotting.panels import MAX_PANELS, PanelAxes, Style
 from xsrpde.verbs.dispatch import restored
 
 #: Takes the result, the axes and the style. Figures differ in how many axes they take, and in
@@ -66,12 +67,21 @@ _FIGURES: dict[str, dict[str, _Figure]] = {
 
 
 def plot(result: Labelled, kind: str | None, ax: PanelAxes, style: Style) -> Any:
+    result = restored(result, "plot")
     figures = _FIGURES[description_of(result, "plot")["kind"]]
     if kind is None:
         kind = _default_figure(result, figures)
     check_choice("kind", kind, figures)
     draw = figures[kind]
-    return draw(restored(result, "plot"), ax, style)
+    return draw(_in_memory(result), ax, style)
+
+
+def _in_memory(result: xr.Dataset) -> xr.Dataset:
+    """A lazy result is computed once, and not for each panel, unless it is too large to draw."""
+    if any(result[name].size > MAX_PANELS for name in ("status", "pvalue") if name in result):
+        return result
+    wanted = [name for name in result.variables if not str(name).startswith("raster_")]
+    return computed(result, None, wanted)
 
 
 def _default_figure(result: Labelled, figures: dict[str, _Figure]) -> str:

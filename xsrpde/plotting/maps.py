@@ -18,7 +18,8 @@ from xsrpde.aliases import Axes
 from xsrpde.arrays import Array, finite_rows
 from xsrpde.canvas import Canvas
 from xsrpde.fits.maps import PredictOptions
-from xsrpde.fits.storage import description_of, read_mesh
+from xsrpde.fits.storage import description_of
+from xsrpde.fits.ugrid import read_mesh
 from xsrpde.geometry import globe
 from xsrpde.geometry.polygons import polygon_parts, size_of
 from xsrpde.labelled.mesh import Mesh, region_of, triangulation_of
@@ -124,9 +125,9 @@ def draw_stations(canvas: Canvas, fit: xr.Dataset) -> None:
 def colour_limits(values: Array, style: Style, centred: bool = False) -> Style:
     """The style, with one colour scale for all the panels. A `centred` one is white at zero."""
     known = values[np.isfinite(values)]
+    robust = style.pop("robust", False)
     if "norm" in style or len(known) == 0:
         return style
-    robust = style.pop("robust", False)
     low, high = np.quantile(known, _ROBUST_QUANTILES if robust else (0, 1))
     if centred:
         reach = max(-low, high)
@@ -219,7 +220,7 @@ def nodal_map(
         return artist
 
     slice_dims = [dim for dim in values.dims if dim != NODE]
-    return map_panels(result.assign({name: values}), values, slice_dims, ax, style, draw)
+    return map_panels(result.assign({name: values.variable}), values, slice_dims, ax, style, draw)
 
 
 def _unit_maps(fit: xr.Dataset, ax: PanelAxes, style: Style) -> Collection | Array:

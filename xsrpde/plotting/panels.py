@@ -46,10 +46,17 @@ def one_slice(slices: xr.DataArray) -> None:
         )
 
 
+def labels_along(result: xr.Dataset | xr.DataArray, dim: Hashable) -> list[str]:
+    """As text. A stacked dimension's labels name each of its levels."""
+    index = result.get_index(dim)
+    levels = [index.get_level_values(level).astype(str) for level in range(index.nlevels)]
+    return [", ".join(parts) for parts in zip(*levels, strict=True)]
+
+
 def panel_title(result: xr.Dataset, position: dict[Hashable, int]) -> str:
     parts = []
     for dim, index in position.items():
-        label = result.get_index(dim).astype(str)[index]
+        label = labels_along(result, dim)[index]
         # A name or a date explains itself, and a bare number does not.
         is_name_or_date = result[dim].dtype.kind in "OUM"
         parts.append(label if is_name_or_date else f"{dim} = {label}")

@@ -2,21 +2,22 @@
 
 import html
 from collections.abc import Mapping
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from xsrpde.aliases import Labelled
-from xsrpde.fits.storage import description_of, read_mesh
+from xsrpde.fits.storage import description_of
+from xsrpde.fits.ugrid import read_mesh
 from xsrpde.labelled.crs import crs_name, length_unit
 from xsrpde.labelled.design import COVARIATE
 from xsrpde.labelled.mesh import triangulation_of
 from xsrpde.labelled.names import NODE
 from xsrpde.regression.families import FAMILIES, GAUSSIAN
 from xsrpde.regression.status import Status
-from xsrpde.verbs.dispatch import MODELS
+from xsrpde.verbs.dispatch import MODELS, checked
 
 _MAX_ROWS = 30
 _TABLE_FORMAT: dict[str, Any] = {"float_format": "{:.4g}".format, "max_rows": _MAX_ROWS}
@@ -95,8 +96,8 @@ def _html_heading(heading: str) -> str:
 
 
 def summarise(result: Labelled) -> Summary:
+    result = checked(result, "summary")
     description = description_of(result, "summary")
-    result = cast(xr.Dataset, result)  # only a Dataset has a description
     match description["kind"]:
         case "test":
             return _test(result)

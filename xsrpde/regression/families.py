@@ -11,12 +11,15 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import special
 
+from xsrpde.arrays import Array
+
 NEVER = 750.0  # a linear predictor this large stands for a mean at the very end of its range
 WIDEST_OFFSET = 35.0  # its range in one slice: means that differ by more cannot be weighed together
 
 _LARGEST_EXPONENT = 700  # exp overflows soon after
 _SMALLEST_MEAN = 1e-100
 _LARGEST_PROBABILITY = 1 - 1e-13
+_NORMAL_SCORES = special.ndtri((np.arange(200) + 0.5) / 200)  # equally likely values
 _WHOLE = 1e-6  # how far from a whole number rounding may leave a count
 
 
@@ -72,6 +75,10 @@ class Family:
     def _weights(self, mean: Any) -> Any:
         """`slope² / variance`. Each family cancels it by hand, because the square can overflow."""
         raise NotImplementedError
+
+    def tempered(self, mean: Array, se: Array) -> Array:
+        """The delta method's standard error of a mean, corrected where it cannot be right."""
+        return se
 
     def faults(self, response: Any, trials: Any) -> dict[str, Any]:
         """Where the response is impossible, by the reason."""
@@ -172,6 +179,29 @@ class Binomial(Family):
 
     def _weights(self, mean: Any) -> Any:
         return self.variance(mean)
+
+    def tempered(self, mean: Array, se: Array) -> Array:
+        """The delta method takes the logit as straight, so far from the data it passes even 0.5.
+
+        As the logit's own standard error grows from 1 to 2, this turns from the delta method to
+        the true spread of a probability whose logit is normal.
+        """
+        spread = se / np.maximum(self.slope(mean), _SMALLEST_MEAN)
+        wide = spread > 1
+        spread = spread[wide]
+        centre = self.link(self.inside(mean[wide]))
+        total = np.zeros(len(centre))
+        total_square = np.zeros(len(centre))
+        for score in _NORMAL_SCORES:
+            departure = self.mean(centre + score * spread) - mean[wide]
+            total += departure
+            total_square += departure**2
+        count = len(_NORMAL_SCORES)
+        exact = np.sqrt(np.maximum(total_square / count - (total / count) ** 2, 0))
+        share = np.minimum(spread - 1, 1)
+        se = se.copy()
+        se[wide] = (1 - share) * se[wide] + share * exact
+        return se
 
     def faults(self, response: Any, trials: Any) -> dict[str, Any]:
         faults = _count_faults(response, trials)

@@ -14,7 +14,8 @@ import xarray as xr
 from xsrpde.aliases import Labelled
 from xsrpde.arrays import Array
 from xsrpde.fits.hypotheses import RESAMPLE, Request
-from xsrpde.fits.storage import stamped, with_mesh
+from xsrpde.fits.storage import stamped
+from xsrpde.fits.ugrid import with_mesh
 from xsrpde.geometry.locate import Located, nearest_corner
 from xsrpde.inference.adjust import adjusted
 from xsrpde.inference.two_sample import STATISTICS, TwoSample

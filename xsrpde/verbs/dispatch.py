@@ -7,10 +7,13 @@ import xarray as xr
 
 from xsrpde.aliases import Labelled, Terms
 from xsrpde.fits import regions
+from xsrpde.fits.identity import check_one_model, recognised
+from xsrpde.fits.long_names import described
 from xsrpde.fits.maps import PredictOptions
 from xsrpde.fits.model import Model
 from xsrpde.fits.regions import AggregateOptions
-from xsrpde.fits.storage import description_of, read_mesh
+from xsrpde.fits.storage import description_of
+from xsrpde.fits.ugrid import read_mesh
 from xsrpde.labelled.mesh import Mesh
 from xsrpde.messages import check_choice
 from xsrpde.models.density.model import DensityModel
@@ -50,8 +53,15 @@ def model_asked_for(options: FitOptions) -> Model:
 
 def model_of(result: Labelled, verb: str) -> tuple[Model, xr.Dataset]:
     """The model that made a result, and the result; or an error if the verb does not apply."""
-    kind = _checked_kind(result, verb)
-    return MODELS[kind], cast(xr.Dataset, result)
+    dataset = checked(result, verb)
+    return MODELS[_checked_kind(dataset, verb)], dataset
+
+
+def checked(result: Labelled, verb: str) -> xr.Dataset:
+    """Any result, if it is one and is of one model."""
+    dataset = cast(xr.Dataset, recognised(result))
+    check_one_model(dataset, description_of(dataset, verb))
+    return dataset
 
 
 def _checked_kind(result: Labelled, verb: str, other_kinds: Sequence[str] = ()) -> str:
@@ -65,8 +75,8 @@ def _checked_kind(result: Labelled, verb: str, other_kinds: Sequence[str] = ()) 
 
 def restored(result: Labelled, verb: str) -> xr.Dataset:
     """Any result, with a user's sort or squeeze undone."""
-    model = MODELS.get(description_of(result, verb)["kind"])
-    dataset = cast(xr.Dataset, result)
+    dataset = checked(result, verb)
+    model = MODELS.get(description_of(dataset, verb)["kind"])
     return dataset if model is None else model.restore(dataset, verb)
 
 
@@ -78,19 +88,20 @@ def fit(data: Labelled, response: Any, covariates: Terms, options: FitOptions) -
 
 def predict(result: Labelled, options: PredictOptions) -> xr.Dataset:
     model, dataset = model_of(result, "predict")
-    return model.predict(dataset, options)
+    return described(model.predict(dataset, options))
 
 
 def aggregate(result: Labelled, options: AggregateOptions) -> xr.Dataset:
     model, dataset = model_of(result, "aggregate")
-    return regions.named(model.aggregate(dataset, options))
+    return described(regions.named(model.aggregate(dataset, options)))
 
 
 def leave_one_out(result: Labelled, progress: bool | None) -> xr.Dataset:
     model, dataset = model_of(result, "leave_one_out")
-    return model.leave_one_out(dataset, progress)
+    return described(model.leave_one_out(dataset, progress))
 
 
 def mesh(result: Labelled) -> Mesh:
+    result = recognised(result)
     _checked_kind(result, "mesh", ["compare"])
     return read_mesh(cast(xr.Dataset, result))

@@ -8,8 +8,10 @@ import xarray as xr
 
 from xsrpde.aliases import Labelled, Terms
 from xsrpde.fits.hypotheses import Fitted, Method, Request
+from xsrpde.fits.identity import recognised
 from xsrpde.fits.model import Model
 from xsrpde.fits.restoring import guarded
+from xsrpde.fits.storage import check_operator
 from xsrpde.labelled.names import is_result
 from xsrpde.messages import check_choice, listing
 from xsrpde.studies.arguments import FitOptions
@@ -26,10 +28,13 @@ def test(
     data: Labelled, response: Any, covariates: Terms, request: Request, given: Mapping[str, Any]
 ) -> xr.Dataset:
     options = fit_options(given, request)
+    if response is None:
+        data = recognised(data)
     if is_result(data):
         _refuse_fitting(response, covariates, given)
         model, result = model_of(data, "test")
         fit = model.restore(result, "test")
+        check_operator(fit, "test")
         return run_test(model, model.read_study(fit, "test"), lambda: guarded(fit), request)
     model = model_asked_for(options)
     study = model.prepare(data, response, covariates, options)

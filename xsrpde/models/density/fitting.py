@@ -8,8 +8,10 @@ import xarray as xr
 
 from xsrpde.aliases import Labelled, Seed, SmoothingLike
 from xsrpde.arrays import Array, Sparse
+from xsrpde.fits.identity import with_identity
 from xsrpde.fits.reporting import warn_once
-from xsrpde.fits.storage import STATUS_ATTRS, stamped, with_mesh
+from xsrpde.fits.storage import STATUS_ATTRS, stamped
+from xsrpde.fits.ugrid import with_mesh
 from xsrpde.geometry.locate import basis_matrix
 from xsrpde.labelled.crs import area_unit
 from xsrpde.labelled.events import Events, Where, read_events
@@ -104,7 +106,7 @@ def density(
         "smoothing": "cv" if searches(asked) else None,
         "response": "events",
     }
-    return stamped(with_mesh(result, events.placed.mesh), description)
+    return with_identity(stamped(with_mesh(result, events.placed.mesh), description))
 
 
 def _groups(events: Events, space: FieldSpace, n_folds: int | None, seed: int) -> list[_Group]:

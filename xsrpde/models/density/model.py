@@ -4,10 +4,12 @@ import numpy as np
 import xarray as xr
 
 from xsrpde.arrays import Array, Geometry
-from xsrpde.fits.maps import PredictOptions, on_target, place_target
+from xsrpde.fits.maps import PredictOptions, check_map_size, on_target, place_target
 from xsrpde.fits.model import Model
-from xsrpde.fits.regions import AREA, REGION, AggregateOptions, Regions
-from xsrpde.fits.storage import description_of, part, read_mesh
+from xsrpde.fits.parts import part
+from xsrpde.fits.regions import AREA, REGION, AggregateOptions, Regions, labelled_areas
+from xsrpde.fits.storage import description_of
+from xsrpde.fits.ugrid import read_mesh
 from xsrpde.geometry.locate import Located, interpolate
 from xsrpde.labelled.mesh import Mesh, region_of, triangulation_of
 from xsrpde.labelled.names import NODE, carried_coords
@@ -35,6 +37,9 @@ class DensityModel(Model):
         groups = dict(result["status"].sizes)
         target = read_target(options.target, options.resolution, mesh)
         nodal = part(result, "density")
+        lazy = target.chunks or nodal.chunks
+        if not lazy:
+            check_map_size(groups, target.sites.sizes)
         found = map_slices(
             _evaluate,
             {"nodal": nodal, **place_target(target, mesh)},
@@ -53,7 +58,7 @@ class DensityModel(Model):
             attrs = result["intensity" if name == "intensity" else "density"].attrs
             values.attrs = {key: attrs[key] for key in ("long_name", "units") if key in attrs}
         labelled = on_target(maps, target, carried_coords(result, groups))
-        return labelled if target.chunks or nodal.chunks else computed(labelled, options.progress)
+        return labelled if lazy else computed(labelled, options.progress)
 
     def aggregate(self, result: xr.Dataset, options: AggregateOptions) -> xr.Dataset:
         """The expected count in each polygon, or its mean intensity."""
@@ -74,7 +79,7 @@ class DensityModel(Model):
         prediction = xr.Variable((*group_dims, REGION), shares) * part(result, "n_obs")
         long_name = "expected events"
         scale, unit = stated_area(mesh)
-        area = xr.Variable(REGION, np.array(areas) / scale, {"units": unit} if unit else {})
+        area = labelled_areas(np.array(areas) / scale, unit)
         if options.how == "mean":
             prediction = prediction / area.where(area > 0)
             long_name = "mean intensity"

@@ -8,7 +8,7 @@ import xarray as xr
 from xsrpde.arrays import Array, row
 from xsrpde.fem.splines import Splines
 from xsrpde.fits.hypotheses import TERM, Fitted, Request, Tested, labelled_test
-from xsrpde.fits.storage import part
+from xsrpde.fits.parts import part
 from xsrpde.inference.hypothesis import Resampler
 from xsrpde.models.functional.core.curves import CurveDesign, standardise, usable_curves
 from xsrpde.models.functional.core.freedman_lane import EqualVariance, FreedmanLane

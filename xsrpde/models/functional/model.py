@@ -8,9 +8,9 @@ import xarray as xr
 from xsrpde.aliases import Labelled, Terms
 from xsrpde.fits.maps import PredictOptions
 from xsrpde.fits.model import Model
+from xsrpde.fits.parts import part
 from xsrpde.fits.residuals import Residuals
 from xsrpde.fits.restoring import guarded, with_coefficients_in_order
-from xsrpde.fits.storage import part
 from xsrpde.labelled.alignment import aligned_along, check_same_slice
 from xsrpde.labelled.design import COVARIATE, Column
 from xsrpde.labelled.frames import as_dataset_of_sites

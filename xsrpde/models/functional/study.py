@@ -9,17 +9,17 @@ import xarray as xr
 
 from xsrpde.arrays import Array
 from xsrpde.fem.splines import Splines
+from xsrpde.fits.identity import with_identity
+from xsrpde.fits.parts import part, stored_crs
 from xsrpde.fits.storage import (
     STATUS_ATTRS,
     coding_description,
     description_of,
     misfit,
-    part,
     read_coding,
     read_covariates,
     sizes_description,
     stamped,
-    stored_crs,
     with_coefficient_labels,
 )
 from xsrpde.labelled.coordinates import Sites, find_sites
@@ -28,6 +28,7 @@ from xsrpde.labelled.names import MISFIT, carried_coords, is_reserved, with_grid
 from xsrpde.labelled.observations import Observations, check_used_values, missing_covariate
 from xsrpde.labelled.times import SPLINE, as_days, knots_for, time_axis
 from xsrpde.labelled.values import variable_named
+from xsrpde.limits import MAX_LEVELS
 from xsrpde.messages import listing
 from xsrpde.models.functional.core.series import MIN_POINTS
 from xsrpde.options import Functional
@@ -183,7 +184,14 @@ def _groups(observations: Observations, model: Functional) -> Column:
         return Column(xr.Variable((), 0.0))
     variable_named(observations.data, model.groups, "groups")
     labels = _fixed_in_time(observations, model.groups, model)
-    return Column.read(labels, "groups", categorical=True)
+    groups = Column.read(labels, "groups", categorical=True)
+    n_groups = len(groups.levels or ())
+    if n_groups > MAX_LEVELS:
+        raise ValueError(
+            f"{model.groups!r} makes {n_groups:,} groups, and the limit is {MAX_LEVELS}. "
+            "Merge some of them."
+        )
+    return groups
 
 
 def _fixed_in_time(observations: Observations, name: Any, model: Functional) -> xr.Variable:
@@ -272,7 +280,7 @@ def write_curves(study: CurveStudy, results: Variables) -> xr.Dataset:
         "coding": coding_description(study.coding),
         "points": sizes_description(study.points),
     }
-    return stamped(fit, description)
+    return with_identity(stamped(fit, description))
 
 
 def read_curves(fit: xr.Dataset, verb: str) -> CurveStudy:

@@ -10,9 +10,10 @@ import xarray as xr
 from xsrpde.arrays import Array
 from xsrpde.fits.reporting import mesh_notes, warn_once
 from xsrpde.fits.results import with_derived
-from xsrpde.fits.storage import COVARIATE_TWIN, geometry_bytes, write_study
+from xsrpde.fits.storage import COVARIATE_TWIN, column_labels, write_study
+from xsrpde.fits.ugrid import geometry_bytes
 from xsrpde.labelled.design import COVARIATE
-from xsrpde.labelled.names import NODE, RANDOM, UNIT_POSITION, labels
+from xsrpde.labelled.names import NODE, RANDOM, UNIT_POSITION
 from xsrpde.messages import listing
 from xsrpde.models.mixed.core.iteration import iterate
 from xsrpde.models.mixed.core.problem import MixedProblem, Solution
@@ -154,7 +155,7 @@ def _stacked(found: list[Found], name: str, output: Output) -> Array:
 def _with_units(fit: xr.Dataset, study: MixedStudy) -> xr.Dataset:
     """The coordinates that tie slopes, rows and nodes to their units."""
     random = np.array(study.coding.columns, object)[study.order[: study.n_random]]
-    coords: dict[str, Any] = {RANDOM: labels(RANDOM, random)}
+    coords: dict[str, Any] = {RANDOM: column_labels(RANDOM, random)}
     meshes = study.meshes
     if meshes is not None or "unit" in study.extras:
         coords[UNIT_POSITION] = (study.unit, np.arange(len(study.labels)))
@@ -182,6 +183,7 @@ def _report(fit: xr.Dataset, study: MixedStudy) -> None:
         )
     if not study.meshes:
         n_units = (fit["unit_n_obs"] > 0).sum([study.unit])
-        per_unit = fit[["field"]].assign(edf=fit["edf"] / n_units, n_obs=fit["unit_n_obs"])
+        edf = fit["edf"] / n_units
+        per_unit = fit[["field"]].assign(edf=edf.variable, n_obs=fit["unit_n_obs"].variable)
         notes += mesh_notes(per_unit, study)
     warn_once(notes)

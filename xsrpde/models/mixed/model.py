@@ -11,11 +11,13 @@ import xarray as xr
 from xsrpde.aliases import Labelled, Terms
 from xsrpde.fits import residuals
 from xsrpde.fits.model import Model, Work
+from xsrpde.fits.parts import part
 from xsrpde.fits.regions import AggregateOptions, Regions
 from xsrpde.fits.reopened import Fit
 from xsrpde.fits.residuals import Residuals
 from xsrpde.fits.restoring import laid_out, with_coefficients_in_order
-from xsrpde.fits.storage import description_of, read_coding, read_mesh, read_study, stored_geometry
+from xsrpde.fits.storage import description_of, read_coding, read_study
+from xsrpde.fits.ugrid import read_mesh, stored_geometry
 from xsrpde.labelled.design import COVARIATE
 from xsrpde.labelled.names import NODE, RANDOM, UNIT_POSITION
 from xsrpde.labelled.observations import read_observations
@@ -78,11 +80,11 @@ class MixedModel(Model):
             )
         if restored.sizes.get(RANDOM) != study.n_random:
             raise ValueError(f"This fit was cut along {RANDOM!r}, which it needs whole.")
-        if "node_unit" not in restored.variables:
+        if unit in part(restored, "field").dims:  # the units share one mesh
             return study
         shores = shapely.get_parts(stored_geometry(restored, "unit_boundaries"))
         units = pd.Index(restored[unit].values)
-        node_unit = units.get_indexer(pd.Index(restored["node_unit"].values))
+        node_unit = units.get_indexer(pd.Index(part(restored, "node_unit").values))
         return replace(study, meshes=UnitMeshes(study.mesh, node_unit, shores))
 
     def each_field(self, fit: Fit, work: Work) -> xr.Dataset:

@@ -107,7 +107,7 @@ def _report(fit: xr.Dataset, study: SpaceTimeStudy) -> None:
             f"{study.name!r} has invalid values, or too few at two or more times, "
             "so nothing can be fitted."
         )
-    per_spline = fit[["field", "n_obs"]].assign(edf=fit["edf"] / fit.sizes[SPLINE])
+    per_spline = fit[["field", "n_obs"]].assign(edf=fit["edf"].variable / fit.sizes[SPLINE])
     notes = mesh_notes(per_spline, study)
     if failed.any():
         notes.append(f"{failed.sum()} slices could not be fitted; see `status`.")
