@@ -32,8 +32,8 @@ Polygons: TypeAlias = gpd.GeoDataFrame | gpd.GeoSeries | shapely.Geometry | File
 #: A grid of values, or a file of one.
 RasterLike: TypeAlias = Labelled | FilePath
 
-#: A raster for each covariate that needs one.
-Rasters: TypeAlias = Mapping[str, RasterLike]
+#: A raster for each covariate that needs one. On a map, a number or a label holds it constant.
+Rasters: TypeAlias = Mapping[str, RasterLike | float]
 
 #: Where to predict: a grid, stations, points, or a table or a file of them.
 Places: TypeAlias = Labelled | pd.DataFrame | Polygons | Mapping[str, ArrayLike]

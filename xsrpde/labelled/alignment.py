@@ -7,13 +7,16 @@ import pandas as pd
 import xarray as xr
 
 from xsrpde.arrays import Array
+from xsrpde.labelled.zones import index_in_utc, labels_in_utc, values_in_utc
 from xsrpde.messages import listing, warn
 
 _ROUNDING = 1e-6  # of the largest label; single precision loses a tenth of that
 
 
 def positions(own: pd.Index, labels: Array) -> Array:
-    """Where each label is in `own`, or -1. Floats may differ by rounding."""
+    """Where each label is in `own`, or -1. Floats may differ by rounding, and times by zone."""
+    own = index_in_utc(own)
+    labels = labels_in_utc(labels)
     if len(own) == len(labels) and (own == labels).all():
         return np.arange(len(own))
     if not own.is_unique:
@@ -61,7 +64,7 @@ def aligned_along(
         return values
 
     wanted = data[dim]
-    labels = np.atleast_1d(wanted.values)
+    labels = np.atleast_1d(values_in_utc(wanted))
     found = positions(own, labels)
     if (found < 0).any():
         lacking = labels[found.argmin()]
@@ -79,7 +82,7 @@ def on_labels_of(data: xr.Dataset, array: xr.DataArray, role: str) -> xr.Variabl
     shared_dims = [dim for dim in array.dims if dim in data.dims]
     for dim in shared_dims:
         if dim in array.indexes and dim in data.indexes:
-            values = _reindexed(values, dim, array.indexes[dim], data[dim].values, role)
+            values = _reindexed(values, dim, array.indexes[dim], values_in_utc(data[dim]), role)
         elif array.sizes[dim] != data.sizes[dim]:
             raise ValueError(
                 f"{role} does not line up with the data: it has {array.sizes[dim]:,} steps of "
@@ -116,8 +119,8 @@ def check_same_slice(
         was_selected = dim in coords and coords[dim].ndim == 0
         if not was_selected or dim not in fitted.variables:
             continue
-        selected = coords[dim].values
-        labels = np.atleast_1d(fitted[dim].values)
+        selected = values_in_utc(coords[dim])
+        labels = np.atleast_1d(values_in_utc(fitted[dim]))
         differs = positions(pd.Index(np.atleast_1d(selected)), labels) < 0
         if differs.any():
             raise ValueError(

@@ -102,10 +102,10 @@ def _evaluate(value: OperatorPart, name: str, mesh: Mesh, xy: Array) -> Array:
     """The coefficient at the points, which are its first axis, in the mesh's own directions."""
     values, source = _components(value, name, mesh, xy)
     shape = values.shape[1:]
-    allowed = _SHAPES.get(name, (_SCALAR,))
-    if shape not in allowed:
-        wanted = " or ".join(_SHAPE_NAMES[choice] for choice in allowed)
-        raise ValueError(f"{name} must have {wanted} at each place, but has the shape {shape}.")
+    if shape not in _SHAPES.get(name, (_SCALAR,)):
+        raise ValueError(
+            f"{name} must have {_wanted(name)} at each place, but has the shape {shape}."
+        )
     if shape == _SCALAR or not differ(source, mesh.crs):
         return values
 
@@ -116,13 +116,17 @@ def _evaluate(value: OperatorPart, name: str, mesh: Mesh, xy: Array) -> Array:
     return rotation @ values @ transposed(rotation)
 
 
+def _wanted(name: str) -> str:
+    return " or ".join(_SHAPE_NAMES[shape] for shape in _SHAPES.get(name, (_SCALAR,)))
+
+
 def _components(value: object, name: str, mesh: Mesh, xy: Array) -> tuple[Array, pyproj.CRS | None]:
     """The values, and the CRS along whose axes their components lie, if they are a raster's."""
     if _is_raster(value):
         return _sampled(value, name, mesh, xy)
     if callable(value):
         value = value(xy[:, 0].copy(), xy[:, 1].copy())  # copies, in case it writes to them
-    if isinstance(value, tuple | list) and len(value) <= 2:
+    if isinstance(value, tuple | list) and len(value) in (1, 2):
         return _stacked(value, name, mesh, xy)
     try:
         values = np.asarray(value, float)
@@ -130,6 +134,8 @@ def _components(value: object, name: str, mesh: Mesh, xy: Array) -> tuple[Array,
         raise TypeError(
             f"{name} must be a constant, a function of (x, y) or a raster, not {value!r}."
         ) from None
+    if values.size == 0:
+        raise ValueError(f"{name} is empty. Give it {_wanted(name)}, or leave it out.")
     return _at_each_point(values, len(xy)), None
 
 

@@ -5,36 +5,30 @@ A raster is never reprojected. The points at which it is wanted go into its CRS 
 
 import os
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 import pyproj
-import shapely
 import xarray as xr
 
-from xsrpde.aliases import FilePath, Labelled, RasterLike, Rasters
+from xsrpde.aliases import FilePath, RasterLike, Rasters
 from xsrpde.arrays import Array
-from xsrpde.geometry.polygons import size_of
-from xsrpde.geometry.sampling import Axis, nearest_cell, sample, stencil
+from xsrpde.geometry.sampling import nearest_cell, sample, stencil
 from xsrpde.labelled.alignment import aligned_along
-from xsrpde.labelled.coordinates import Sites, find_sites
-from xsrpde.labelled.crs import (
-    bounds_of,
-    check_adoption,
-    extent,
-    grid_mappings,
-    surface_of,
-    transform,
-)
+from xsrpde.labelled.coordinates import Sites
+from xsrpde.labelled.cropping import cropped
+from xsrpde.labelled.crs import grid_mappings, surface_of, transform
 from xsrpde.labelled.design import Column
-from xsrpde.labelled.frames import as_dataset, without_band
-from xsrpde.labelled.mesh import Mesh, region_of
+from xsrpde.labelled.frames import as_dataset, as_dataset_of_sites, without_band
+from xsrpde.labelled.lattices import with_centres
+from xsrpde.labelled.masks import with_gaps
+from xsrpde.labelled.mesh import Mesh
+from xsrpde.labelled.raster_files import opened
+from xsrpde.labelled.values import check_values
 from xsrpde.messages import suggestion
 
 RASTER_DIMS = ("raster_row", "raster_column")
-_MARGIN = 2  # cells kept round the domain
-_SEGMENTS_ACROSS = 200  # the boundary, whose straight edges bend in the raster's CRS
 
 
 @dataclass(frozen=True)
@@ -88,48 +82,47 @@ def raster_of(column: Column, sites: Sites, indexes: Mapping[Hashable, pd.Index]
 
 
 def read_raster(
-    source: RasterLike, name: str, mesh: Mesh, categorical: bool | None = None
+    source: RasterLike | float, name: str, mesh: Mesh, categorical: bool | None = None
 ) -> Raster:
-    """The part of a raster that the mesh needs."""
+    """The part of a raster that the mesh needs. No more of a file is read."""
+    if isinstance(source, str | os.PathLike):
+        with opened(source) as contents:
+            return read_raster(contents, name, mesh, categorical)
+
     what = f"raster {name!r}"
-    data = _open(source, name)
-    sites = find_sites(data, data.variables["values"], what=what)
-    if not sites.is_grid or min(sites.sizes.values()) < 2:
-        raise ValueError(
-            f"The {what} is not a grid of at least 2 x 2 cells. Pass a DataArray with x and y axes."
-        )
-
-    domain_bounds = region_of(mesh).polygon.bounds
-    if sites.crs is None:
-        check_adoption(sites.bounds, what, domain_bounds, mesh.crs, "domain")
-    elif mesh.crs is None:
-        check_adoption(domain_bounds, "domain", sites.bounds, sites.crs, what)
-    sites = sites.adopting(mesh.crs)
-
-    if sites.is_rectilinear:
-        window = _window(sites, mesh, what)
-        data = data.isel(window)
-        raw_x = sites.raw_x.isel(window, missing_dims="ignore")
-        raw_y = sites.raw_y.isel(window, missing_dims="ignore")
-        sites = replace(sites, raw_x=raw_x, raw_y=raw_y)
-    column = Column.read(data.variables["values"], name, categorical)
+    data, sites = cropped(_as_values(source, name), mesh, what)
+    column = Column.read(with_gaps(data["values"], sites, what), name, categorical)
+    if column.levels is None and column.values.chunks is None:
+        cells = column.values.values
+        # An infinite cell may lie outside the boundary. One that is used is reported then.
+        check_values(cells[np.isfinite(cells)], name)
     return raster_of(column, sites, data.indexes)
 
 
-def open_raster(path: FilePath) -> Labelled:
-    """The whole of a file, in memory, so that the file can be closed."""
-    import rioxarray
+def open_raster(path: FilePath) -> xr.Dataset:
+    """A file as a target. Values are read only if they have a name that a covariate could have."""
+    with opened(path) as contents:
+        is_template = isinstance(contents, xr.DataArray) and contents.name is None
+        data, _ = as_dataset_of_sites(contents if is_template else contents.load())
+    return with_centres(data, "target")
 
-    with rioxarray.open_rasterio(path) as opened:  # type: ignore[union-attr]
-        return opened.load()
+
+def is_single_value(source: object) -> bool:
+    """A number, or an array with no dimensions, such as a variable's mean."""
+    if isinstance(source, xr.DataArray | np.ndarray):
+        return source.ndim == 0
+    return isinstance(source, int | float | np.generic)
 
 
-def _open(source: RasterLike, name: str) -> xr.Dataset:
+def _as_values(source: object, name: str) -> xr.Dataset:
     """A Dataset whose one variable is called "values"."""
-    if isinstance(source, str | os.PathLike):
-        source = open_raster(source)
     if isinstance(source, xr.Dataset):
         source = _variable_for(source, name)
+    if is_single_value(source):
+        raise TypeError(
+            f"The raster for {name!r} is a single value. That holds a covariate constant in "
+            "`predict` and `aggregate`; here, pass a DataArray with x and y axes, or a path."
+        )
     if not isinstance(source, xr.DataArray):
         raise TypeError(
             f"The raster for {name!r} must be a DataArray or a path, not a {type(source).__name__}."
@@ -147,43 +140,6 @@ def _variable_for(data: xr.Dataset, name: str) -> xr.DataArray:
         )
     chosen = name if name in names else names[0]
     return data.set_coords(mappings)[chosen]
-
-
-def _window(sites: Sites, mesh: Mesh, what: str) -> dict[Hashable, slice]:
-    """The rows and columns of a rectilinear raster that lie under the mesh and its boundary."""
-    polygon = region_of(mesh).polygon
-    segmented = shapely.segmentize(polygon, size_of(polygon) / _SEGMENTS_ACROSS)
-    shore = shapely.get_coordinates(segmented)
-    x, y = transform(np.vstack([mesh.nodes, shore]), mesh.crs, sites.crs).T
-
-    columns = _needed_cells(sites.x.values, x, is_longitude=surface_of(sites.crs).curved)
-    rows = _needed_cells(sites.y.values, y, is_longitude=False)
-    if columns is None or rows is None:
-        domain_bounds = bounds_of(*mesh.nodes.T)
-        raise ValueError(
-            f"The {what} does not overlap the domain. It spans {extent(sites.bounds, sites.crs)}; "
-            f"the domain spans {extent(domain_bounds, mesh.crs)}. "
-            "Check the CRS and the units of each."
-        )
-    return {sites.raw_x.dims[0]: columns, sites.raw_y.dims[0]: rows}
-
-
-def _needed_cells(centres: Array, wanted: Array, is_longitude: bool) -> slice | None:
-    """The cells of one axis that the `wanted` positions need, or None if they all miss it."""
-    cells, weights = Axis(centres, is_longitude).neighbours(wanted)
-    covered = ~np.isnan(weights[:, 0])
-    if covered.any():
-        # Positions beyond the raster count too: where it ends inside the domain, it is needed up
-        # to that end.
-        first = cells.min()
-        last = cells.max()
-    elif (wanted < centres.min()).any() and (wanted > centres.max()).any():
-        # The whole raster lies between two positions.
-        first = 0
-        last = len(centres)
-    else:
-        return None
-    return slice(max(first - _MARGIN, 0), last + _MARGIN + 1)
 
 
 def check_raster_names(rasters: Rasters | xr.Dataset | None, names: list[str]) -> Rasters:

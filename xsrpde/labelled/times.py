@@ -4,6 +4,7 @@ Times come as numbers, NumPy dates or durations, or `cftime` dates. The last are
 `calendar`, such as a climate model's year of 360 days.
 """
 
+import re
 from collections.abc import Hashable
 from typing import Any
 
@@ -13,6 +14,7 @@ import xarray as xr
 
 from xsrpde.aliases import Time, Times
 from xsrpde.arrays import Array
+from xsrpde.labelled.zones import parsed_in_utc, values_in_utc
 from xsrpde.limits import MAX_KNOTS
 from xsrpde.messages import check_count, listing, suggestion
 
@@ -22,6 +24,7 @@ TIME_NAMES = ("datetime", "timestamp", "date", "time")
 _DAY = np.timedelta64(1, "D")
 _SECONDS_PER_DAY = 86400
 _ROUNDING = 1e-9  # of the fit's range of times
+_ZONED = re.compile(r"(?P<local>.+[T ]\d\d[\d:.]*) ?(?P<zone>Z|UTC|[+-]\d\d(:?\d\d)?)")
 
 # NumPy's `dtype.kind`.
 _DATE = "M"
@@ -51,7 +54,7 @@ def _calendar_days(dates: Array) -> Array:
 
 def like(values: Times, own: Array, argument: str) -> Array:
     """A user's times as the same kind as `own`, so that text may stand for a date."""
-    given = np.asarray(values)
+    given = values_in_utc(values) if isinstance(values, xr.DataArray) else np.asarray(values)
     try:
         converted = _converted(given, own)
     except (TypeError, ValueError, AttributeError):
@@ -71,7 +74,7 @@ def _converted(given: Array, own: Array) -> Array | None:
     """None if the two kinds do not go together."""
     kind = given.dtype.kind
     if own.dtype.kind == _DATE and kind in _MAYBE_DATES:
-        return pd.to_datetime(given.ravel(), format="mixed").to_numpy().reshape(given.shape)
+        return parsed_in_utc(given)
     if own.dtype == object and kind in _MAYBE_DATES:
         dates = [_in_calendar(value, own.flat[0].calendar) for value in given.flat]
         return np.reshape(np.array(dates, object), given.shape)
@@ -86,7 +89,13 @@ def _in_calendar(value: Time, calendar: str) -> Time:
     if getattr(value, "calendar", None) == calendar:
         return value
     text = value if isinstance(value, str) else pd.Timestamp(value).round("s").isoformat()
-    return xr.date_range(text, periods=1, calendar=calendar, use_cftime=True)[0]
+    # The zone is taken off by hand, as pandas cannot read a date such as 30 February.
+    zoned = _ZONED.fullmatch(text)
+    local_text = zoned["local"] if zoned else text
+    local = xr.date_range(local_text, periods=1, calendar=calendar, use_cftime=True)[0]
+    if not zoned:
+        return local
+    return local - pd.Timestamp(f"1970-01-01T00:00{zoned['zone']}").utcoffset()
 
 
 def time_axis(data: xr.Dataset, dim: Hashable, response: xr.Variable) -> Array:

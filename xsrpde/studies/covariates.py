@@ -15,11 +15,14 @@ from xsrpde.labelled.alignment import aligned_along, check_same_slice
 from xsrpde.labelled.coordinates import Sites
 from xsrpde.labelled.crs import surface_of, transform
 from xsrpde.labelled.design import Column
+from xsrpde.labelled.masks import with_gaps
 from xsrpde.labelled.rasters import Grid, Raster, aligned, check_raster_names, read_raster
 from xsrpde.labelled.targets import Target
 from xsrpde.labelled.values import check_values
+from xsrpde.labelled.zones import index_in_utc
 from xsrpde.messages import listing, warn
 from xsrpde.parallel.slices import Output, Plan, Variables, map_slices
+from xsrpde.studies.constants import held_constant
 from xsrpde.studies.study import Study
 
 POINT_BLOCK = 300_000  # points in one task
@@ -80,7 +83,7 @@ class TargetCovariates:
 
 
 def target_covariates(study: Study, target: Target, rasters: Rasters | None) -> TargetCovariates:
-    """The target's own variable comes first, then `rasters`, then the copy that the fit stored."""
+    """A constant comes first, then the target's variable, `rasters`, and the fit's own copy."""
     given = check_raster_names(rasters, study.coding.names)
     known_dims = {*study.slices, *target.sites.sizes}
     found = TargetCovariates()
@@ -88,7 +91,10 @@ def target_covariates(study: Study, target: Target, rasters: Rasters | None) -> 
         levels = study.coding.levels_of(name)
         has_raster = name in given or name in study.rasters
         indexes: Mapping[Any, Any] = {}
-        if name in study.sites.names and len(study.sites.names) == 2:
+        constant = held_constant(given.get(name), name, levels)
+        if constant is not None:
+            column = constant
+        elif name in study.sites.names and len(study.sites.names) == 2:
             column = Column(_coordinate(study.sites, target, study.sites.names.index(name)))
         elif name in target.data.variables and not (target.own and has_raster):
             column = own_column(study, target, name)
@@ -113,7 +119,7 @@ def target_covariates(study: Study, target: Target, rasters: Rasters | None) -> 
         found.values[name] = column.values
         for dim in column.values.dims:
             if dim in indexes and dim not in known_dims:
-                found.indexes[dim] = indexes[dim]
+                found.indexes[dim] = index_in_utc(indexes[dim])
     return found
 
 
@@ -142,7 +148,7 @@ def _converted(
     return {"value": values}
 
 
-def _given_raster(study: Study, source: RasterLike, name: str) -> Raster:
+def _given_raster(study: Study, source: RasterLike | float, name: str) -> Raster:
     check_same_slice(source, study.varies_along(name), study.coords, f"raster {name!r}")
     categorical = study.coding.levels_of(name) is not None
     raster = read_raster(source, name, study.mesh, categorical)
@@ -154,7 +160,7 @@ def own_column(study: Study, target: Target, name: str) -> Column:
     levels = study.coding.levels_of(name)
     what = f"target's {name!r}"
     check_same_slice(target.data, study.varies_along(name), study.coords, what)
-    column = Column.read(target.data.variables[name], name, levels is not None)
+    column = Column.read(with_gaps(target.data[name], target.sites, what), name, levels is not None)
     check_categories(column, levels, name)
     values = column.values
     if values.chunks is None and np.isinf(values.values).any():

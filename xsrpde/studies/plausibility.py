@@ -84,7 +84,8 @@ def _check_range(name: str, low: float, high: float, fitted: xr.Variable) -> Non
     most = float(fitted.max())
     overshoot = max(least - low, high - most)
     if overshoot > _FAR * (most - least) > 0:
+        span = f"is {low:.4g}" if low == high else f"runs from {low:.4g} to {high:.4g}"
         warn(
-            f"{name!r} runs from {low:.4g} to {high:.4g} where the map is made, far beyond the "
+            f"{name!r} {span} where the map is made, far beyond the "
             f"{_range(fitted)} that was fitted. Check its units, and mask any fill value."
         )

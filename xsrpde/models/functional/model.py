@@ -1,5 +1,6 @@
 """`model=Functional(...)`: each station's series is one curve, and each coefficient is a curve."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from xsrpde.labelled.frames import as_dataset_of_sites
 from xsrpde.labelled.names import carried_coords
 from xsrpde.labelled.observations import read_observations
 from xsrpde.labelled.times import SPLINE, as_days, check_in_range, like
+from xsrpde.labelled.zones import coords_in_utc, values_in_utc
 from xsrpde.models.functional.fitting import fit_functional
 from xsrpde.models.functional.methods import EqualVarianceTest, FreedmanLaneTest
 from xsrpde.models.functional.study import (
@@ -51,6 +53,7 @@ class FunctionalModel(Model):
         options.refuse(_FOR_A_MESH, "a functional model, which has no mesh")
         smoothing = parse_smoothing(options.smoothing, ("gcv",))
         observations = read_observations(data, response, covariates, OWN_NAMES)
+        observations = replace(observations, data=coords_in_utc(observations.data))
         location = {"x": options.x, "y": options.y, "crs": options.crs}
         return prepare_curves(observations, options.model, smoothing, location)
 
@@ -73,10 +76,10 @@ class FunctionalModel(Model):
         study = read_curves(fit, "predict")
         dim = study.dim
         data, design = _design_at(study, options.target)
-        own = fit[dim].values
+        own = values_in_utc(fit[dim])
         wanted: Any = options.time
         if wanted is None:
-            wanted = data[dim].values if dim in data.variables else own
+            wanted = data[dim] if dim in data.variables else own
         wanted = like(wanted, own, "time")
         times = np.ravel(wanted)
         splines = study.splines

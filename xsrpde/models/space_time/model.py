@@ -22,6 +22,7 @@ from xsrpde.fits.storage import read_study
 from xsrpde.labelled.observations import read_observations
 from xsrpde.labelled.targets import Target
 from xsrpde.labelled.times import SPLINE, TIME_NAMES, check_in_range, like
+from xsrpde.labelled.zones import coords_in_utc, values_in_utc
 from xsrpde.messages import warn
 from xsrpde.models.space_time.core.estimation import Penalties
 from xsrpde.models.space_time.fitting import fit_over_time
@@ -62,6 +63,7 @@ class SpaceTimeModel(Model):
         # repeatable unless it is asked not to be.
         seed = seed_from(0 if options.rng is None else options.rng)
         observations = read_observations(data, response, covariates, OWN_NAMES)
+        observations = replace(observations, data=coords_in_utc(observations.data))
         study = prepare_space_time(observations, options.inputs, options.model)
         return with_options(replace(study, seed=seed), options, smoothing)
 
@@ -104,7 +106,7 @@ class SpaceTimeModel(Model):
         elif time is None and given is not None:
             if set(given.dims) & set(target.sites.sizes):
                 return _along_a_track(fit, target, given, options)
-            time = given.values
+            time = values_in_utc(given)
             if not given.ndim:  # it may be text, and is the time of the map in any case
                 target = _without_time(target, dim)
         predicted = maps.predict(_at_times(fit, like(time, own, "time")), target, options)
@@ -116,7 +118,7 @@ def _dim(fit: Fit) -> Hashable:
 
 
 def _own_times(fit: Fit) -> Array:
-    return fit.data[_dim(fit)].values
+    return values_in_utc(fit.data[_dim(fit)])
 
 
 def _at_times(fit: Fit, wanted: Array) -> Fit:
@@ -140,7 +142,7 @@ def _along_a_track(
 ) -> xr.Dataset:
     """Each point at a time of its own: every point at every such time, and then its own."""
     dim = _dim(fit)
-    comparable = like(times.values, _own_times(fit), "The target's time")
+    comparable = like(values_in_utc(times), _own_times(fit), "The target's time")
     wanted, position = np.unique(comparable, return_inverse=True)
     if len(wanted) * times.size > _MAX_TRACK_VALUES:
         raise ValueError(
