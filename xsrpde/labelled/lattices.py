@@ -12,6 +12,7 @@ from rasterio import Affine
 
 from xsrpde.arrays import Array
 from xsrpde.labelled.coordinates import kind_of
+from xsrpde.labelled.names import GRID_MAPPING
 from xsrpde.labelled.raster_files import is_slanted, source_file
 
 _DIMS = ("y", "x")
@@ -87,10 +88,14 @@ def with_centres(data: xr.Dataset, what: str) -> xr.Dataset:
     return data.drop_vars(_DIMS, errors="ignore").assign_coords(centres)
 
 
-def slanted_transform(data: xr.Dataset) -> Affine | None:
-    """What a GeoTIFF of the data needs, as rioxarray cannot work it out from `xc` and `yc`."""
-    lattice = _through_centres(data) if _has_centres(data) else None
-    return None if lattice is None else lattice.transform
+def with_transform(maps: xr.Dataset) -> xr.Dataset:
+    """The maps with what their GeoTIFF needs, as rioxarray cannot work it out from the centres."""
+    lattice = _through_centres(maps) if _has_centres(maps) else None
+    if lattice is None or not is_slanted(lattice.transform) or GRID_MAPPING not in maps.coords:
+        return maps
+    numbers = " ".join(str(float(number)) for number in lattice.transform.to_gdal())
+    mapping = maps[GRID_MAPPING].assign_attrs(GeoTransform=numbers)
+    return maps.assign_coords({GRID_MAPPING: mapping.variable})
 
 
 def _stated_transform(data: xr.Dataset) -> Affine | None:

@@ -74,9 +74,9 @@ def _opaque_cells(array: xr.DataArray, alpha: int) -> xr.Variable:
 
 
 def _where(values: xr.Variable, keep: xr.Variable) -> xr.Variable:
-    """With the attributes, which say how the rest is decoded."""
+    """With the attributes and the encoding, which say how the rest is decoded."""
     kept = values.where(keep).transpose(*values.dims)
-    return xr.Variable(values.dims, kept.data, values.attrs)
+    return xr.Variable(values.dims, kept.data, values.attrs, values.encoding)
 
 
 def _cells_in_file(sites: Sites, file: Any) -> list[xr.Variable] | None:
