@@ -71,7 +71,8 @@ def raster_of(column: Column, sites: Sites, indexes: Mapping[Hashable, pd.Index]
     grid_last = column.values.set_dims({**slices, **sites.sizes})
     values = xr.Variable((*slices, *RASTER_DIMS), grid_last.data)
 
-    x, y = sites.x, sites.y
+    x = sites.x
+    y = sites.y
     if not sites.is_rectilinear:
         x = x.set_dims(sites.sizes)
         y = y.set_dims(sites.sizes)
