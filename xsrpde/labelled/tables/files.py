@@ -4,18 +4,20 @@ The header is found by what it says: it is the row that names the coordinates. T
 delimiter of a text file and the sheet of a workbook, and passes over any title above the table.
 """
 
-import codecs
 import csv
 import io
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias
 
 import pandas as pd
 
-from xsrpde.limits import MAX_TABLE_BYTES
+from xsrpde.labelled.tables.archives import ZIP_SIGNATURE, read_content
+from xsrpde.labelled.tables.cells import tidy
+from xsrpde.labelled.tables.decoding import decode
 from xsrpde.messages import listing
 
 if TYPE_CHECKING:
@@ -27,20 +29,9 @@ _HEADER_LINES = 200  # searched for the header
 _HEADER_CHARACTERS = 500_000  # the same
 _QUOTED_CHARACTERS = 100  # of a file's first line, in a message
 _BLANKS_AT_LINE_ENDS = r"(?m)^[ \t]+|[ \t]+(?=\r?$)"
-_DROP_INVISIBLE = str.maketrans("", "", "\ufeff\u200b\x1a\x00")
-
-# UTF-32's mark starts with UTF-16's, so it is tried first.
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF8: "utf-8-sig",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_UTF16_SAMPLE_BYTES = 2000
-_CODE_PAGE_SAMPLE_BYTES = 100_000
-_NON_ASCII_IN_A_WORD = r"(?<=[a-z])[^\x00-\x7f]|[^\x00-\x7f](?=[a-z])|\ufffd"
-_MISPLACED_CAPITAL_OR_POWER = r"[a-z][À-ÖØ-ÞŠŽŒŸ]|[²³][a-z]"
-_USUAL_SYMBOLS = "’‘“”«»°²³–—\xa0€"
+_NUMBER_IN_A_ROW = r"(?<![^\s;|,])-?\d+\.\d+(?![^\s;|,])"
+_SAMPLE_ROWS = 20  # that tell the delimiter of the rows
+_XLS_SIGNATURE = b"\xd0\xcf\x11\xe0"
 
 #: A line's number and its cells. An empty cell is None.
 Row: TypeAlias = tuple[int, list[object]]
@@ -49,93 +40,64 @@ IsHeader: TypeAlias = Callable[[list[str]], bool]
 
 @dataclass(frozen=True)
 class Cells:
-    """A table whose columns have no types yet, and its delimiter if it was a text file."""
+    """A table whose columns have no types yet, and a text file's delimiter and encoding."""
 
     frame: pd.DataFrame
     delimiter: str | None = None
+    encoding: str | None = None
 
 
-def tidy(cell: object) -> object:
-    """Text without its padding and invisible characters, or None if that leaves nothing."""
-    if not isinstance(cell, str):
-        return cell
-    text = cell.translate(_DROP_INVISIBLE).strip()
-    return text if text else None
-
-
-def check_size(path: Path) -> None:
-    size = path.stat().st_size
-    if size > MAX_TABLE_BYTES:
+def read_file(
+    path: Path, encoding: str | None, sheet: str | None, header_tests: Sequence[IsHeader]
+) -> Cells:
+    """The table under the header that passes the earliest of these tests."""
+    data, sheet = read_content(path, sheet)
+    if data.startswith(_XLS_SIGNATURE):
         raise ValueError(
-            f"{path.name} has {size / 1e6:,.0f} MB, and the limit is {MAX_TABLE_BYTES / 1e6:,.0f}. "
-            "Read it with pandas, and pass the DataFrame."
+            f"{path.name} is in the old xls format, or is locked. Save it as xlsx or CSV."
         )
+    if data.startswith(ZIP_SIGNATURE):
+        return _read_workbook(data, path, sheet, header_tests)
+    return _read_text(data, path, encoding, header_tests)
 
 
-def decode(data: bytes, encoding: str | None) -> str:
-    """The text in the given encoding, or else in Unicode, or else in Windows-1252."""
-    if not encoding:
-        encoding = _evident_encoding(data)
-    try:
-        return data.decode(encoding or "utf-8")
-    except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-    except LookupError:  # there is no such encoding
-        line = 1
-
-    if encoding is None and _is_windows_1252(data):
-        return data.decode("cp1252")
-    tried = encoding or "UTF-8 or Windows-1252"
-    raise ValueError(
-        f"Line {line} is not {tried} text. Save the file as UTF-8, or pass its "
-        "encoding, as in encoding='cp1250'."
-    )
-
-
-def _evident_encoding(data: bytes) -> str | None:
-    for mark, encoding in _BYTE_ORDER_MARKS.items():
-        if data.startswith(mark):
-            return encoding
-
-    # UTF-16 without a mark has a zero on one side of most characters. Stray zeros, or padding,
-    # fall on both sides alike.
-    start = data[:_UTF16_SAMPLE_BYTES]
-    zeros_after = start[1::2].count(0)
-    zeros_before = start[::2].count(0)
-    if abs(zeros_after - zeros_before) <= len(start) / 10:
-        return None
-    return "utf-16-le" if zeros_after > zeros_before else "utf-16-be"
-
-
-def _is_windows_1252(data: bytes) -> bool:
-    """A few names cannot tell code pages apart, so only the usual one is tried."""
-    from charset_normalizer import from_bytes
-
-    if not from_bytes(data, cp_isolation=["cp1252"]).best():
-        return False
-    telling_lines = b"\n".join(line for line in data.splitlines() if not line.isascii())
-    sample = telling_lines[:_CODE_PAGE_SAMPLE_BYTES].decode("cp1252", "replace")
-
-    # Another code page read as Windows-1252 puts symbols, or accented capitals, inside words.
-    if re.search(_MISPLACED_CAPITAL_OR_POWER, sample):
-        return False
-    in_words = re.findall(_NON_ASCII_IN_A_WORD, sample)
-    return all(character.isalpha() or character in _USUAL_SYMBOLS for character in in_words)
-
-
-def read_text(path: Path, encoding: str | None, is_header: IsHeader) -> Cells:
-    text = decode(path.read_bytes(), encoding)
-    header_lines = {}
-    for delimiter in _DELIMITERS:
-        first_rows = _text_rows(text[:_HEADER_CHARACTERS], delimiter)
-        header_lines[delimiter] = _find_header(first_rows, is_header)
-
-    for delimiter, header_line in header_lines.items():
-        if header_line is not None:
-            rows = _text_rows(text, delimiter)
-            frame = _frame(rows, header_line, split_at_spaces=delimiter == " ")
-            return Cells(frame, delimiter)
+def _read_text(
+    data: bytes, path: Path, encoding: str | None, header_tests: Sequence[IsHeader]
+) -> Cells:
+    text, encoding = decode(data, encoding)
+    start = text[:_HEADER_CHARACTERS]
+    for is_header in header_tests:
+        for header_delimiter in _DELIMITERS:
+            header = _find_header(_text_rows(start, header_delimiter), is_header)
+            if header is None:
+                continue
+            line, cells = header
+            names = _column_names(cells, split_at_spaces=header_delimiter == " ")
+            delimiter = _delimiter_of_rows(start, line, len(names), header_delimiter)
+            frame = _frame(_text_rows(text, delimiter), line, names, delimiter == " ")
+            return Cells(frame, delimiter, encoding)
     raise _no_header(path, text.strip().splitlines())
+
+
+def _delimiter_of_rows(text: str, header_line: int, width: int, of_header: str) -> str:
+    """The header's own, unless the header was typed over rows that have another."""
+    widths = _row_widths(text, header_line, of_header)
+    if width in widths:
+        return of_header
+    for delimiter in _DELIMITERS:
+        # Rows that leave out their last cells may have as many words as there are columns.
+        if delimiter == " " and widths != {1}:
+            continue
+        if _row_widths(text, header_line, delimiter) == {width}:
+            return delimiter
+    return of_header
+
+
+def _row_widths(text: str, header_line: int, delimiter: str) -> set[int]:
+    """The numbers of cells in the first rows that hold a digit."""
+    below = (cells for line, cells in _text_rows(text, delimiter) if line > header_line)
+    rows = (cells for cells in islice(below, _SAMPLE_ROWS) if not _is_comment_or_blank(cells))
+    return {len(cells) for cells in rows if re.search(r"\d", "".join(_as_names(cells)))}
 
 
 def _text_rows(text: str, delimiter: str) -> Iterator[Row]:
@@ -153,35 +115,39 @@ def _text_rows(text: str, delimiter: str) -> Iterator[Row]:
         ) from None
 
 
-def read_workbook(path: Path, sheet: str | None, is_header: IsHeader) -> Cells:
-    sheets = _rows_by_sheet(path)
+def _read_workbook(
+    data: bytes, path: Path, sheet: str | None, header_tests: Sequence[IsHeader]
+) -> Cells:
+    sheets = _rows_by_sheet(data)
     if sheet is not None and sheet not in sheets:
         raise ValueError(f"{path.name} has no sheet {sheet!r}. It has {listing(sheets)}.")
 
     searched = list(sheets) if sheet is None else [sheet]
-    header_lines = {}
-    for name in searched:
-        line = _find_header(sheets[name], is_header)
-        if line is not None:
-            header_lines[name] = line
-    if not header_lines:
+    headers = {}
+    for is_header in header_tests:
+        for name in searched:
+            header = _find_header(sheets[name], is_header)
+            if header is not None:
+                headers[name] = header
+        if headers:
+            break
+    if not headers:
         filled_rows = (cells for rows in sheets.values() for _, cells in rows if any(cells))
         raise _no_header(path, filled_rows)
-    if len(header_lines) > 1:
+    if len(headers) > 1:
         raise ValueError(
-            f"{path.name} has tables on the sheets {listing(header_lines)}. Choose one with sheet=."
+            f"{path.name} has tables on the sheets {listing(headers)}. Choose one with sheet=."
         )
 
-    name, header_line = header_lines.popitem()
-    return Cells(_frame(iter(sheets[name]), header_line, split_at_spaces=False))
+    name, (line, cells) = headers.popitem()
+    names = _column_names(cells, split_at_spaces=False)
+    return Cells(_frame(sheets[name], line, names, split_at_spaces=False))
 
 
-def _rows_by_sheet(path: Path) -> dict[str, list[Row]]:
+def _rows_by_sheet(data: bytes) -> dict[str, list[Row]]:
     import openpyxl
 
-    # Given a path instead of a file, openpyxl would judge it by its extension.
-    with path.open("rb") as file:
-        book = openpyxl.load_workbook(file, data_only=True)
+    book = openpyxl.load_workbook(io.BytesIO(data), data_only=True)
     sheets = {}
     for sheet in book.worksheets:
         rows: list[Row] = []
@@ -221,29 +187,33 @@ def _as_names(cells: list[object]) -> list[str]:
     return ["" if cell is None else str(cell) for cell in cells]
 
 
-def _find_header(rows: Iterable[Row], is_header: IsHeader) -> int | None:
-    """The line of the last row that names the coordinates before one that holds numbers."""
-    header_line = None
+def _find_header(rows: Iterable[Row], is_header: IsHeader) -> Row | None:
+    """The last row that names the coordinates before one that holds numbers."""
+    header = None
     for line, cells in rows:
         if is_header(_as_names(cells)):
-            header_line = line
+            header = (line, cells)
             continue
-        data_has_begun = header_line is not None and not _is_comment_or_blank(cells)
+        data_has_begun = header is not None and not _is_comment_or_blank(cells)
         if data_has_begun or line > _HEADER_LINES:
             break
-    return header_line
+    return header
 
 
-def _frame(rows: Iterator[Row], header_line: int, split_at_spaces: bool) -> pd.DataFrame:
-    # This uses up the rows as far as the header, and leaves those below it.
-    header = next(cells for line, cells in rows if line == header_line)
-    names = _column_names(header, split_at_spaces)
+def _frame(
+    rows: Iterable[Row], header_line: int, names: list[str], split_at_spaces: bool
+) -> pd.DataFrame:
     width = len(names)
-
     body = {}
     for line, cells in rows:
-        if not _holds_data(cells, names, split_at_spaces):
+        if line <= header_line or not _holds_data(cells, names, split_at_spaces):
             continue
+        # Such a row would pass for a station with a long name and no place.
+        is_unsplit = len(cells) == 1 and len(re.findall(_NUMBER_IN_A_ROW, str(cells[0]))) > 1
+        if is_unsplit and len(re.split(r"[\s;|,]+", str(cells[0]))) == width:
+            raise ValueError(
+                f"Line {line} is not delimited as the header is. Use one delimiter throughout."
+            )
         too_long = any(cell is not None for cell in cells[width:])
         # Between spaces an empty cell leaves no trace, so nothing tells which one is missing.
         too_short = split_at_spaces and len(cells) < width
