@@ -7,6 +7,8 @@ import pandas as pd
 import xarray as xr
 
 from xsrpde.arrays import Array
+from xsrpde.labelled.fills import plausible_range
+from xsrpde.labelled.valid_range import within_valid_range
 from xsrpde.messages import listing, suggestion, warn
 
 _PACKING = {"_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned"}
@@ -18,9 +20,7 @@ _NUMBERS = "iuf"
 _NUMBERS_OR_BOOLEANS = "iufb"
 _TIMES_OR_COMPLEX = "mMc"
 
-# Numbers that customarily mark missing data. The huge ones are written to only a few digits.
-_SENTINELS = (-9999.0, -999.0, -99999.0, -32768.0, -999.9, 1e20, -1e20, 9.97e36, -3.4028e38)
-_SENTINEL_TOLERANCES = [1e-3 if abs(sentinel) > 1e19 else 1e-7 for sentinel in _SENTINELS]
+_MOST_SHOWN = 3  # codes, in a warning
 
 
 def variable_named(data: xr.Dataset, name: object, role: str) -> xr.Variable:
@@ -31,8 +31,17 @@ def variable_named(data: xr.Dataset, name: object, role: str) -> xr.Variable:
     raise ValueError(f"The {role} {name!r} is not in the data. {suggestion(name, data.variables)}")
 
 
-def decoded(variable: xr.Variable) -> xr.Variable:
-    """With the fill values and packing that the variable declares applied."""
+def decoded(variable: xr.Variable, name: Hashable | None = None) -> xr.Variable:
+    """With the fill values, packing and valid range that the variable declares applied.
+
+    With a `name`, a valid range that seems to be out of date gets a warning.
+    """
+    if not isinstance(variable.dtype, np.dtype) or variable.dtype.kind not in _NUMBERS:
+        return variable
+    return within_valid_range(_unpacked(variable), variable, name)
+
+
+def _unpacked(variable: xr.Variable) -> xr.Variable:
     attrs = variable.attrs
     packing = {key: attrs[key] for key in _PACKING & attrs.keys()}
     # Rasters have names of their own for the fill value, and may give one for each band.
@@ -40,7 +49,7 @@ def decoded(variable: xr.Variable) -> xr.Variable:
     nodata = np.ravel(nodata_of_bands)[0]
     if nodata is not None:
         packing.setdefault("_FillValue", nodata)
-    if not packing or variable.dtype.kind not in _NUMBERS:
+    if not packing:
         return variable
 
     packed = xr.Dataset({"values": (variable.dims, variable.data, packing)})
@@ -60,7 +69,7 @@ def is_categorical(variable: xr.Variable) -> bool:
 def as_numbers(variable: xr.Variable, name: Hashable) -> xr.Variable:
     """float64 with NaN for missing values, and no attributes. Lazy values stay lazy."""
     if isinstance(variable.dtype, np.dtype) and variable.dtype.kind in _NUMBERS_OR_BOOLEANS:
-        return xr.Variable(variable.dims, decoded(variable).data.astype(float, copy=False))
+        return xr.Variable(variable.dims, decoded(variable, name).data.astype(float, copy=False))
     if variable.dtype.kind in _TIMES_OR_COMPLEX:
         raise ValueError(
             f"{name!r} holds {variable.dtype} values. Convert it to real numbers first."
@@ -122,37 +131,65 @@ def _flag_meanings(variable: xr.Variable) -> dict[str, str]:
 
 
 def check_values(values: Array, name: Hashable) -> None:
-    """Refuse infinities, and point out fill values that nobody declared."""
+    """Refuse infinities, and point out fill values that nobody declared.
+
+    The values may be a variable's or a raster's, of any shape.
+    """
+    values = np.asarray(values, float)
+    own = f"ds[{name!r}]"
     n_infinite = np.count_nonzero(np.isinf(values))
     if n_infinite:
         raise ValueError(
             f"{name!r} has {n_infinite:,} infinite values (the log of 0, perhaps). "
-            f"Mask them: ds[{name!r}] = ds[{name!r}].where(np.isfinite(ds[{name!r}]))."
+            f"Mask them: {own} = {own}.where(np.isfinite({own})), "
+            "or for a raster, raster.where(np.isfinite(raster))."
         )
     if np.isnan(values).all():
         return
-    for extreme in {np.nanmin(values), np.nanmax(values)}:
-        if not _looks_like_fill(extreme, values):
-            continue
-        count = np.count_nonzero(values == extreme)
-        comparison = ">" if extreme < 0 else "<"
-        threshold = 0.99 * extreme  # short of it, so that it is masked however this is rounded
-        warn(
-            f"{name!r} has {count:,} values of {extreme:g}, far from the rest. "
-            "If that marks missing data, mask it: "
-            f"ds[{name!r}] = ds[{name!r}].where(ds[{name!r}] {comparison} {threshold:.4g})."
-        )
+
+    low, high = plausible_range(values)
+    is_plausible = (values >= low) & (values <= high)
+    codes = values[~is_plausible & ~np.isnan(values)]
+    if not codes.size:
+        return
+    distinct = np.unique(codes)
+    warn(
+        f"{name!r} has {codes.size:,} values {_shown(distinct)}, far from the rest. "
+        "If that marks missing data, mask it: "
+        f"{own} = {own}.where({_condition(own, distinct, low, high)}), "
+        f"or for a raster, raster.where({_condition('raster', distinct, low, high)})."
+    )
 
 
-def _looks_like_fill(extreme: float, values: Array) -> bool:
-    """A customary fill value that stands apart. A depth of -999 among others like it is real."""
-    if not np.isclose(extreme, _SENTINELS, rtol=_SENTINEL_TOLERANCES).any():
-        return False
-    others = values[(values != extreme) & ~np.isnan(values)]
-    if len(others) == 0:
-        return True
-    gap = np.abs(others - extreme).min()
-    return bool(gap > max(np.ptp(others) / 5, abs(extreme) / 2))
+def _shown(codes: Array) -> str:
+    if len(codes) > _MOST_SHOWN:
+        return f"from {codes[0]:g} to {codes[-1]:g}"
+    return "of " + " or ".join(f"{code:g}" for code in codes)
+
+
+def _condition(subject: str, codes: Array, low: float, high: float) -> str:
+    """Python for the values from `low` to `high`, without the sorted `codes` beyond them."""
+    if np.isnan(low):  # there is nothing but the code
+        return f"abs({subject}) < {abs(codes[0]) / 2:.3g}"
+    below = codes[codes < low]
+    above = codes[codes > high]
+    conditions = []
+    if below.size:
+        conditions.append(f"{subject} > {_between(below[-1], low)}")
+    if above.size:
+        conditions.append(f"{subject} < {_between(high, above[0])}")
+    if len(conditions) == 1:
+        return conditions[0]
+    return " & ".join(f"({condition})" for condition in conditions)
+
+
+def _between(low: float, high: float) -> str:
+    """A short number well clear of both, so that it parts them however they are rounded."""
+    middle = low / 2 + high / 2
+    leeway = high / 4 - low / 4
+    roundings = (float(f"{middle:.{digits}g}") for digits in range(1, 18))
+    shortest = next(number for number in roundings if abs(number - middle) <= leeway)
+    return repr(shortest).removesuffix(".0")
 
 
 def check_not_negative(values: Array, name: Hashable, role: str) -> None:
