@@ -5,7 +5,7 @@ import xarray as xr
 
 from xsrpde import Functional, Mixed, SpaceTime
 
-from helpers import assert_close, assert_same_fit, raster, square_mesh, stations
+from helpers import assert_close, assert_same_fit, raster, square_mesh, stations, surface
 
 MESH = square_mesh(0.2)
 MODELS = {
@@ -74,6 +74,70 @@ def test_undeclared_fill_values_are_pointed_out(ds, value):
         UserWarning, match=r"'z' has 1 values of .* mask it: ds\['z'\] = ds\['z'\].where"
     ):
         ds.srpde.fit("z", domain=MESH, smoothing=1)
+
+
+@pytest.mark.parametrize("weight", [np.int64(2), np.float32(2), np.array(2.0)])
+def test_one_weight_may_be_a_numpy_number(ds, weight):
+    assert_same_fit(
+        ds.srpde.fit("z", domain=MESH, weights=weight), ds.srpde.fit("z", domain=MESH, weights=2)
+    )
+
+
+def bearings(ds, mean, **attrs):
+    degrees = np.random.default_rng(1).normal(mean, 12, ds.sizes["station"]) % 360
+    return xr.DataArray(degrees, dims="station", attrs=attrs)
+
+
+@pytest.mark.parametrize(
+    ("name", "attrs"),
+    [
+        ("v", {"standard_name": "wind_from_direction", "units": "degree"}),
+        ("WDIR", {"units": "degT"}),
+        ("aspect", {}),
+    ],
+)
+def test_directions_across_north_are_pointed_out(ds, name, attrs):
+    with pytest.warns(UserWarning, match=f"'{name}' is a direction, which is circular"):
+        ds.assign({name: bearings(ds, 0, **attrs)}).srpde.fit(name, domain=MESH, smoothing=1)
+    ds.assign({name: bearings(ds, 200, **attrs)}).srpde.fit(name, domain=MESH, smoothing=1)
+
+
+def test_only_angles_are_directions(ds):
+    radians = np.radians(bearings(ds, 0)).assign_attrs(units="rad")
+    with pytest.warns(UserWarning, match=r"np.sin\(ds\['heading'\]\)"):
+        ds.assign(heading=radians.chunk()).srpde.fit("heading", domain=MESH)
+    flux = bearings(ds, 0, long_name="flux in the x direction", units="W m-2")
+    ds.assign(flux=flux).srpde.fit("flux", domain=MESH, smoothing=1)
+
+
+@pytest.mark.parametrize(
+    ("decimals", "n_again", "dims"), [(9, 80, {}), (9, 15, {}), (0, 80, {}), (1, 20, {"time": 3})]
+)
+def test_copied_rows_are_pointed_out(decimals, n_again, dims):
+    ds = stations(**dims)
+    ds["z"] = ds.z.round(decimals)
+    joined = xr.concat([ds, ds.isel(station=slice(n_again))], "station")
+    with pytest.warns(
+        UserWarning, match=f"{n_again} of the {80 + n_again} observations of 'z' rep"
+    ):
+        joined.srpde.fit("z", domain=MESH, smoothing=1)
+
+
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda rng, mean: rng.poisson(np.exp(mean)),
+        lambda rng, mean: rng.normal(mean, 0.3).round(1),
+        lambda rng, mean: rng.normal(mean, 0.05) > 0,
+        lambda rng, mean: rng.lognormal(mean) * (rng.normal(mean) > 1),
+    ],
+    ids=["counts", "rounded", "indicator", "zero-inflated"],
+)
+@pytest.mark.parametrize("visits", [2, 20])
+def test_visits_that_agree_by_chance_are_no_copies(draw, visits):
+    ds = xr.concat([stations()] * visits, "station")
+    ds["z"] = ("station", draw(np.random.default_rng(0), surface(ds.x, ds.y).values))
+    ds.srpde.fit("z", domain=MESH, smoothing=1)
 
 
 def test_impossible_values_are_counted(ds, fit):

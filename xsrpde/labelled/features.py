@@ -40,6 +40,23 @@ def rectangular(data: xr.Dataset) -> xr.Dataset:
     return data
 
 
+def source_along_samples(data: xr.Dataset, name: Hashable) -> str:
+    """Python for a variable of the user's Dataset `ds`, with a value for each sample."""
+    plain = f"ds[{name!r}]"
+    if name not in data.variables:
+        return plain
+    dims = data[name].dims
+    for key, variable in data.variables.items():
+        attrs = variable.attrs
+        if _names_a_dimension(variable, "sample_dimension", data) and dims == variable.dims:
+            repeated = f"np.repeat({plain}.values, ds[{key!r}].fillna(0).astype(int))"
+            return f"xr.DataArray({repeated}, dims={attrs['sample_dimension']!r})"
+        if dims == (attrs.get("instance_dimension"),):
+            picked = f"{plain}.values[ds[{key!r}].fillna(0).astype(int)]"
+            return f"xr.DataArray({picked}, dims={variable.dims[0]!r})"
+    return plain
+
+
 def _names_a_dimension(variable: xr.Variable, attribute: str, data: xr.Dataset) -> bool:
     return attribute in variable.attrs and variable.attrs[attribute] in data.dims
 
@@ -74,16 +91,16 @@ def _from_padded(data: xr.Dataset, time: Hashable, feature: str) -> xr.Dataset:
     ]
     instance, sample = data[time].dims
     if sample in identified and instance not in identified:
-        instance, sample = sample, instance
+        sample, instance = data[time].dims
 
     flattened = {}
     for name, variable in data.variables.items():
-        if variable.dims == (sample,) or not set(variable.dims) <= {instance, sample}:
-            continue
-        if variable.ndim == 2:
-            values = variable.transpose(instance, sample).values.ravel()
-            flattened[name] = xr.Variable(sample, values, variable.attrs)
-        else:
+        if {instance, sample} <= set(variable.dims):
+            ordered = variable.transpose(..., instance, sample)
+            dims = (*ordered.dims[:-2], sample)
+            values = ordered.data.reshape(*ordered.shape[:-2], -1)
+            flattened[name] = xr.Variable(dims, values, variable.attrs, variable.encoding)
+        elif sample not in variable.dims:
             flattened[name] = variable
     owner = np.repeat(np.arange(data.sizes[instance]), data.sizes[sample])
     return _unpacked(xr.Dataset(flattened), instance, sample, owner, feature)
@@ -116,7 +133,7 @@ def _on_one_time_axis(
     for name, variable in data.variables.items():
         only_numbers_the_samples = name == sample and name != time
         if variable.dims == (sample,) and not only_numbers_the_samples:
-            series[name] = decoded(variable.to_base_variable())
+            series[name] = decoded(variable.to_base_variable(), name)
 
     stations = data.drop_dims([sample])
     if instance in stations.variables:

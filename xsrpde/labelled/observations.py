@@ -1,5 +1,6 @@
 """Reading and checking what a user passes to `fit`. Every model's input comes through here."""
 
+import numbers
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -10,6 +11,7 @@ import xarray as xr
 
 from xsrpde.aliases import Labelled, PerObservation, Rasters, Terms
 from xsrpde.arrays import Array
+from xsrpde.caching import cached_property
 from xsrpde.labelled.alignment import on_labels_of
 from xsrpde.labelled.coordinates import Sites, kind_of
 from xsrpde.labelled.crs import grid_mappings
@@ -29,6 +31,7 @@ class Observations:
     data: xr.Dataset
     name: Hashable  # of the response
     terms: tuple[Term, ...]
+    given: xr.Dataset  # as the user has it, which may be ragged
 
     @property
     def variable(self) -> xr.Variable:
@@ -39,8 +42,11 @@ class Observations:
         """The response as floats, with the attributes that results take over."""
         given = self.variable
         attrs = {key: str(given.attrs[key]) for key in _KEPT_ATTRS if key in given.attrs}
-        numbers = as_numbers(given, self.name)
-        return xr.Variable(numbers.dims, numbers.data, attrs)
+        return xr.Variable(self._numbers.dims, self._numbers.data, attrs)
+
+    @cached_property
+    def _numbers(self) -> xr.Variable:
+        return as_numbers(self.variable, self.name)
 
     def check_dims(self, variable: xr.Variable, name: Hashable) -> None:
         other_dims = [dim for dim in variable.dims if dim not in self.variable.dims]
@@ -55,8 +61,8 @@ class Observations:
         if isinstance(value, xr.DataArray):
             array = without_band(as_dataset(value, role))[role]
             variable = on_labels_of(self.data, array, role)
-        elif isinstance(value, int | float):
-            variable = xr.Variable((), value)
+        elif _is_one_number(value):
+            variable = xr.Variable((), np.asarray(value, float))
         elif isinstance(value, np.ndarray | list | pd.Series):
             raise TypeError(
                 f"{role} must be the name of a variable, or a DataArray, "
@@ -66,6 +72,12 @@ class Observations:
             variable = variable_named(self.data, value, role)
         self.check_dims(variable, role)
         return as_numbers(variable, role)
+
+
+def _is_one_number(value: object) -> bool:
+    if isinstance(value, np.ndarray | np.generic):
+        return value.ndim == 0 and value.dtype.kind in "iufb"
+    return isinstance(value, numbers.Real)
 
 
 def read_observations(
@@ -94,7 +106,7 @@ def read_observations(
     for dim, size in data[name].sizes.items():
         if size == 0:
             raise ValueError(f"{name!r} has no values: its dimension {dim!r} is empty.")
-    return Observations(data, name, terms)
+    return Observations(data, name, terms, obj)
 
 
 def _covariates_of_array(name: Hashable, first: Any, covariates: Terms | None) -> Terms | None:

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xsrpde.labelled.design import Column, code_columns
+from xsrpde.labelled.directions import check_not_circular
 from xsrpde.labelled.domain import Placed, place, station_labels
 from xsrpde.labelled.names import carried_coords
 from xsrpde.labelled.observations import (
@@ -19,12 +20,15 @@ from xsrpde.labelled.observations import (
 )
 from xsrpde.labelled.operator import estimated, read_operator
 from xsrpde.labelled.rasters import Raster, aligned, check_raster_names, raster_of, read_raster
+from xsrpde.labelled.row_labels import date_name, storable_dates
 from xsrpde.messages import warn
 from xsrpde.regression.families import WIDEST_OFFSET
 from xsrpde.regression.smoothing import Smoothing
 from xsrpde.studies.arguments import FitOptions, Inputs
 from xsrpde.studies.covariates import sample_raster
 from xsrpde.studies.plausibility import check_agreement
+from xsrpde.studies.pooling import check_pooling
+from xsrpde.studies.repeats import check_repeats
 from xsrpde.studies.study import Study
 
 _WIDE_OFFSET = 20  # exposures from one person to 500 million
@@ -65,9 +69,15 @@ def check_names(observations: Observations, inputs: Inputs) -> None:
     check_raster_names(inputs.rasters, names)
 
 
-def study_of(observations: Observations, inputs: Inputs, placed: Placed) -> Study:
-    """The study of observations whose sites are already on a mesh."""
-    study = _without_covariates(observations, inputs, placed)
+def study_of(
+    observations: Observations, inputs: Inputs, placed: Placed, units: xr.Variable | None = None
+) -> Study:
+    """The study of observations whose sites are already on a mesh.
+
+    `units` are the codes of the groups that a model gives a field each.
+    """
+    date = date_name(observations.data, observations.variable, placed.sites)
+    study = _without_covariates(observations, inputs, placed, date)
     used = study.site_x.notnull()
     check_used_values({study.name: study.response}, used, None)
     if study.response.chunks is None:
@@ -76,7 +86,11 @@ def study_of(observations: Observations, inputs: Inputs, placed: Placed) -> Stud
     coding, covariates = code_columns(observations.terms, columns, used)
     extras = {_called(role, inputs): values for role, values in study.extras.items()}
     check_used_values({**covariates, **extras}, used, _called("weights", inputs))
-    return replace(study, coding=coding, covariates=covariates, rasters=rasters)
+    study = replace(study, coding=coding, covariates=covariates, rasters=rasters)
+    check_not_circular(study.response, study.name, observations.variable)
+    check_repeats(study)
+    check_pooling(observations, study, date, units)
+    return study
 
 
 def _called(role: str, inputs: Inputs) -> str:
@@ -85,8 +99,14 @@ def _called(role: str, inputs: Inputs) -> str:
     return given if isinstance(given, str) else role
 
 
-def _without_covariates(observations: Observations, inputs: Inputs, placed: Placed) -> Study:
+def _without_covariates(
+    observations: Observations, inputs: Inputs, placed: Placed, date: Hashable | None
+) -> Study:
     sites = placed.sites
+    data = observations.data
+    if date is not None and date not in data.coords:
+        # As a coordinate, so that the fit keeps each row's date.
+        data = data.assign_coords({date: storable_dates(data.variables[date])})
     response = without_repeated_seam(observations.response(), sites)
     site_x, site_y = (
         xr.Variable(tuple(sites.all_sizes), axis.reshape(*sites.all_sizes.values()))
@@ -102,7 +122,7 @@ def _without_covariates(observations: Observations, inputs: Inputs, placed: Plac
         sites=sites,
         site_x=site_x,
         site_y=site_y,
-        coords=carried_coords(observations.data, response.dims, sites),
+        coords=carried_coords(data, response.dims, sites),
         name=str(observations.name),
         response=response,
         slices={dim: size for dim, size in response.sizes.items() if dim not in sites.sizes},

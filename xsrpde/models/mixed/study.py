@@ -201,7 +201,7 @@ def prepare_mixed(observations: Observations, inputs: Inputs, model: Mixed) -> M
     else:
         placed, meshes = _on_own_domains(observations.data, response, sites, codes, domains, inputs)
     settings = MixedSettings(unit=unit, random=random, n_units=len(names), solver=model.solver)
-    ordinary = study_of(observations, inputs, placed)
+    ordinary = study_of(observations, inputs, placed, codes)
     study = MixedStudy.extending(ordinary, settings=settings, meshes=meshes)
     return study if is_dimension else _with_unit_dimension(study, codes, names)
 
