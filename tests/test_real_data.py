@@ -1,4 +1,7 @@
+import geopandas as gpd
 import numpy as np
+import pandas as pd
+import pytest
 import rioxarray
 import shapely
 import xarray as xr
@@ -65,3 +68,102 @@ def test_swiss_anisotropy(swiss):
     fit = swiss[0].srpde.fit("rainfall", ["elevation"], domain=swiss[1], operator=learn)
     for method in ("eigen-sign-flip", "block-sign-flip"):
         assert fit.srpde.test(method=method, rng=0).pvalue > 0.05
+
+
+# Warnings are errors, so each of these fits shows that its data sets off none but those asserted.
+
+
+EMPTY_ISLANDS = r"^\d+ pieces of the domain \(islands\) have no observations"
+
+
+def coarse_fit(data, *variables, **options):
+    """With a given smoothing, which is quick, and too stiff to use up a coarse mesh."""
+    return data.srpde.fit(*variables, smoothing=1e12, **options)
+
+
+def test_the_map_benchmark_sets_off_no_warning(shared):
+    paths = sorted((shared / "data" / "map_benchmark" / "sets").glob("*.csv"))
+    assert len(paths) == 28
+    for path in paths:
+        table = pd.read_csv(path)
+        side = np.ptp(table[["x", "y"]].values, axis=0).max()
+        hull = shapely.multipoints(table[["x", "y"]]).convex_hull.buffer(side / 10)
+        mesh = xsrpde.Mesh.from_boundary(hull, side / 5)
+        for rows in (table, *(table[table[f"split_{split}"] == "train"] for split in range(3))):
+            rows.to_xarray().srpde.fit("z", domain=mesh, smoothing=side**2)
+
+
+def test_stations_set_off_no_false_warning(shared):
+    folder = shared / "data" / "swiss_rainfall"
+    coarse_fit(
+        xsrpde.open_stations(folder / "stations.csv"),
+        "rainfall",
+        "elevation",
+        domain=folder / "boundary.gpkg",
+        rasters={"elevation": folder / "elevation.tif"},
+        resolution=30,
+    )
+
+    folder = shared / "data" / "german_pm10"
+    pm10 = xr.load_dataset(folder / "daily.nc")
+    for days, covariates in ((slice(None, None, 30), "altitude"), (40, None)):
+        options = {"domain": folder / "boundary.gpkg", "resolution": 100_000}
+        with pytest.warns(UserWarning, match=EMPTY_ISLANDS):
+            coarse_fit(pm10.isel(time=days), "pm10", covariates, **options)
+
+    weather = xr.load_dataset(shared / "data" / "canadian_weather" / "daily.nc")
+    for name in ("temperature", "precipitation"):
+        coarse_fit(weather.isel(day=slice(None, None, 30)), name, "region", resolution=500_000)
+
+
+def test_grids_set_off_no_false_warning(shared):
+    folder = shared / "data" / "aral_sea"
+    chlorophyll = xr.load_dataset(folder / "chlorophyll.nc")
+    coarse_fit(chlorophyll, domain=folder / "boundary.geojson", resolution=20_000)
+
+    folder = shared / "data" / "lake_victoria"
+    lake = xr.load_dataset(folder / "temperature.nc").isel(time=slice(24))
+    with pytest.warns(UserWarning, match=r"^Of 24 slices, \d+ are empty"):
+        coarse_fit(lake, domain=folder / "boundary.geojson", resolution=30_000)
+
+
+@pytest.mark.parametrize(
+    ("path", "response"),
+    [
+        ("pacific_cod/hauls.csv", "density"),
+        ("pacific_cod/hauls.csv", "present"),
+        ("yelloweye/yelloweye.csv", "catch_count"),
+    ],
+)
+def test_surveys_are_warned_of_their_years_only(shared, path, response):
+    hauls = pd.read_csv(shared / "data" / path).to_xarray()
+    options = {"x": "X", "y": "Y", "resolution": 30}
+    with pytest.warns(UserWarning, match="differ in the dates in 'year', which are pooled"):
+        coarse_fit(hauls, response, **options)
+    coarse_fit(hauls.assign(year=hauls.year.astype(str)), response, ["year", "depth"], **options)
+    for _, one_year in hauls.groupby("year"):
+        coarse_fit(one_year, response, **options)
+
+
+def test_fires_are_warned_of_their_dates_only(shared):
+    folder = shared / "data" / "forest_fires"
+    fires = xsrpde.open_stations(folder / "fires.csv")
+    options = {"domain": folder / "boundary.gpkg", "resolution": 40}
+    fires.srpde.density(smoothing=1e3, **options)
+    with pytest.warns(UserWarning, match="differ in the dates in 'date', which are pooled"):
+        coarse_fit(fires, "burnt_area", "cause", **options)
+
+
+def test_counties_set_off_no_false_warning(shared):
+    counties = gpd.read_file(shared / "data" / "north_carolina" / "counties.gpkg").to_crs(32119)
+    ds = xsrpde.open_stations(counties.set_geometry(counties.centroid))
+    with pytest.warns(UserWarning, match=EMPTY_ISLANDS):
+        coarse_fit(
+            ds.assign(share=ds.nwbir74 / ds.bir74),
+            "sid74",
+            "share",
+            family="poisson",
+            offset=np.log(ds.bir74),
+            domain=counties,
+            resolution=50_000,
+        )
