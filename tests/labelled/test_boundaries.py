@@ -147,3 +147,20 @@ def test_any_polygon_gives_a_valid_mesh_or_a_clear_error(rings, jitter, resoluti
     assert shapely.union_all(mesh.to_geodataframe().geometry.values).area == pytest.approx(
         shapely.area(mesh.to_geodataframe().geometry.values).sum(), rel=1e-3
     )
+
+
+@pytest.mark.parametrize("second", [(0.5, 0.5, 1, 1), (0.1, 0.1, 0.7, 0.7), (0, 0, 0.9, 0.9)])
+def test_each_closed_line_is_a_region_of_its_own(second):
+    result = stations().srpde.fit("z", domain=SQUARE, resolution=0.25)
+    regions = gpd.GeoSeries([shapely.box(0.05, 0.05, 0.2, 0.2), shapely.box(*second)])
+    xr.testing.assert_allclose(
+        result.srpde.aggregate(regions.exterior), result.srpde.aggregate(regions)
+    )
+
+
+@pytest.mark.parametrize(
+    ("second", "area"), [((0.5, 0.25, 2, 0.75), 1.5), ((0.2, 0.2, 0.7, 0.7), 0.75)]
+)
+def test_closed_lines_of_a_domain_make_a_hole_only_if_nested(second, area):
+    lines = gpd.GeoSeries([shapely.box(*second), SQUARE]).exterior
+    assert Mesh.from_boundary(lines, 0.1).to_geodataframe().area.sum() == pytest.approx(area)

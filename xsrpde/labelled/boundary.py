@@ -98,10 +98,13 @@ def _sliver_width(size: float, resolution: float | None, surface: Surface) -> fl
 
 
 def read_boundary(source: Polygons, argument: str = "domain", keep_empty: bool = False) -> Boundary:
-    """`argument` is the name under which the user passed it."""
+    """`argument` is the name under which the user passed it.
+
+    With `keep_empty`, each row stands for itself, and keeps its position.
+    """
     geometries, crs = _geometries_and_crs(read_frame_if_path(source, argument), argument)
     _check_vertices(geometries, argument)
-    rows = _areas(geometries, argument)
+    rows = _areas(geometries, argument, rows_apart=keep_empty)
     empty = shapely.is_empty(rows)
     if empty.all():
         raise ValueError(
@@ -151,7 +154,7 @@ def _check_vertices(geometries: Array, argument: str) -> None:
         )
 
 
-def _areas(geometries: Array, argument: str) -> Array:
+def _areas(geometries: Array, argument: str, rows_apart: bool) -> Array:
     """Each row as a MultiPolygon, which may be invalid. Closed lines count as what they enclose."""
     rows = np.full(len(geometries), shapely.MultiPolygon(), object)
     lines: list[Geometry] = []
@@ -165,6 +168,8 @@ def _areas(geometries: Array, argument: str) -> Array:
             rows[index] = shapely.MultiPolygon(list(parts[dimensions == _POLYGON]))
         elif (dimensions == _POINT).any():
             raise _holds_points(argument)
+        elif len(parts) and rows_apart:
+            rows[index] = _enclosed_by(list(parts), argument)
         elif len(parts):
             lines.extend(parts)
             rows_with_lines.append(index)
@@ -188,8 +193,10 @@ def _enclosed_by(lines: list[Geometry], argument: str) -> Geometry:
     # A ring repeats its first point, so a triangle has four.
     polygons = [_valid(shapely.Polygon(ring)) for ring in rings if len(ring.coords) > 3]
     enclosed = shapely.MultiPolygon()
-    for polygon in polygons:  # a ring inside another is a hole
-        enclosed = enclosed.symmetric_difference(polygon)
+    for polygon in sorted(polygons, key=shapely.area, reverse=True):
+        # A ring inside another is a hole, but rings that only overlap both enclose their overlap.
+        is_hole = enclosed.covers(polygon)
+        enclosed = enclosed.difference(polygon) if is_hole else enclosed.union(polygon)
     return polygonal(enclosed)
 
 
