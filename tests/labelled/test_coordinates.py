@@ -215,7 +215,7 @@ def test_missing_and_repeated_places():
 def test_sites_that_move_in_time_are_refused():
     ds = stations(time=3)
     with pytest.raises(ValueError, match="sites must stay put"):
-        fit(ds.assign_coords(x=ds.x + 0 * ds.time))
+        fit(ds.assign_coords(x=ds.x + 1e-3 * ds.time))
 
 
 def test_xvec_and_geodataframes():

@@ -41,7 +41,8 @@ def rectilinear_footprint(x: Array, y: Array, valid: Array, surface: Surface) ->
     """For 1-D axes, and `valid` of shape (y, x)."""
     x_order = np.argsort(x)
     y_order = np.argsort(y)
-    x, y = x[x_order], y[y_order]
+    x = x[x_order]
+    y = y[y_order]
     valid = valid[np.ix_(y_order, x_order)]
 
     if surface.curved:

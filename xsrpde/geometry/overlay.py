@@ -103,7 +103,8 @@ def _squares_near(polygon: Geometry, side: float) -> Array:
     # Testing a corner is much cheaper than making a square.
     surroundings = polygon.buffer(_CELL_REACH * side, quad_segs=2)
     near = covers(surroundings, np.column_stack([x.ravel(), y.ravel()]))
-    x, y = x.ravel()[near], y.ravel()[near]
+    x = x.ravel()[near]
+    y = y.ravel()[near]
     return shapely.box(x, y, x + side, y + side)
 
 

@@ -5,8 +5,7 @@ points, or else the pair that CF attributes or customary names point to.
 """
 
 import math
-import re
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,50 +15,41 @@ import xarray as xr
 
 from xsrpde.aliases import CRSLike
 from xsrpde.arrays import Array
+from xsrpde.labelled.axes import (
+    is_period,
+    is_time,
+    mostly_repeat,
+    read_axis,
+    with_true_angles,
+    without_repeats,
+)
 from xsrpde.labelled.crs import (
     LONLAT,
     bounds_of,
     check_degrees,
+    could_be_degrees,
     declared_crs,
+    named_mapping,
     parse_crs,
+)
+from xsrpde.labelled.detection import (
+    GEOGRAPHIC,
+    ROTATED_NAME,
+    detect,
+    have_names_of_degrees,
+    is_projected,
+    kinds,
+    lies_along,
+)
+from xsrpde.labelled.detection import kind_of as kind_of
+from xsrpde.labelled.placeholders import impossible_degrees, placeholder_cells
+from xsrpde.labelled.units import (
     unit_factor,
 )
-from xsrpde.labelled.values import as_numbers, variable_named
+from xsrpde.labelled.values import variable_named
 from xsrpde.limits import MAX_OBSERVATIONS
 from xsrpde.messages import listing
 
-#: The kinds of coordinate, and the customary names of each.
-NAMES = {
-    "longitude": ("lon", "longitude", "long", "lng"),
-    "latitude": ("lat", "latitude"),
-    "x": ("x", "easting", "eastings"),
-    "y": ("y", "northing", "northings"),
-}
-_GEOGRAPHIC = ("longitude", "latitude")
-_PROJECTED = ("x", "y")
-
-_KIND_BY_STANDARD_NAME = {
-    "longitude": "longitude",
-    "latitude": "latitude",
-    "projection_x_coordinate": "x",
-    "projection_y_coordinate": "y",
-    "grid_longitude": "x",
-    "grid_latitude": "y",
-}
-_KIND_BY_UNITS = {  # spelt as `_plain_units` leaves them
-    "degreeeast": "longitude",
-    "degreee": "longitude",
-    "degreenorth": "latitude",
-    "degreen": "latitude",
-}
-_KIND_BY_AXIS = {"X": "x", "Y": "y"}
-
-_NAME_ENDING = re.compile(
-    r"\s*[(\[].*[)\]]$"  # "latitude (°n)"
-    r"|[ _](deg|dd|degrees|m|km)$"  # "lon_deg"
-    r"|\.$"  # "lat."
-)
-_FILL = 1e19  # ocean models mark land's coordinates with 1e20 and more
 _GEOMETRY_SAMPLE = 50  # values that are looked at, to tell whether a variable holds geometries
 
 
@@ -75,19 +65,26 @@ class Sites:
     crs: pyproj.CRS | None
     names: tuple[Hashable, ...] = ()  # of the variables that they were read from
     claimed: tuple[Hashable, ...] = ()  # dimensions of a model, along which the sites may move
+    lost_mapping: str = ""  # a grid mapping that the values point to, and the data lacks
+
+    @property
+    def factors(self) -> tuple[float, ...]:
+        """From the data's unit to the CRS's, for x and for y. Degrees west have -1."""
+        axes = (self.raw_x, self.raw_y)
+        return tuple(unit_factor(axis.attrs.get("units"), self.crs) for axis in axes)
 
     @property
     def factor(self) -> float:
-        """From the data's unit to the CRS's."""
-        return unit_factor(self.raw_x.attrs.get("units"), self.crs)
+        """That of x, which in a projection is that of y too."""
+        return self.factors[0]
 
     @property
     def x(self) -> xr.Variable:
-        return self.raw_x * self.factor
+        return self.raw_x * self.factors[0]
 
     @property
     def y(self) -> xr.Variable:
-        return self.raw_y * unit_factor(self.raw_y.attrs.get("units"), self.crs)
+        return self.raw_y * self.factors[1]
 
     @property
     def all_sizes(self) -> dict[Hashable, int]:
@@ -145,145 +142,85 @@ def find_sites(
     else:
         if x is None:
             has_preferred = len(prefer) == 2 and all(name in data.variables for name in prefer)
-            x, y = prefer if has_preferred else _detect(data, subject, known_crs, what)
+            x, y = prefer if has_preferred else detect(data, subject, known_crs, what)
         # The limit is on the observations of one slice: a raster or a target may be far larger.
         limit = MAX_OBSERVATIONS if what == "data" and not claimed else math.inf
-        sites = _from_names(data, x, y, known_crs, limit)
-        if crs is None and _are_true_degrees(data, sites):
-            sites = replace(sites, crs=pyproj.CRS(LONLAT))
+        axes = _named_axes(data, x, y)
+        # Data with no values, such as events, has no slices for its sites to be repeated over.
+        if subject is not None or what != "data":
+            axes = without_repeats(axes, data, claimed)
+        # Before the values are read, as too many may not fit in memory.
+        check_site_count({**axes[x].sizes, **axes[y].sizes}, limit)
+        sites = Sites(read_axis(axes[x], x), read_axis(axes[y], y), known_crs, (x, y), claimed)
+        sites = _interpreted(sites, data, subject, crs_is_given=crs is not None)
 
-    sites = replace(sites, claimed=claimed)
+    mapping = named_mapping(subject)
+    lost_mapping = "" if mapping in data.variables else mapping
+    sites = replace(sites, claimed=claimed, lost_mapping=lost_mapping)
     _check(sites, data, subject, what)
     return sites
 
 
-def kind_of(name: Hashable, attrs: Mapping[Hashable, object]) -> str | None:
-    """Which coordinate a variable is, if any. Its standard name and its units outrank its name."""
-    standard_name = str(attrs.get("standard_name"))
-    if standard_name in _KIND_BY_STANDARD_NAME:
-        return _KIND_BY_STANDARD_NAME[standard_name]
-
-    units = _plain_units(attrs.get("units", ""))
-    if units in _KIND_BY_UNITS:
-        return _KIND_BY_UNITS[units]
-
-    plain_name = _plain_name(name)
-    for kind, customary in NAMES.items():
-        if plain_name in customary:
-            return kind
-
-    axis = str(attrs.get("axis", "")).upper()
-    return _KIND_BY_AXIS.get(axis)
-
-
-def _plain_name(name: Hashable) -> str:
-    """A name without its case, or a unit after it."""
-    return _NAME_ENDING.sub("", str(name).strip().lower())
-
-
-def _plain_units(units: object) -> str:
-    """One spelling for "degrees_east", "degree_east" and "Degrees East"."""
-    singular = str(units).lower().replace("degrees", "degree")
-    return singular.replace("_", "").replace(" ", "")
-
-
-def _is_projected(crs: pyproj.CRS) -> bool:
-    """A rotated pole counts."""
-    return not crs.is_geographic or crs.is_derived
-
-
-def _lies_along(variable: xr.Variable, subject: xr.Variable) -> bool:
-    return set(variable.dims) <= set(subject.dims)
-
-
-def _detect(
-    data: xr.Dataset, subject: xr.Variable | None, crs: pyproj.CRS | None, what: str
-) -> tuple[Hashable, Hashable]:
-    """The names of x and y."""
-    candidates = _candidates(data, subject)
-    pairs = [pair for pair in (_GEOGRAPHIC, _PROJECTED) if all(candidates[kind] for kind in pair)]
-    if not pairs:
-        _refuse_other_dimensions(data, subject)
-        present = listing(data.variables, 20) or "no variables"
-        raise ValueError(
-            f"No coordinates were found in the {what}, which has {present}. "
-            "Name them lon and lat, or x and y; or, to fit, pass x= and y=."
-        )
-
-    # A file that has both pairs is read in the one that its CRS describes.
-    projected = crs is not None and _is_projected(crs)
-    x_kind, y_kind = pairs[-1] if projected else pairs[0]
-    for kind in (x_kind, y_kind):
-        if len(candidates[kind]) > 1:
-            raise ValueError(
-                f"The {what} has more than one {kind} coordinate: {listing(candidates[kind])}. "
-                "Choose with x= and y=, or drop the others."
-            )
-    return candidates[x_kind][0], candidates[y_kind][0]
-
-
-def _candidates(data: xr.Dataset, subject: xr.Variable | None) -> dict[str, list[Hashable]]:
-    """For each kind of coordinate, the names of the variables that could be it."""
-    candidates: dict[str, list[Hashable]] = {kind: [] for kind in NAMES}
-    cell_bounds = {variable.attrs.get("bounds") for variable in data.variables.values()}
-    for name, variable in data.variables.items():
-        if name in cell_bounds or variable is subject:
-            continue
-        if subject is not None and not _lies_along(variable, subject):
-            continue
-        kind = kind_of(name, variable.attrs)
-        if kind is not None:
-            candidates[kind].append(name)
-    return candidates
-
-
-def _refuse_other_dimensions(data: xr.Dataset, subject: xr.Variable | None) -> None:
-    """A coordinate that is there, but not along the values, needs another cure than a new name."""
-    if subject is None:
-        return
-    for name, variable in data.variables.items():
-        if kind_of(name, variable.attrs) and not _lies_along(variable, subject):
-            raise ValueError(
-                f"The coordinate {name!r} lies along {variable.dims}, but the values have "
-                f"{subject.dims}. Give them the same dimension, for example with `rename`."
-            )
-
-
-def _from_names(
-    data: xr.Dataset, x: Hashable, y: Hashable, crs: pyproj.CRS | None, limit: float
-) -> Sites:
-    x_axis = variable_named(data, x, "x")
-    y_axis = variable_named(data, y, "y")
-    if _kinds(data, (y, x)) == _GEOGRAPHIC:
+def _named_axes(data: xr.Dataset, x: Hashable, y: Hashable) -> dict[Hashable, xr.Variable]:
+    axes = {x: variable_named(data, x, "x"), y: variable_named(data, y, "y")}
+    if kinds(data, (y, x)) == GEOGRAPHIC or have_names_of_degrees(data, (y, x)):
         raise ValueError(f"Latitude and longitude are swapped: pass x={y!r} and y={x!r}.")
-    # Before the values are read, as too many may not fit in memory.
-    check_site_count({**x_axis.sizes, **y_axis.sizes}, limit)
-    return Sites(_read_axis(x_axis, x), _read_axis(y_axis, y), crs, (x, y))
+    return axes
 
 
-def _kinds(data: xr.Dataset, names: tuple[Hashable, ...]) -> tuple[str | None, ...]:
-    return tuple(kind_of(name, data.variables[name].attrs) for name in names)
+def _interpreted(
+    sites: Sites, data: xr.Dataset, subject: xr.Variable | None, crs_is_given: bool
+) -> Sites:
+    """The sites with their true CRS and units, and with NaN for placeholders."""
+    if sites.raw_x.ndim == 2 and sites.is_grid:
+        sites = _masked(sites, placeholder_cells)
+    if not crs_is_given and _are_true_degrees(data, sites):
+        sites = replace(sites, crs=pyproj.CRS(LONLAT))
+
+    if sites.crs is not None and sites.crs.is_geographic:
+        x, y = with_true_angles(sites.raw_x, sites.raw_y, sites.names)
+        return _masked(replace(sites, raw_x=x, raw_y=y), impossible_degrees)
+    if not crs_is_given and sites.factor != 1:
+        return replace(sites, crs=declared_crs(data, subject, (sites.raw_x, sites.raw_y)))
+    return sites
 
 
-def _read_axis(axis: xr.Variable, name: Hashable) -> xr.Variable:
-    """A coordinate as floats in memory, with NaN for its fill values."""
-    numbers = as_numbers(axis, name).compute()
-    values = np.where(np.abs(numbers.values) < _FILL, numbers.values, np.nan)
-    units = str(axis.attrs.get("units", ""))
-    return xr.Variable(numbers.dims, values, {"units": units})
+def _masked(sites: Sites, is_placeholder: Callable[[Array, Array], Array]) -> Sites:
+    """Only where x and y are given for each site, as one axis cannot lack a single place."""
+    if sites.raw_x.sizes != sites.raw_y.sizes or not sites.raw_x.ndim:
+        return sites
+    x = sites.raw_x
+    y = sites.raw_y.transpose(*x.dims)
+    unknown = is_placeholder(x.values, y.values)
+    if not unknown.any():
+        return sites
+    x, y = (axis.copy(data=np.where(unknown, np.nan, axis.values)) for axis in (x, y))
+    return replace(sites, raw_x=x, raw_y=y.transpose(*sites.raw_y.dims))
 
 
 def _are_true_degrees(data: xr.Dataset, sites: Sites) -> bool:
     """Whether these are longitudes and latitudes that the data's own CRS does not describe."""
-    if _kinds(data, sites.names) != _GEOGRAPHIC:
+    if have_names_of_degrees(data, sites.names):
+        in_degrees = sites.crs is not None and sites.crs.is_geographic
+        is_rotated = sites.crs is not None and sites.crs.is_derived
+        # A rotated pole describes `rlon` and `rlat`, but not the true degrees beside them.
+        has_rotated_name = ROTATED_NAME.search(str(sites.names[0]).lower()) is not None
+        is_described = in_degrees and (has_rotated_name or not is_rotated)
+        return not is_described and _fit_the_globe(_masked(sites, impossible_degrees))
+    if kinds(data, sites.names) != GEOGRAPHIC:
         return False
     if sites.crs is None:
         return True
-    if not _is_projected(sites.crs):
+    if not is_projected(sites.crs):
         return False
     # A projected grid often carries true longitudes and latitudes beside its own axes. But if
     # they are far too large, they are projected coordinates under the wrong name.
     return bool(np.nanmax(np.abs(sites.raw_y.values), initial=0) <= 360)
+
+
+def _fit_the_globe(sites: Sites) -> bool:
+    x, y = (np.nanmax(np.abs(axis.values), initial=0) for axis in (sites.raw_x, sites.raw_y))
+    return could_be_degrees((0, 0, x, y))
 
 
 def _geometry_name(data: xr.Dataset, subject: xr.Variable | None) -> Hashable | None:
@@ -298,7 +235,7 @@ def _is_geometry(variable: xr.Variable, subject: xr.Variable | None) -> bool:
     holds_objects = variable.dtype == object or str(variable.dtype) == "geometry"
     if variable.ndim != 1 or not holds_objects:
         return False
-    if subject is not None and not _lies_along(variable, subject):
+    if subject is not None and not lies_along(variable, subject):
         return False
     sample = np.asarray(variable.values[:_GEOMETRY_SAMPLE], object)
     return bool(shapely.is_geometry(sample).any())
@@ -355,7 +292,7 @@ def _check(sites: Sites, data: xr.Dataset, subject: xr.Variable | None, what: st
         )
 
     # Stations that move have two dimensions, and would otherwise pass for a grid.
-    moving = sites.is_grid and any(_is_time(data, dim) for dim in dims)
+    moving = sites.is_grid and any(_moves_along(sites, data, subject, dim) for dim in dims)
     if len(dims) > 2 or moving:
         raise ValueError(
             f"{names} vary along {dims}, but sites must stay put from slice to slice. "
@@ -364,9 +301,12 @@ def _check(sites: Sites, data: xr.Dataset, subject: xr.Variable | None, what: st
     check_degrees(sites.bounds, sites.crs, what)
 
 
-def _is_time(data: xr.Dataset, dim: Hashable) -> bool:
-    holds_dates = dim in data.indexes and data[dim].dtype.kind == "M"
-    return holds_dates or str(dim).lower() == "time"
+def _moves_along(
+    sites: Sites, data: xr.Dataset, subject: xr.Variable | None, dim: Hashable
+) -> bool:
+    if subject is None:
+        return is_time(data, dim)
+    return is_period(data, dim) or mostly_repeat(sites.raw_x, sites.raw_y, dim)
 
 
 def check_site_count(sizes: Mapping[Hashable, int], limit: float) -> None:

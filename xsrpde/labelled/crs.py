@@ -15,13 +15,15 @@ import xarray as xr
 from xsrpde.aliases import CRSLike
 from xsrpde.arrays import Array
 from xsrpde.geometry.surface import Surface
+from xsrpde.labelled.units import length_name, unit_factor
 
 LONLAT = "EPSG:4326"
 
-_METRES = {"m": 1.0, "metre": 1.0, "meter": 1.0, "km": 1e3, "kilometre": 1e3, "kilometer": 1e3}
 _SYMBOLS = {"metre": "m", "kilometre": "km"}
 _GRID_MAPPING_ATTRS = {"grid_mapping_name", "crs_wkt", "spatial_ref", "GeoTransform"}
 _PLACEHOLDER_NAMES = ("undefined", "unknown", "unnamed")
+FALSE_ORIGIN = ("false_easting", "false_northing")
+_HALF_WAY_ROUND = 2e7  # metres; no projected place is further from the false origin
 _LARGEST_LONGITUDE = 720  # a domain that crosses the seam may be drawn past 360
 _LARGEST_LATITUDE = 90.001  # a pole, with room for rounding
 
@@ -52,19 +54,47 @@ def grid_mappings(data: xr.Dataset) -> list[str]:
     ]
 
 
-def declared_crs(data: xr.Dataset, variable: xr.Variable | None) -> pyproj.CRS | None:
-    """The CRS that CF, rioxarray or a `crs` attribute gives the data."""
+def named_mapping(variable: xr.Variable | None) -> str:
+    """The name of the grid mapping that the variable points to, or an empty one."""
     attrs = {} if variable is None else {**variable.encoding, **variable.attrs}
-    mappings = grid_mappings(data)
     # CF also has a long form, as in "crs: x y".
-    own_mapping = str(attrs.get("grid_mapping", "")).split(":")[0]
-    if own_mapping in mappings:
-        mappings = [own_mapping]
+    return str(attrs.get("grid_mapping") or "").split(":")[0]
+
+
+def declared_crs(
+    data: xr.Dataset, variable: xr.Variable | None, axes: tuple[xr.Variable, ...] = ()
+) -> pyproj.CRS | None:
+    """The CRS that CF, rioxarray or a `crs` attribute gives the data.
+
+    CF's false easting and northing are in the unit of `axes`, which are x and y.
+    """
+    mappings = grid_mappings(data)
+    if named_mapping(variable) in mappings:
+        mappings = [named_mapping(variable)]
     for name in mappings:
-        crs = crs_from_attrs(data[name].attrs)
+        mapping = data[name].attrs
+        crs = crs_from_attrs(mapping)
+        if crs is not None and axes and not crs.is_geographic:
+            return crs_from_attrs(_with_origin_in_metres(mapping, axes, crs))
         if crs is not None:
             return crs
+    attrs = {} if variable is None else {**variable.encoding, **variable.attrs}
     return parse_crs(attrs.get("crs", data.attrs.get("crs")))
+
+
+def _with_origin_in_metres(
+    mapping: dict[Hashable, Any], axes: tuple[xr.Variable, ...], crs: pyproj.CRS
+) -> dict[Hashable, Any]:
+    """The mapping as pyproj reads it. A WKT among its attributes has units of its own."""
+    converted = dict(mapping)
+    for key, axis in zip(FALSE_ORIGIN, axes, strict=True):
+        metres = unit_factor(axis.attrs.get("units"), crs)
+        origin = float(np.ravel(mapping.get(key, 0))[0])
+        distance = np.nanmin(np.abs(axis.values - origin), initial=np.inf) * metres
+        if distance > _HALF_WAY_ROUND:
+            return mapping  # against the convention, this file has its origin in metres
+        converted[key] = origin * metres
+    return converted
 
 
 def crs_from_attrs(attrs: dict[Hashable, Any]) -> pyproj.CRS | None:
@@ -110,23 +140,18 @@ def area_unit(crs: pyproj.CRS | None) -> str | None:
     return f"{symbol}2"
 
 
-def unit_factor(units: object, crs: pyproj.CRS | None) -> float:
-    """What coordinates in `units` are multiplied by to be in the CRS's own unit."""
-    singular = str(units).strip().lower().removesuffix("s")
-    if singular not in _METRES or crs is None or crs.is_geographic:
-        return 1.0
-    return _METRES[singular] / crs.axis_info[0].unit_conversion_factor
-
-
 def rescaled(crs: pyproj.CRS, factor: float) -> pyproj.CRS:
-    """The CRS for coordinates that must be multiplied by `factor` to be in `crs`."""
-    if factor == 1:
+    """The CRS for coordinates that must be multiplied by `factor` to be in `crs`.
+
+    Longitude and latitude keep theirs, and only their `units` say how they are counted.
+    """
+    if factor == 1 or crs.is_geographic:
         return crs
     # A bound CRS wraps another, and only that one has axes.
     with_axes = crs.source_crs if crs.is_bound and crs.source_crs else crs
     description = with_axes.to_json_dict()
     metres = factor * crs.axis_info[0].unit_conversion_factor
-    unit_name = "kilometre" if metres == _METRES["km"] else "metre"
+    unit_name = length_name(metres)
     for axis in description["coordinate_system"]["axis"]:
         axis["unit"] = {"type": "LinearUnit", "name": unit_name, "conversion_factor": metres}
     # An authority's code would still stand for the CRS in its old unit.

@@ -15,7 +15,7 @@ from xsrpde.geometry.meshing import FEWEST_NODES, default_resolution
 from xsrpde.geometry.region import Region, padded_hull
 from xsrpde.labelled.boundary import read_boundary
 from xsrpde.labelled.coordinates import Sites, check_site_count
-from xsrpde.labelled.crs import check_adoption, extent, surface_of, transform
+from xsrpde.labelled.crs import LONLAT, check_adoption, extent, surface_of, transform
 from xsrpde.labelled.mesh import (
     Mesh,
     check_mesh_options,
@@ -24,6 +24,8 @@ from xsrpde.labelled.mesh import (
     triangulation_of,
     with_crs,
 )
+from xsrpde.labelled.placeholders import placeholder_stations
+from xsrpde.labelled.units import is_angle
 from xsrpde.limits import MAX_NODES, MAX_OBSERVATIONS
 from xsrpde.messages import check_choice, listing, warn
 
@@ -77,6 +79,7 @@ def place(
     position. They are functions because they may read lazy data, and are seldom needed.
     """
     check_site_count(sites.sizes, MAX_OBSERVATIONS)
+    strays = _strays(sites, options, labels)
     if isinstance(options.domain, Mesh):
         region = region_of(options.domain)
         sites = _agree_on_crs(sites, region.polygon.bounds, options.domain.crs)
@@ -85,12 +88,13 @@ def place(
         xy = transform(sites.xy(), sites.crs, mesh.crs)
         inside = _inside(region, xy, sites, mesh.crs)
     else:
-        sites, xy, region = _with_region(sites, options, valid)
+        sites, xy, region = _with_region(sites, options, valid, strays)
         inside = _inside(region, xy, sites, sites.crs)
         resolution = options.resolution
         if resolution is None:
             resolution = _resolution_for(xy[inside], sites.is_grid, region, options)
         mesh = mesh_region(region, sites.crs, resolution, options.buffer)
+    _warn_if_crs_is_lacking(sites)
 
     # The mesh's shore is simplified, so a site inside the true one may lie off the mesh. It is
     # kept however far off it is. A station outside is kept within one edge, and a cell never.
@@ -100,12 +104,49 @@ def place(
     else:
         reach = np.where(inside, np.inf, triangulation.resolution)
         located = locate(triangulation, xy, reach)
-        _report_unused(located.triangle < 0, ~finite_rows(xy), options, labels)
+        unused = located.triangle < 0
+        no_coordinates = ~finite_rows(xy)
+        unused[strays] = no_coordinates[strays] = False  # they have had their warning
+        _report_unused(unused, no_coordinates, options, labels)
 
     used = located.triangle >= 0
     if not used.any():
         raise _no_overlap(region, sites, mesh.crs)
     return Placed(mesh, sites, np.where(used[:, None], xy, np.nan), located)
+
+
+def _strays(sites: Sites, options: DomainOptions, labels: Callable[[Array], Array]) -> Array:
+    """The rows of stations at a placeholder, which would stretch the default domain to it."""
+    if options.domain is not None or sites.is_grid:
+        return np.array([], int)
+    xy = sites.xy()
+    rows = np.flatnonzero(placeholder_stations(xy, surface_of(sites.crs)))
+    if len(rows):
+        places = " or ".join(f"({code:g}, {code:g})" for code in np.unique(xy[rows, 0]))
+        warn(
+            f"{len(rows):,} {options.noun} are at {places}, far from the rest, as if their place "
+            f"were unknown, and were dropped: {listing(labels(rows))}. "
+            "Correct their coordinates or, if they are truly there, pass domain=."
+        )
+    return rows
+
+
+def _warn_if_crs_is_lacking(sites: Sites) -> None:
+    """Data with no CRS is fitted on a plane, which is wrong if it shows signs of needing one."""
+    if sites.crs is not None:
+        return
+    units = sites.raw_x.attrs.get("units")
+    if sites.lost_mapping:
+        warn(
+            f"The data points to the grid mapping {sites.lost_mapping!r}, which it no longer has, "
+            "so it is fitted on a plane with no CRS. Keep that variable as a coordinate, "
+            "or pass crs=."
+        )
+    elif is_angle(units):
+        warn(
+            f"The coordinates {listing(sites.names)} are in {units!r} but have no CRS, so they are "
+            f"fitted on a plane. For longitude and latitude, pass crs={LONLAT!r}."
+        )
 
 
 def _resolution_for(xy: Array, is_grid: bool, region: Region, options: DomainOptions) -> float:
@@ -132,11 +173,12 @@ def _agree_on_crs(sites: Sites, bounds: tuple[float, ...], crs: pyproj.CRS | Non
 
 
 def _with_region(
-    sites: Sites, options: DomainOptions, valid: Callable[[], Array]
+    sites: Sites, options: DomainOptions, valid: Callable[[], Array], strays: Array
 ) -> tuple[Sites, Array, Region]:
     """The sites, their coordinates and the region to mesh, all in one CRS."""
     if options.domain is None:
         xy = sites.xy()
+        xy[strays] = np.nan
         return sites, xy, _default_region(sites, xy, valid)
     boundary = read_boundary(options.domain)
     sites = _agree_on_crs(sites, boundary.bounds, boundary.crs)

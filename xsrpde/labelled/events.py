@@ -12,6 +12,7 @@ from xsrpde.arrays import Array
 from xsrpde.labelled.coordinates import find_sites
 from xsrpde.labelled.domain import DomainOptions, Placed, place, station_labels
 from xsrpde.labelled.frames import as_dataset
+from xsrpde.labelled.indexes import with_plain_indexes
 from xsrpde.labelled.mesh import Mesh
 from xsrpde.labelled.names import SUFFIX, is_reserved, is_result, labels
 from xsrpde.labelled.values import variable_named
@@ -75,6 +76,7 @@ def read_events(
         )
 
     data = as_dataset(obj, obj.name or "values") if isinstance(obj, xr.DataArray) else obj
+    data = with_plain_indexes(data)
     sites = find_sites(data, x=where.x, y=where.y, crs=where.crs)
     if len(sites.sizes) != 1:
         raise ValueError(

@@ -1,6 +1,6 @@
 """DataArrays, DataFrames and GeoDataFrames as Datasets."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 
 import geopandas as gpd
 import numpy as np
@@ -12,6 +12,8 @@ import xarray as xr
 from xsrpde.aliases import Places
 from xsrpde.arrays import Array
 from xsrpde.labelled.coordinates import point_coordinates
+from xsrpde.labelled.dicts import dict_to_dataset
+from xsrpde.labelled.indexes import with_plain_indexes
 
 
 def without_band(data: xr.Dataset) -> xr.Dataset:
@@ -21,7 +23,7 @@ def without_band(data: xr.Dataset) -> xr.Dataset:
 
 def as_dataset(array: xr.DataArray, name: Hashable) -> xr.Dataset:
     """The array under `name`, in place of any coordinate of that name."""
-    return array.drop_vars([name], errors="ignore").to_dataset(name=name)
+    return with_plain_indexes(array.drop_vars([name], errors="ignore").to_dataset(name=name))
 
 
 def has_geometry(target: object) -> bool:
@@ -34,7 +36,9 @@ def as_dataset_of_sites(target: Places) -> tuple[xr.Dataset, pyproj.CRS | None]:
         name = "template" if target.name is None else target.name
         return as_dataset(target, name), None
     if isinstance(target, xr.Dataset):
-        return target, None
+        return with_plain_indexes(target), None
+    if isinstance(target, Mapping):
+        return dict_to_dataset(target), None
     frame = _as_frame(target)
     return frame_to_dataset(frame, "point"), getattr(frame, "crs", None)
 
@@ -44,10 +48,6 @@ def _as_frame(target: object) -> pd.DataFrame | gpd.GeoSeries:
         return target
     if isinstance(target, shapely.Point | shapely.MultiPoint):
         return gpd.GeoSeries(shapely.get_parts(target))
-    if isinstance(target, dict):
-        # One number stands for every point.
-        columns = np.broadcast_arrays(*(np.atleast_1d(values) for values in target.values()))
-        return pd.DataFrame(dict(zip(target, columns, strict=True)))
     raise TypeError(
         "The target must be a raster or stations in xarray, or a (Geo)DataFrame of points, not a "
         f"{type(target).__name__}. For a new grid, pass resolution=."

@@ -9,7 +9,8 @@ import pyproj
 import xarray as xr
 
 from xsrpde.labelled.coordinates import Sites
-from xsrpde.labelled.crs import grid_mappings, rescaled
+from xsrpde.labelled.crs import FALSE_ORIGIN, grid_mappings, rescaled
+from xsrpde.labelled.indexes import with_plain_indexes
 from xsrpde.messages import listing, warn
 
 NODE = "mesh_node"
@@ -38,6 +39,7 @@ _RESERVED_PATTERN = re.compile(
     r"|(covariate_values|raster)_\d+.*"
     r"|(observation|pde)_.*"
 )
+_DESCRIPTIVE_ATTRS = ("standard_name", "long_name", "units", "axis")
 _TIME_ENCODING = ("units", "calendar")
 
 
@@ -52,7 +54,9 @@ def without_clashes(data: xr.Dataset, also: Iterable[str] = (), quiet: bool = Fa
     """Dimensions and coordinates that are named like part of a result get a suffix.
 
     A renamed coordinate also stays as a variable under its own name, so that it can be a covariate.
+    Indexes that are not pandas' are dropped, as they may bind a name to others.
     """
+    data = with_plain_indexes(data)
     names = dict.fromkeys([*data.sizes, *data.coords])
     clashes = [name for name in names if is_reserved(name, also)]
     if not clashes:
@@ -89,6 +93,8 @@ def carried_coords(
         name for name in site_names if name in data.data_vars and not is_reserved(name)
     ]
     data = data.set_coords(not_yet_coords)
+    if sites is not None and len(site_names) == 2:
+        data = _with_axes_as_read(data, sites)
 
     mappings = grid_mappings(data)
     wanted_dims = set(dims)
@@ -104,6 +110,22 @@ def carried_coords(
         for name, axis in zip(site_names, "XY", strict=False):
             kept[name].attrs.setdefault("axis", axis)
     return kept
+
+
+def _with_axes_as_read(data: xr.Dataset, sites: Sites) -> xr.Dataset:
+    """x and y with no repeats and with their true units, so that a result is read as it was."""
+    for name, read in zip(sites.names, (sites.raw_x, sites.raw_y), strict=True):
+        if name not in data.coords:
+            continue
+        given = data.variables[name]
+        units = read.attrs.get("units")
+        if not set(given.dims) <= set(read.dims):
+            attrs = {key: given.attrs[key] for key in _DESCRIPTIVE_ATTRS if key in given.attrs}
+            data = data.assign_coords({name: (read.dims, read.data, attrs)})
+        if units and units != str(given.attrs.get("units")):
+            data = data.copy()
+            data.variables[name].attrs["units"] = units
+    return data
 
 
 def _storable_copy(coords: xr.Dataset) -> xr.Dataset:
@@ -143,6 +165,8 @@ def with_grid_mapping(
         warnings.filterwarnings("ignore", ".*lost in conversion to CF")  # `crs_wkt` keeps it
         described = rescaled(crs, factor).to_cf()
     attrs = {key: value for key, value in described.items() if value is not None}
+    for key in attrs.keys() & FALSE_ORIGIN:
+        attrs[key] /= factor  # CF has them in the unit of the coordinates
     attrs["spatial_ref"] = attrs["crs_wkt"]  # GDAL's name for it
     result = result.assign_coords({name: xr.Variable((), 0, attrs)})
     for mapped in names:

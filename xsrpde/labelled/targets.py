@@ -12,11 +12,13 @@ from xsrpde.aliases import Places
 from xsrpde.arrays import Array
 from xsrpde.geometry.surface import Surface
 from xsrpde.labelled.coordinates import Sites, find_sites
-from xsrpde.labelled.crs import check_adoption, extent, length_unit
+from xsrpde.labelled.crs import length_unit
+from xsrpde.labelled.detection import kind_of
 from xsrpde.labelled.frames import as_dataset_of_sites, has_geometry, without_band
 from xsrpde.labelled.mesh import Mesh, region_of, triangulation_of
 from xsrpde.labelled.names import carried_coords, without_clashes
 from xsrpde.labelled.rasters import open_raster
+from xsrpde.labelled.reach import check_reach, warn_if_all_outside
 from xsrpde.labelled.tables.stations import is_table, open_stations
 from xsrpde.limits import MAX_GRID_CELLS
 from xsrpde.messages import check_positive
@@ -26,7 +28,6 @@ _DEFAULT_CELLS = 1_000_000  # the most that the default grid has
 _FEWEST_CELLS = 2  # along an axis, so that it has a spacing
 _ROUNDING = 1e-9  # of a cell; a span that is over by less needs no further cell
 _HIGHEST_SQUARE_LATITUDE = 80  # nearer a pole, square cells would span too much longitude
-_FAR = 3.0  # sizes of the domain; a target with no CRS that is further off is in another one
 
 
 @dataclass(frozen=True)
@@ -69,11 +70,16 @@ def read_target(
     data = without_clashes(without_band(data))
 
     has_names_of_fit = len(names) == 2 and all(name in data.variables for name in names)
-    prefer = ("x", "y") if has_geometry(target) else ()
+    prefer: tuple[Hashable, ...] = ()
+    if has_geometry(target):
+        prefer = ("x", "y")
+    elif has_names_of_fit and not any(kind_of(name, data[name].attrs) for name in names):
+        # The user chose these for the fit. An x and a y beside them may only count the cells.
+        prefer = tuple(names)
     try:
         sites = find_sites(data, crs=crs, what="target", prefer=prefer)
     except ValueError:
-        # The fit may have been given x= and y= whose names say nothing.
+        # The fit may have been given x= and y= to choose among several.
         if not has_names_of_fit:
             raise
         sites = find_sites(data, crs=crs, what="target", prefer=tuple(names))
@@ -83,8 +89,10 @@ def read_target(
     if mesh.crs is None and sites.crs is not None and has_names_of_fit:
         # Nothing can be converted for a fit with no CRS, so use the coordinates that it used.
         sites = find_sites(data, what="target", prefer=tuple(names))
-    _check_reach(sites, mesh)
-    return Target(data, sites.adopting(mesh.crs))
+    check_reach(sites, mesh)
+    sites = sites.adopting(mesh.crs)
+    warn_if_all_outside(sites, mesh)
+    return Target(data, sites)
 
 
 def _opened(target: Places) -> Places:
@@ -98,30 +106,6 @@ def _as_one_point(data: xr.Dataset, sites: Sites) -> xr.Dataset:
     """One place that is given as scalars, along a dimension of length 1."""
     coords = {name: data.variables[name].set_dims("point") for name in sites.names}
     return data.expand_dims("point").assign_coords(coords)
-
-
-def _check_reach(sites: Sites, mesh: Mesh) -> None:
-    """If only one side has a CRS, the other's numbers must look as if they were in it."""
-    domain = region_of(mesh).polygon.bounds
-    if sites.crs is None:
-        check_adoption(sites.bounds, "target", domain, mesh.crs, "fit")
-    elif mesh.crs is None:
-        check_adoption(domain, "fit", sites.bounds, sites.crs, "target")
-
-    only_one_has_crs = (sites.crs is None) != (mesh.crs is None)
-    if not only_one_has_crs or triangulation_of(mesh).surface.curved:
-        return
-    # Each corner is an (x, y): south-west for low, and north-east for high.
-    target_low, target_high = np.reshape(sites.adopting(mesh.crs).bounds, (2, 2))
-    domain_low, domain_high = np.reshape(domain, (2, 2))
-    gap = np.maximum(target_low - domain_high, domain_low - target_high).max()
-    domain_size = (domain_high - domain_low).max()
-    if gap > _FAR * domain_size:
-        raise ValueError(
-            "The target is far from the domain, and only one of them has a CRS. "
-            f"The target spans {extent(sites.bounds, sites.crs)}; "
-            f"the domain spans {extent(domain, mesh.crs)}. Give both a CRS."
-        )
 
 
 def new_grid(mesh: Mesh, resolution: float | None) -> Target:
@@ -190,4 +174,4 @@ def _grid_target(x: Array, y: Array, mesh: Mesh) -> Target:
         x_name: (x_name, x, attrs.get("X", {})),
     }
     data = xr.Dataset(coords=coords)
-    return Target(data, find_sites(data, x=x_name, y=y_name, crs=crs))
+    return Target(data, find_sites(data, x=x_name, y=y_name, crs=crs, what="target"))
