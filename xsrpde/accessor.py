@@ -408,7 +408,7 @@ class SRPDEAccessor:
             Add the standard error of the prediction. It leaves out the noise of a new observation.
         rasters : mapping, optional
             A covariate comes from the target's variable of that name, else from here, else from the
-            fit.
+            fit. A number or a category's label here holds the covariate constant, and comes first.
         time : optional
             For a space-time or a functional fit: one time or several, inside the fitted range. The
             default is the target's own times if it has any, and otherwise the fit's.

@@ -293,3 +293,14 @@ def test_large_targets_stay_lazy_and_find_a_small_domain():
     wide = np.linspace(-1500, 1500, 6001)
     assert result.srpde.predict(resolution=1 / 6000).prediction.shape == (2, 6000, 6000)
     assert result.srpde.predict(xr.Dataset(coords={"x": wide, "y": wide})).prediction.chunks
+
+
+@pytest.mark.parametrize("covariate", ["lon", "lat"])
+def test_a_coordinate_as_a_covariate_keeps_its_sign_when_one_axis_counts_west(covariate):
+    ds = stations()
+    lon = (10 + ds.x).assign_attrs(units="degrees_west")
+    lat = (50 + ds.y).assign_attrs(units="degrees_north")
+    ds = xr.Dataset({"z": ds.z.variable}, {"lon": lon.variable, "lat": lat.variable})
+    fit = ds.srpde.fit("z", covariate, resolution=20_000)
+    maps = fit.srpde.predict({"lon": -lon.values, "lat": lat.values})
+    np.testing.assert_allclose(maps.prediction, fit.fitted, atol=1e-6)

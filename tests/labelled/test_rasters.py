@@ -250,15 +250,30 @@ def test_no_angle_or_shear_moves_a_raster(angle, shear):
     np.testing.assert_allclose(sampled(source), stations().y, atol=0.02)
 
 
+@each_opener
 @pytest.mark.parametrize("transform", SLANTED.values(), ids=SLANTED)
-def test_a_slanted_geotiff_serves_as_a_target(tmp_path, transform):
+def test_a_slanted_geotiff_serves_as_a_target(tmp_path, opener, transform):
     fit = stations().srpde.fit("z", **SMALL)
     x, y = centres(transform)
     expected = fit.srpde.predict({"x": x.ravel(), "y": y.ravel()}).prediction
-    found = fit.srpde.predict(slanted_geotiff(tmp_path / "survey.tif", transform)).prediction
+    found = fit.srpde.predict(
+        opener(slanted_geotiff(tmp_path / "survey.tif", transform))
+    ).prediction
     assert found.dims == ("y", "x")
     inside = (abs(x - 0.5) < 0.499) & (abs(y - 0.5) < 0.499)  # rounding decides on the edge
     assert_close(found.values[inside], expected[inside.ravel()])
+
+
+# rioxarray cannot write a grid that is turned by a right angle.
+@pytest.mark.parametrize("transform", [SLANTED["rotated"], SLANTED["sheared"]])
+def test_a_slanted_geotiff_is_fitted_and_its_map_is_written_in_place(tmp_path, transform):
+    path = slanted_geotiff(tmp_path / "survey.tif", transform, crs=32632)
+    maps = rioxarray.open_rasterio(path).srpde.fit(**SMALL).srpde.predict().prediction
+    inside = maps.notnull().values
+    np.testing.assert_allclose(maps.values[inside], centres(transform)[0][inside], atol=0.1)
+    maps.rio.to_raster(tmp_path / "map.tif", recalc_transform=False)
+    with rasterio.open(tmp_path / "map.tif") as written:
+        assert written.transform.almost_equals(transform)
 
 
 # Constants

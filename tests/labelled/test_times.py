@@ -96,15 +96,17 @@ def test_knots_may_have_a_zone():
 
 
 @each_zoning
-def test_a_stack_meets_rasters_and_weights_at_the_same_instants(zoned):
+@pytest.mark.parametrize("own", [UTC, ROME.tz_convert("Asia/Tokyo"), OFFSETS])
+def test_a_stack_meets_rasters_and_weights_at_the_same_instants(own, zoned):
     plain = grid_stack(6).assign_coords(time=UTC)
     plain["w"] = 1 + plain.t**2
     expected = plain.srpde.fit("z", ["t"], weights="w", **SMALL)
 
     other = plain.assign_coords(time=zoned).isel(time=slice(None, None, -1))
-    data = plain[["z"]]
+    data = plain[["z"]].assign_coords(time=own)
     fit = data.srpde.fit("z", ["t"], rasters={"t": other.t}, weights=other.w, **SMALL)
     assert_close(fit.coef, expected.coef)
+    assert fit.indexes["time"].equals(UTC)
     maps = expected.srpde.predict().prediction
     assert_close(fit.srpde.predict(other[["t"]]).prediction, maps)
 

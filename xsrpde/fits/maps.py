@@ -21,6 +21,7 @@ from xsrpde.geometry.locate import Located, interpolate, locate
 from xsrpde.geometry.triangulation import Triangulation
 from xsrpde.labelled.crs import transform
 from xsrpde.labelled.design import COVARIATE
+from xsrpde.labelled.lattices import with_transform
 from xsrpde.labelled.mesh import Mesh, region_of, triangulation_of
 from xsrpde.labelled.names import NODE, with_grid_mapping
 from xsrpde.labelled.targets import Target, own_target, read_target
@@ -151,7 +152,8 @@ def on_target(
         values.encoding = {"_FillValue": np.nan}  # a GeoTIFF's nodata
     coords = target.coords.drop_vars(list(slice_coords.coords), errors="ignore")
     maps = coords.merge(slice_coords).assign_coords(indexes or {}).assign(results)
-    return with_grid_mapping(maps, target.sites.crs, list(results), target.sites.factor)
+    maps = with_grid_mapping(maps, target.sites.crs, list(results), target.sites.factor)
+    return with_transform(maps)
 
 
 def _evaluated(

@@ -41,7 +41,6 @@ from xsrpde.labelled.detection import (
     kinds,
     lies_along,
 )
-from xsrpde.labelled.detection import kind_of as kind_of
 from xsrpde.labelled.placeholders import impossible_degrees, placeholder_cells
 from xsrpde.labelled.units import (
     unit_factor,

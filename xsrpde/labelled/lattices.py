@@ -11,7 +11,7 @@ import xarray as xr
 from rasterio import Affine
 
 from xsrpde.arrays import Array
-from xsrpde.labelled.coordinates import kind_of
+from xsrpde.labelled.detection import kind_of
 from xsrpde.labelled.names import GRID_MAPPING
 from xsrpde.labelled.raster_files import is_slanted, source_file
 

@@ -13,13 +13,16 @@ from xsrpde.aliases import Labelled, PerObservation, Rasters, Terms
 from xsrpde.arrays import Array
 from xsrpde.caching import cached_property
 from xsrpde.labelled.alignment import on_labels_of
-from xsrpde.labelled.coordinates import Sites, kind_of
+from xsrpde.labelled.coordinates import Sites
 from xsrpde.labelled.crs import grid_mappings
 from xsrpde.labelled.design import Term, parse_terms
+from xsrpde.labelled.detection import kind_of
 from xsrpde.labelled.features import rectangular
 from xsrpde.labelled.frames import as_dataset, without_band
+from xsrpde.labelled.lattices import with_centres
 from xsrpde.labelled.names import is_result, without_clashes
 from xsrpde.labelled.values import as_numbers, check_not_negative, check_values, variable_named
+from xsrpde.labelled.zones import coords_in_utc
 from xsrpde.messages import listing, suggestion
 
 _KEPT_ATTRS = ("units", "long_name")
@@ -97,6 +100,7 @@ def read_observations(
 
     data = without_band(rectangular(obj))
     data = without_clashes(data, own_names)
+    data = coords_in_utc(with_centres(data, "data"))
     name = _response_name(data, response)
     terms = parse_terms(covariates)
     if any(name in term for term in terms):

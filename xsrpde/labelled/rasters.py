@@ -21,7 +21,6 @@ from xsrpde.labelled.cropping import cropped
 from xsrpde.labelled.crs import grid_mappings, surface_of, transform
 from xsrpde.labelled.design import Column
 from xsrpde.labelled.frames import as_dataset, as_dataset_of_sites, without_band
-from xsrpde.labelled.lattices import with_centres
 from xsrpde.labelled.masks import with_gaps
 from xsrpde.labelled.mesh import Mesh
 from xsrpde.labelled.raster_files import opened
@@ -105,7 +104,7 @@ def open_raster(path: FilePath) -> xr.Dataset:
     with opened(path) as contents:
         is_template = isinstance(contents, xr.DataArray) and contents.name is None
         data, _ = as_dataset_of_sites(contents if is_template else contents.load())
-    return with_centres(data, "target")
+    return data
 
 
 def is_single_value(source: object) -> bool:

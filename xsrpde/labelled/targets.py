@@ -15,11 +15,13 @@ from xsrpde.labelled.coordinates import Sites, find_sites
 from xsrpde.labelled.crs import length_unit
 from xsrpde.labelled.detection import kind_of
 from xsrpde.labelled.frames import as_dataset_of_sites, has_geometry, without_band
+from xsrpde.labelled.lattices import with_centres
 from xsrpde.labelled.mesh import Mesh, region_of, triangulation_of
 from xsrpde.labelled.names import carried_coords, without_clashes
 from xsrpde.labelled.rasters import open_raster
 from xsrpde.labelled.reach import check_reach, warn_if_all_outside
 from xsrpde.labelled.tables.stations import is_table, open_stations
+from xsrpde.labelled.zones import coords_in_utc
 from xsrpde.limits import MAX_GRID_CELLS
 from xsrpde.messages import check_positive
 
@@ -68,6 +70,7 @@ def read_target(
         raise ValueError("Pass a target or a resolution, not both: a target has its own spacing.")
     data, crs = as_dataset_of_sites(_opened(target))
     data = without_clashes(without_band(data))
+    data = coords_in_utc(with_centres(data, "target"))
 
     has_names_of_fit = len(names) == 2 and all(name in data.variables for name in names)
     prefer: tuple[Hashable, ...] = ()

@@ -136,7 +136,7 @@ def _coordinate(own: Sites, target: Target, axis: int) -> xr.Variable:
         axis=axis,
         seam=(west + east) / 2 - 180,  # opposite the data, so that longitudes match its own
     )
-    return results["value"] / own.factor
+    return results["value"] / own.factors[axis]
 
 
 def _converted(

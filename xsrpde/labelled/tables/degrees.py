@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from xsrpde.labelled.coordinates import kind_of
+from xsrpde.labelled.detection import kind_of
 from xsrpde.labelled.tables import columns
 from xsrpde.labelled.tables.cells import Missing, key_of, matches, refuse, tidied, without_missing
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import pandas as pd
 import pyproj
 
-from xsrpde.labelled.coordinates import kind_of
+from xsrpde.labelled.detection import kind_of
 from xsrpde.labelled.tables.cells import key_of, words_of
 from xsrpde.labelled.tables.degrees import split_direction
 from xsrpde.labelled.times import TIME_NAMES

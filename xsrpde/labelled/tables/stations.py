@@ -19,8 +19,9 @@ import xarray as xr
 
 from xsrpde.aliases import CRSLike, FilePath
 from xsrpde.labelled.boundary import read_frame_if_path
-from xsrpde.labelled.coordinates import kind_of, point_coordinates
+from xsrpde.labelled.coordinates import point_coordinates
 from xsrpde.labelled.crs import parse_crs
+from xsrpde.labelled.detection import kind_of
 from xsrpde.labelled.names import with_grid_mapping
 from xsrpde.labelled.tables import archives, columns, date_parts, dates, degrees, files, margins
 from xsrpde.labelled.tables.cells import Missing, MissingLike, parse_missing, tidied

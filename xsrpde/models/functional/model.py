@@ -1,6 +1,5 @@
 """`model=Functional(...)`: each station's series is one curve, and each coefficient is a curve."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,7 +17,7 @@ from xsrpde.labelled.frames import as_dataset_of_sites
 from xsrpde.labelled.names import carried_coords
 from xsrpde.labelled.observations import read_observations
 from xsrpde.labelled.times import SPLINE, as_days, check_in_range, like
-from xsrpde.labelled.zones import coords_in_utc, values_in_utc
+from xsrpde.labelled.zones import values_in_utc
 from xsrpde.models.functional.fitting import fit_functional
 from xsrpde.models.functional.methods import EqualVarianceTest, FreedmanLaneTest
 from xsrpde.models.functional.study import (
@@ -53,7 +52,6 @@ class FunctionalModel(Model):
         options.refuse(_FOR_A_MESH, "a functional model, which has no mesh")
         smoothing = parse_smoothing(options.smoothing, ("gcv",))
         observations = read_observations(data, response, covariates, OWN_NAMES)
-        observations = replace(observations, data=coords_in_utc(observations.data))
         location = {"x": options.x, "y": options.y, "crs": options.crs}
         return prepare_curves(observations, options.model, smoothing, location)
 

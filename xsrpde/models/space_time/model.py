@@ -22,7 +22,7 @@ from xsrpde.fits.storage import read_study
 from xsrpde.labelled.observations import read_observations
 from xsrpde.labelled.targets import Target
 from xsrpde.labelled.times import SPLINE, TIME_NAMES, check_in_range, like
-from xsrpde.labelled.zones import coords_in_utc, values_in_utc
+from xsrpde.labelled.zones import values_in_utc
 from xsrpde.messages import warn
 from xsrpde.models.space_time.core.estimation import Penalties
 from xsrpde.models.space_time.fitting import fit_over_time
@@ -63,7 +63,6 @@ class SpaceTimeModel(Model):
         # repeatable unless it is asked not to be.
         seed = seed_from(0 if options.rng is None else options.rng)
         observations = read_observations(data, response, covariates, OWN_NAMES)
-        observations = replace(observations, data=coords_in_utc(observations.data))
         study = prepare_space_time(observations, options.inputs, options.model)
         return with_options(replace(study, seed=seed), options, smoothing)
 
