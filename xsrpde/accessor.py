@@ -27,6 +27,7 @@ from xsrpde.labelled.events import Where
 from xsrpde.labelled.mesh import Mesh
 from xsrpde.models.density.fitting import density
 from xsrpde.options import PDE, BlockSignFlip, Functional, Mixed, RandomShift, SpaceTime
+from xsrpde.parallel.chunks import storable
 from xsrpde.plotting.figures import plot
 from xsrpde.plotting.summary import Summary, summarise
 from xsrpde.studies.arguments import FitOptions
@@ -157,7 +158,7 @@ class SRPDEAccessor:
             rng=rng,
             progress=progress,
         )
-        return dispatch.fit(self._obj, response, covariates, options)
+        return storable(dispatch.fit(self._obj, response, covariates, options))
 
     def test(
         self,
@@ -237,7 +238,8 @@ class SRPDEAccessor:
             rng=rng,
             progress=progress,
         )
-        return test(self._obj, response, covariates, request, {**fit_options, "rasters": rasters})
+        fit_options["rasters"] = rasters
+        return storable(test(self._obj, response, covariates, request, fit_options))
 
     def select(
         self,
@@ -276,7 +278,7 @@ class SRPDEAccessor:
         [True, False]
         """
         request = Request(method=method, n_resamples=n_resamples, rng=rng, progress=progress)
-        return select(self._obj, response, covariates, alpha, request, fit_options)
+        return storable(select(self._obj, response, covariates, alpha, request, fit_options))
 
     def density(
         self,
@@ -433,7 +435,7 @@ class SRPDEAccessor:
         ('y', 'x')
         """
         options = PredictOptions(target, resolution, bool(se), rasters, time, progress)
-        return dispatch.predict(self._obj, options)
+        return storable(dispatch.predict(self._obj, options))
 
     def aggregate(
         self,
@@ -469,7 +471,7 @@ class SRPDEAccessor:
         2.4
         """
         options = AggregateOptions(regions, how, rasters, progress)
-        return dispatch.aggregate(self._obj, options)
+        return storable(dispatch.aggregate(self._obj, options))
 
     def leave_one_out(self, *, progress: bool | None = None) -> xr.Dataset:
         """Predict each observation from the others, exactly, at the fit's λ and with no refit.
@@ -486,7 +488,7 @@ class SRPDEAccessor:
         >>> round(ds.srpde.fit("z", ["w"], domain=shore).srpde.leave_one_out().rmse.item(), 1)
         0.5
         """
-        return dispatch.leave_one_out(self._obj, progress)
+        return storable(dispatch.leave_one_out(self._obj, progress))
 
     def variogram(
         self,
@@ -527,7 +529,7 @@ class SRPDEAccessor:
         request = Request(
             confidence_level=confidence_level, n_resamples=n_resamples, rng=rng, progress=progress
         )
-        return variogram(self._obj, n_bins, max_distance, request)
+        return storable(variogram(self._obj, n_bins, max_distance, request))
 
     def summary(self) -> Summary:
         """A result in a few lines, as text and as a table in a notebook.

@@ -7,7 +7,7 @@ dimensions. The task's outputs are laid out in the same way, and are unfolded ag
 """
 
 import math
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -17,6 +17,7 @@ from numpy.typing import DTypeLike
 
 from xsrpde.arrays import Array
 from xsrpde.parallel.blas import one_blas_thread
+from xsrpde.parallel.chunks import Chunks, task_chunks
 from xsrpde.parallel.tasks import as_node, as_value, fresh_name, is_lazy
 from xsrpde.progress import counting_steps
 
@@ -71,6 +72,13 @@ class Plan:
         if self.block:
             return (*self.slices, *self.points)
         return tuple(self.slices)
+
+    def chunks(self, inputs: Collection[xr.Variable]) -> Chunks:
+        """The tasks' share of each dimension in `split`."""
+        chunks = task_chunks(inputs, self.slices, self.batch)
+        if self.block:
+            chunks.update(task_chunks(inputs, self.points, self.block))
+        return chunks
 
     def fits_one_task(self) -> bool:
         few_points = self.block is None or math.prod(self.points.values()) <= self.block
@@ -200,9 +208,7 @@ def unfolded(result: _Result, outputs: Mapping[str, Output], plan: Plan) -> Vari
 def graph_of(call: Call, inputs: Variables, shared: Mapping[str, Any]) -> "dask.array.Array":
     """A Dask array over `plan.split`, whose every block is the result of one call."""
     plan = call.plan
-    chunks = _chunks(inputs, plan.slices, plan.batch)
-    if plan.block:
-        chunks.update(_chunks(inputs, plan.points, plan.block))
+    chunks = plan.chunks(inputs.values())
 
     # The split dimensions are the result's axes. Any other gets a later number, and is sent whole.
     axis_of = {dim: axis for axis, dim in enumerate(plan.split)}
@@ -218,9 +224,7 @@ def graph_of(call: Call, inputs: Variables, shared: Mapping[str, Any]) -> "dask.
     return blockwise(call, call.task.__name__, len(plan.split), *arguments, concatenate=True)
 
 
-def _chunked(
-    variable: xr.Variable, chunks: Mapping[Hashable, tuple[int, ...]]
-) -> "dask.array.Array":
+def _chunked(variable: xr.Variable, chunks: Chunks) -> "dask.array.Array":
     import dask.array as da
 
     wanted = tuple(chunks.get(dim, _WHOLE) for dim in variable.dims)
@@ -272,37 +276,6 @@ class _Pick:
 
     def __call__(self, result: _Result) -> Array:
         return unfold(result, self.name, self.output, self.plan)
-
-
-def _chunks(inputs: Variables, sizes: Sizes, most: int) -> dict[Hashable, tuple[int, ...]]:
-    """The inputs' own chunks, cut where a block would hold more than `most` elements.
-
-    The last dimension is served first, and each earlier one gets the room that is left.
-    """
-    chunks = {}
-    for dim in reversed(list(sizes)):
-        lengths = []
-        for length in _own_chunks(inputs, dim, sizes[dim]):
-            lengths.extend(_even_parts(length, most))
-        chunks[dim] = tuple(lengths)
-        longest = max(*lengths, 1)
-        most = max(1, most // longest)
-    return chunks
-
-
-def _own_chunks(inputs: Variables, dim: Hashable, size: int) -> tuple[int, ...]:
-    """Those of the first input that is chunked along `dim`, or else one chunk."""
-    for variable in inputs.values():
-        if dim in variable.chunksizes:
-            return variable.chunksizes[dim]
-    return (size,)
-
-
-def _even_parts(length: int, most: int) -> list[int]:
-    """The fewest parts of at most `most` that add up to `length`, as equal as they can be."""
-    count = max(1, math.ceil(length / most))
-    shorter, n_longer = divmod(length, count)
-    return [shorter + 1 if part < n_longer else shorter for part in range(count)]
 
 
 def stacked_outputs(
