@@ -18,12 +18,15 @@ import xarray as xr
 from xsrpde.aliases import Terms
 from xsrpde.arrays import Array
 from xsrpde.caching import cached_property
+from xsrpde.labelled.lazy_categories import distinct_values, is_read_in_chunks, lazy_codes
 from xsrpde.labelled.values import as_codes, as_numbers, is_categorical
 from xsrpde.limits import MAX_LEVELS
 from xsrpde.messages import listing
 
 COVARIATE = "covariate"
 Term = tuple[str, ...]
+
+_TEXT_OR_OBJECTS = "USTO"  # NumPy's `dtype.kind`
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,11 @@ class Column:
 
     @classmethod
     def read(cls, variable: xr.Variable, name: str, categorical: bool | None = None) -> "Column":
+        if is_read_in_chunks(variable) and _may_be_categorical(variable, categorical):
+            distinct = distinct_values(variable)
+            if categorical or is_categorical(distinct):
+                return cls(*lazy_codes(variable, distinct))
+            categorical = False
         if categorical is None:
             categorical = is_categorical(variable)
         if categorical:
@@ -45,7 +53,13 @@ class Column:
     def found_levels(self, used: xr.Variable | None = None) -> tuple[str, ...]:
         """The levels that occur, among the `used` values if those are given."""
         assert self.levels is not None
-        values = self.values if used is None else self.values.where(used)
+        values = self.values
+        if used is not None:
+            # Reduced first, or a season for each day would be spelt out for each station.
+            other_dims = [dim for dim in used.dims if dim not in values.dims]
+            values = values.where(used.any(other_dims))
+        if values.chunks is not None:
+            values = distinct_values(values)
         codes = np.unique(values.values)
         return tuple(self.levels[int(code)] for code in codes[~np.isnan(codes)])
 
@@ -62,6 +76,13 @@ class Column:
             output_dtypes=[float],
         )
         return Column(codes, levels)
+
+
+def _may_be_categorical(variable: xr.Variable, categorical: bool | None) -> bool:
+    """As far as can be told without reading the values."""
+    if categorical is not None:
+        return categorical
+    return variable.dtype.kind in _TEXT_OR_OBJECTS or is_categorical(variable)
 
 
 def _looked_up(codes: Array, lookup: Array) -> Array:
@@ -105,7 +126,7 @@ class _Factor(NamedTuple):
     name: str
     code: int | None = None
 
-    def evaluate(self, covariates: Mapping[str, xr.Variable]) -> xr.Variable:
+    def evaluate(self, covariates: Mapping[str, Array]) -> Array:
         values = covariates[self.name]
         if self.code is None:
             return values
@@ -118,9 +139,9 @@ class _Product(NamedTuple):
     term: str
     factors: tuple[_Factor, ...]
 
-    def evaluate(self, covariates: Mapping[str, xr.Variable]) -> xr.Variable:
+    def evaluate(self, covariates: Mapping[str, Array]) -> Array:
         if not self.factors:
-            return xr.Variable((), 1.0)
+            return np.ones(())
         return reduce(mul, [factor.evaluate(covariates) for factor in self.factors])
 
 
@@ -190,18 +211,54 @@ class Coding:
         return {term: tuple(found) for term, found in positions.items()}
 
     def design(
-        self, values: Mapping[str, xr.Variable], sizes: Mapping[Hashable, int]
+        self,
+        values: Mapping[str, xr.Variable],
+        sizes: Mapping[Hashable, int],
+        chunks: Mapping[Hashable, tuple[int, ...]] | None = None,
     ) -> xr.Variable:
-        """The columns along `COVARIATE`, over `sizes` and any other dimension of the covariates."""
+        """The columns along `COVARIATE`, over `sizes` and any other dimension of the covariates.
+
+        With `chunks`, or a lazy covariate, the design is lazy and is built block by block.
+        """
         if not self._products:
             return xr.Variable((*sizes, COVARIATE), np.empty((*sizes.values(), 0)))
-        columns = [product.evaluate(values) for product in self._products]
-        all_sizes: dict[Hashable, int] = {}
-        for column in columns:
-            all_sizes.update(column.sizes)
-        all_sizes.update(sizes)
-        broadcast = [column.set_dims(all_sizes) for column in columns]
-        return xr.Variable.concat(broadcast, COVARIATE).transpose(..., COVARIATE)
+        arguments = [values[name] for name in self.names]
+        # These lend their lengths alone, for any dimension that no covariate has.
+        arguments += [xr.Variable(dim, np.zeros(size, bool)) for dim, size in sizes.items()]
+        if not arguments:
+            return xr.Variable(COVARIATE, self._block())
+        return xr.apply_ufunc(
+            self._block,
+            *_chunked_alike(arguments, chunks),
+            output_core_dims=[[COVARIATE]],
+            keep_attrs=False,
+            dask="parallelized",
+            output_dtypes=[float],
+            dask_gufunc_kwargs={"output_sizes": {COVARIATE: len(self._products)}},
+        )
+
+    def _block(self, *arrays: Array) -> Array:
+        """The design from the covariates' arrays, and then any that only add to its shape."""
+        covariates = dict(zip(self.names, arrays, strict=False))
+        shape = np.broadcast_shapes(*(np.shape(array) for array in arrays))
+        columns = np.empty((len(self._products), *shape))
+        with np.errstate(invalid="ignore"):  # 0 × ∞ is a missing value
+            for position, product in enumerate(self._products):
+                columns[position] = product.evaluate(covariates)
+        return np.moveaxis(columns, 0, -1)
+
+
+def _chunked_alike(
+    variables: list[xr.Variable], chunks: Mapping[Hashable, tuple[int, ...]] | None
+) -> list[xr.Variable]:
+    """In `chunks`, and along other dimensions like the first lazy variable that has them."""
+    lazy = [variable for variable in variables if variable.chunks is not None]
+    if not lazy and chunks is None:
+        return variables
+    common = dict(chunks or {})
+    for variable in lazy:
+        common = {**variable.chunksizes, **common}
+    return [item.chunk({dim: common.get(dim, -1) for dim in item.dims}) for item in variables]
 
 
 def code_columns(

@@ -5,7 +5,7 @@ of stations, or the two of a grid. All the others are the `slices`, and each sli
 """
 
 import math
-from collections.abc import Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, Self
 
@@ -22,7 +22,8 @@ from xsrpde.labelled.coordinates import Sites
 from xsrpde.labelled.design import Coding, Term
 from xsrpde.labelled.mesh import Mesh, region_of, triangulation_of
 from xsrpde.labelled.rasters import Raster
-from xsrpde.parallel.slices import Variables
+from xsrpde.parallel.chunks import Chunks
+from xsrpde.parallel.slices import Plan, Variables
 from xsrpde.parallel.tasks import Shared
 from xsrpde.regression import anisotropy
 from xsrpde.regression.families import FAMILIES, Family
@@ -106,7 +107,22 @@ class Study:
     def over_sites(self, variable: xr.Variable) -> xr.Variable:
         """The variable, repeated along any of the points' dimensions that it lacks."""
         others = {dim: size for dim, size in variable.sizes.items() if dim not in self.points}
+        chunks = self._blocks([variable])
+        if chunks is not None and variable.chunks is None:
+            variable = variable.chunk({dim: chunks.get(dim, -1) for dim in variable.dims})
         return variable.set_dims({**others, **self.points})
+
+    def _blocks(self, variables: Collection[xr.Variable], n_columns: int = 1) -> Chunks | None:
+        """The chunks in which to spell out, at every site, what varies along a lazy stack.
+
+        None if the whole will do: the study is in memory, or all slices have the same values.
+        """
+        if not self.lazy or not any(self._differs_by_slice(item) for item in variables):
+            return None
+        n_values = n_columns * math.prod(self.points.values())
+        chunks = Plan(self.slices, values=n_values).chunks([self.response, *variables])
+        whole_points = {dim: (size,) for dim, size in self.points.items()}
+        return {**chunks, **whole_points}
 
     def _extra(self, role: str, default: float) -> xr.Variable:
         return self.over_sites(self.extras.get(role, xr.Variable((), default)))
@@ -137,10 +153,11 @@ class Study:
         response = self.response
         if self.shifted:
             response = response - self.extras["offset"]
+        chunks = self._blocks(self.covariates.values(), len(self.coding.columns))
         return {
             **self.places,
             "response": response,
-            "design": self.coding.design(self.covariates, self.points),
+            "design": self.coding.design(self.covariates, self.points, chunks),
             "weights": self._extra("weights", 1.0),
         }
 
@@ -160,7 +177,10 @@ class Study:
 
     def varies(self, name: str) -> bool:
         """Whether one of the `inputs` differs from slice to slice."""
-        return any(self.slices.get(dim, 1) > 1 for dim in self.inputs[name].dims)
+        return self._differs_by_slice(self.inputs[name])
+
+    def _differs_by_slice(self, variable: xr.Variable) -> bool:
+        return any(self.slices.get(dim, 1) > 1 for dim in variable.dims)
 
     def varies_along(self, name: str) -> list[Hashable]:
         """Where a covariate or the offset varied when it was fitted."""
