@@ -91,8 +91,12 @@ def predict(fit: Fit, target: Target, options: PredictOptions) -> xr.Dataset:
         own_sizes = [values.sizes for values in covariates.values.values()]
         sizes = {dim: size for own in own_sizes for dim, size in own.items() if dim not in points}
         check_map_size({**study.slices, **sizes}, points)
-    design = study.coding.design(covariates.values, points)
     inputs = place_target(target, study.mesh)
+    chunks = None
+    if lazy and any(set(item.dims) & set(study.slices) for item in covariates.values.values()):
+        plan = Plan(study.slices, points, values=study.n_nodes, block=POINT_BLOCK)
+        chunks = plan.chunks([fit["field"], inputs["triangle"]])
+    design = study.coding.design(covariates.values, points, chunks)
     inputs.update(design=design, field=fit["field"], coef=fit["coef"])
     offset = offset_at(study, target)
     if offset is not None:

@@ -210,7 +210,8 @@ def check_response(study: Study) -> None:
     used = study.site_x.notnull()
     offset = study.extras.get("offset")
     if study.generalized and offset is not None and offset.chunks is None:
-        _check_offset(offset.where(used), list(study.points))
+        anywhere = used.any([dim for dim in used.dims if dim not in offset.dims])
+        _check_offset(offset.where(anywhere), [dim for dim in study.points if dim in offset.dims])
     if study.lazy:
         return
     trials = study.extras.get("trials", xr.Variable((), 1.0))
