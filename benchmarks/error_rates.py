@@ -9,6 +9,7 @@ again. `power` writes power.png.
 """
 
 import itertools
+import warnings
 
 import numpy as np
 import shapely
@@ -56,6 +57,7 @@ def simulate(case, n, setting, effect, replicates):
 
 def rates(case, n, setting, effect, replicates):
     """For each method: how often it rejects 0, and how often its interval holds the true effect."""
+    warnings.simplefilter("ignore", UserWarning)  # about confounding
     ds = simulate(case, n, setting, effect, replicates)
     mesh = xsrpde.Mesh.from_boundary(shapely.box(0, 0, 10, 10), 0.68)
     fit = ds.srpde.fit("z", [name for name in "wv" if name in ds], domain=mesh)
@@ -67,7 +69,7 @@ def rates(case, n, setting, effect, replicates):
 
 def rejections(fit, method, effect):
     # One call gives all its slices the same flips, whose error then does not average out.
-    # So the default test has its default number of them, and each tenth of the replicates has
+    # So the eigen test has its default number of them, and each tenth of the replicates has
     # its own.
     count = 9999 if method == METHODS[0] and fit.sizes["replicate"] > 1000 else 499
     parts = np.array_split(np.arange(fit.sizes["replicate"]), 10 if "flip" in method else 1)
@@ -94,7 +96,9 @@ def longer_run(case, n):
     ds = simulate(case, n, "normal", 0.0, 10_000)
     fit = ds.srpde.fit("z", "w", domain=xsrpde.Mesh.from_boundary(shapely.box(0, 0, 10, 10), 0.68))
     tests = [
-        fit.isel(replicate=slice(start, start + 100)).srpde.test(n_resamples=499, rng=start)
+        fit.isel(replicate=slice(start, start + 100)).srpde.test(
+            method=METHODS[0], n_resamples=499, rng=start
+        )
         for start in range(0, 10_000, 100)
     ]
     return np.mean([test.pvalue <= 0.05 for test in tests])
@@ -121,6 +125,41 @@ def harder():
         rows.append(["", "mean power", *(f"{rate:.2f}" for rate in real[..., 0].mean(axis=0))])
         rows.append(["", "mean coverage", *(f"{rate:.3f}" for rate in real[..., 1].mean(axis=0))])
     table(["setting", "rate", *METHODS], rows)
+
+
+def default_rates(case, n):
+    """The default's false positives, and how often it turned to the robust test or warned."""
+    warnings.simplefilter("ignore", UserWarning)  # about confounding, which is counted here
+    mesh = xsrpde.Mesh.from_boundary(shapely.box(0, 0, 10, 10), 0.68)
+    cells = []
+    settings = {"normal": 2000, "unequal variances": 2000, 0.5: 300, 0.9: 300}
+    for setting, replicates in settings.items():
+        ds = simulate(case, n, setting, 0.0, replicates)
+        fit = ds.srpde.fit("z", [name for name in "wv" if name in ds], domain=mesh)
+        parts = np.array_split(np.arange(replicates), 20)
+        tests = [
+            fit.isel(replicate=part).srpde.test(terms="w", n_resamples=199, rng=seed)
+            for seed, part in enumerate(parts)
+        ]
+        result = xr.concat([test[["pvalue", "method_used"]] for test in tests], "replicate")
+        if isinstance(setting, str):
+            robust = result.method_used.flag_meanings.split().index("robust-sign-flip")
+            beside = f"{(result.method_used == robust).mean():.1%}"
+        else:
+            beside = f"{fit.confounding.sel(covariate='w').median():.2f}"
+        cells.append(f"{(result.pvalue <= 0.05).mean():.3f} ({beside})")
+    return [f"{case}, {n}", *cells]
+
+
+def default():
+    header = [
+        "design",
+        "equal variances (robust test)",
+        "unequal variances (robust test)",
+        "r = 0.5 (confounding)",
+        "r = 0.9 (confounding)",
+    ]
+    table(header, fan_out(default_rates, DESIGNS))
 
 
 def power():
@@ -152,4 +191,4 @@ def power():
 
 
 if __name__ == "__main__":
-    run([false_positives, longer, power, harder])
+    run([default, false_positives, longer, power, harder])

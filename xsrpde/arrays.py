@@ -38,7 +38,7 @@ def finite_rows(values: Array) -> Array:
     return np.asarray(np.isfinite(values).all(axis=-1))
 
 
-def summed_by(group: Array, columns: Array) -> Array:
-    """The sum of the rows of each group."""
-    sums = [np.bincount(group, weights=column) for column in columns.T]
+def summed_by(group: Array, columns: Array, n_groups: int = 0) -> Array:
+    """The sum of the rows of each group, of which there are at least `n_groups`."""
+    sums = [np.bincount(group, weights=column, minlength=n_groups) for column in columns.T]
     return np.column_stack(sums)

@@ -12,6 +12,7 @@ from xsrpde.aliases import Seed, Terms
 from xsrpde.arrays import Array
 from xsrpde.fits.storage import stamped
 from xsrpde.inference.adjust import adjusted, adjusted_by_maximum
+from xsrpde.inference.choice import MULTISCALE, USED
 from xsrpde.inference.hypothesis import Hypothesis
 from xsrpde.labelled.design import COVARIATE, Coding, parse_terms
 from xsrpde.labelled.names import labels
@@ -24,7 +25,7 @@ from xsrpde.studies.study import Study
 
 TERM = "term"
 RESAMPLE = "resample"
-EIGEN = "eigen-sign-flip"
+USED_NAME = "method_used"
 BLOCK = "block-sign-flip"
 SHIFT = "random-shift"
 WALD = "wald"
@@ -202,7 +203,11 @@ def column_names(hypothesis: Hypothesis, coding: Coding) -> list[str]:
     return [coding.columns[column] for column in hypothesis.columns]
 
 
-def check_eigen_size(study: Study, others: str = f"{BLOCK!r} or {WALD!r}") -> None:
+def largest_eigen() -> int:
+    return MAX_EIGEN_SIZE
+
+
+def check_eigen_size(study: Study, others: str = f"{MULTISCALE!r}, {BLOCK!r} or {WALD!r}") -> None:
     """The test decomposes a dense matrix, as wide as the fewer of the observations and nodes."""
     n_obs = study.n_sites
     if min(n_obs, study.n_nodes) > MAX_EIGEN_SIZE and study.response.chunks is None:
@@ -243,6 +248,28 @@ def _on_whole_arrays(
     )
 
 
+def _method_flags(results: Variables, method: str) -> xr.Variable:
+    """Which test ran for each slice and term. `method` did, unless the tasks say otherwise."""
+    pvalue = results["pvalue"]
+    codes = results.get(USED_NAME, xr.full_like(pvalue, USED.index(method)))
+    flags = codes.where(pvalue.notnull(), 0).astype(np.int8)
+    flags.attrs = {
+        "flag_values": np.arange(len(USED), dtype=np.int8),
+        "flag_meanings": " ".join(USED),
+    }
+    return flags
+
+
+def with_usual_method(result: xr.Dataset) -> xr.Dataset:
+    """A computed result, whose attribute `method` names the test that ran most often."""
+    if USED_NAME not in result or result[USED_NAME].chunks is not None:
+        return result
+    counts = np.bincount(result[USED_NAME].values.ravel())
+    if not counts[1:].any():
+        return result
+    return result.assign_attrs(method=USED[1 + counts[1:].argmax()])
+
+
 def labelled_test(
     results: Variables,
     coords: xr.Dataset,
@@ -260,6 +287,8 @@ def labelled_test(
         results["pvalue_adjusted"] = _adjusted_pvalues(results, request.adjust)
         settings["adjust"] = request.adjust
     bare = {name: xr.Variable(values.dims, values.data) for name, values in results.items()}
+    if request.method is None:
+        bare[USED_NAME] = _method_flags(bare, method)
     names = {TERM: labels(TERM, terms)}
     if columns:
         names[COVARIATE] = labels(COVARIATE, columns)

@@ -9,6 +9,7 @@ _LONG_NAMES = {
     "coef": "coefficient",
     "coef_se": "standard error of the coefficient",
     "coef_covariance": "covariance of the coefficients",
+    "confounding": "share of the covariate's variation that the field could take up",
     "smoothing": "smoothing parameter",
     "edf": "effective degrees of freedom",
     "gcv": "generalized cross-validation score",
@@ -54,6 +55,7 @@ _LONG_NAMES = {
     "estimate": "coefficient",
     "ci_low": "lower end of the confidence interval",
     "ci_high": "upper end of the confidence interval",
+    "method_used": "test that was chosen",
     "n_blocks": "blocks that were flipped",
     "selected": "whether the covariate was kept",
     # Variograms

@@ -37,8 +37,10 @@ class Model:
     option: ClassVar[type | None] = None
     #: Those that apply to its result.
     verbs: ClassVar[frozenset[str]]
-    #: Its tests. The first is the default.
+    #: Its tests, by name.
     methods: ClassVar[tuple[Method, ...]] = ()
+    #: What chooses among them for `method=None`. Without one, the first is taken.
+    chooser: ClassVar[Method | None] = None
 
     def prepare(self, data: Labelled, response: Any, covariates: Terms, options: FitOptions) -> Any:
         """The study, after every check that can be made before fitting."""

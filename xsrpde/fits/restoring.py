@@ -12,7 +12,7 @@ from xsrpde.labelled.design import COVARIATE
 from xsrpde.labelled.names import MISFIT, RANDOM, labels
 
 _EMPTY_DIMS = {
-    **dict.fromkeys(("coef", "coef_se"), (COVARIATE,)),
+    **dict.fromkeys(("coef", "coef_se", "confounding"), (COVARIATE,)),
     **dict.fromkeys(("unit_coef", "unit_coef_se"), (RANDOM,)),
     **dict.fromkeys(
         ("coef_covariance", "wald_covariance", "unit_covariance"), (COVARIATE, COVARIATE_TWIN)
@@ -30,7 +30,7 @@ def with_coefficients_in_order(
     """
     columns = read_coding(description_of(fit, verb)).columns
     matrices = ("coef_covariance", *matrices)
-    fit = laid_out(fit, COVARIATE, columns, ("coef", "coef_se", *vectors, *matrices))
+    fit = laid_out(fit, COVARIATE, columns, ("coef", "coef_se", "confounding", *vectors, *matrices))
     return laid_out(fit, COVARIATE_TWIN, columns, matrices)
 
 

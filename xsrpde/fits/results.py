@@ -23,6 +23,7 @@ def fit_outputs(study: Study) -> dict[str, Output]:
         "field": Output({NODE: study.n_nodes}),
         "coef": Output({COVARIATE: n_columns}),
         "coef_covariance": Output({COVARIATE: n_columns, COVARIATE_TWIN: n_columns}),
+        "confounding": Output({COVARIATE: n_columns}),
         "fitted": Output(per_point=True),
         **dict.fromkeys(scalars, Output()),
         "n_obs": Output(dtype=np.int64),

@@ -52,6 +52,7 @@ class BlockSignFlips(SignFlips):
         if not n_blocks:
             n_blocks = automatic_blocks(fit)
         self.n_blocks = min(n_blocks, len(self._nodes))
+        self.facts["n_blocks"] = np.array(self.n_blocks)
         self.terms = summed_by(node_of, terms)  # observations at one node are always in one block
 
     def draw(self, rng: np.random.Generator, size: int) -> Array:
@@ -62,6 +63,3 @@ class BlockSignFlips(SignFlips):
             block_terms = summed_by(block_of, self.terms)
             draws.append(flipped_sums(block_terms, rng, part.stop - part.start))
         return np.concatenate(draws)
-
-    def finish(self, draws: Array) -> dict[str, Array]:
-        return {**super().finish(draws), "n_blocks": np.array(self.n_blocks)}

@@ -8,7 +8,7 @@ random signs are the replicates.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,6 +25,9 @@ _SIGNS_PER_BYTE = 8
 _SAME_SLOPE = 1e-12  # relative
 _WHOLE = 1e-9  # how far below a whole number rounding may leave a rank
 
+#: Takes columns over the observations to their coordinates in a basis whose terms are flipped.
+Rotation = Callable[[Array], Array]
+
 
 @dataclass(frozen=True)
 class Scores:
@@ -34,6 +37,14 @@ class Scores:
     rough: Array  # Λ[W, z]
     gram: Array  # WᵀΛ[W, z]
     scales: Array  # that the user's covariates were divided by to give W
+    #: For each row, the number of the sign that it shares with others. By default each has its own.
+    sign_of: Array | None = None
+
+    def rotated(self, rotate: Rotation) -> "Scores":
+        """With a term for each vector of another basis."""
+        both = rotate(np.column_stack([self.plain, self.rough]))
+        plain, rough = np.split(both, 2, axis=1)
+        return Scores(plain, rough, self.gram, self.scales)
 
     def _without_others(self, tested: list[int]) -> Array:
         """Combinations of `[W, z]` that give `M [tested, z]`.
@@ -54,12 +65,13 @@ class Scores:
         null_coef = null[tested] * self.scales[tested]
         null_response = combination @ np.append(-null_coef, 1.0)
         residual = self.rough @ null_response
-        return (self.plain @ combination[:, :-1]) * residual[:, None]
+        return self._by_sign((self.plain @ combination[:, :-1]) * residual[:, None])
 
     def slopes(self, column: int) -> Array:
         """`w̃ⱼ (Λw̃)ⱼ`: how fast each term falls as the column's null value rises."""
         combination = self._without_others([column])[:, 0]
-        return (self.plain @ combination) * (self.rough @ combination) * self.scales[column]
+        slopes = (self.plain @ combination) * (self.rough @ combination) * self.scales[column]
+        return self._by_sign(slopes[:, None])
 
     def all_terms(
         self, hypothesis: Hypothesis, at_null: "Callable[[list[int]], Scores] | None" = None
@@ -77,7 +89,10 @@ class Scores:
         tests = [test_terms(list(term)) for term in hypothesis.terms]
         at_estimate = [self.terms([column], self.estimate) for column in hypothesis.columns]
         slopes = [self.slopes(column) for column in hypothesis.columns]
-        return np.column_stack([*tests, *at_estimate, *slopes])
+        return _side_by_side([*tests, *at_estimate, *slopes])
+
+    def _by_sign(self, terms: Array) -> Array:
+        return terms if self.sign_of is None else summed_by(self.sign_of, terms)
 
     @property
     def estimate(self) -> Array:
@@ -91,12 +106,25 @@ def plain_scores(fit: FittedSlice) -> Scores:
     return Scores(plain, fit.rough, fit.gram, fit.scales)
 
 
-def eigen_scores(fit: FittedSlice) -> Scores:
-    """One term for each eigenvector of Λ. Unlike the observations' terms, they are uncorrelated."""
-    eigenbasis = fit.modes.eigenbasis  # first, so that `rough` comes from the same decomposition
-    rotated = eigenbasis.rotate(np.column_stack([fit.design, fit.response, fit.rough]))
-    plain, rough = np.split(rotated, 2, axis=1)
-    return Scores(plain, rough, fit.gram, fit.scales)
+def _side_by_side(parts: list[Array]) -> Array:
+    """Bases may differ in size. A term of zero changes no sum."""
+    length = max(len(part) for part in parts)
+    return np.hstack([np.pad(part, ((0, length - len(part)), (0, 0))) for part in parts])
+
+
+def chosen_terms(terms: Mapping[str, Array], methods: list[str], hypothesis: Hypothesis) -> Array:
+    """From each method's `all_terms`: every test and its intervals, by that test's own method."""
+    if len(terms) == 1:
+        return terms[methods[0]]
+    of_tests = []
+    of_column: dict[int, str] = {}
+    for term, method in zip(hypothesis.terms, methods, strict=True):
+        of_tests += [method] * len(term)
+        for column in term:
+            of_column.setdefault(column, method)
+    of_intervals = [of_column[column] for column in hypothesis.columns]
+    sources = [*of_tests, *of_intervals, *of_intervals]
+    return _side_by_side([terms[method][:, [at]] for at, method in enumerate(sources)])
 
 
 def flipped_sums(terms: Array, rng: np.random.Generator, size: int) -> Array:
@@ -143,6 +171,8 @@ class SignFlips:
         #: Of each test's sums, under independent signs.
         self.covariances = [test.T @ test for test in tests]
         self.terms = _pooled(terms)
+        #: What the result says of the test, beside what the flips give.
+        self.facts: dict[str, Array] = {}
 
     def draw(self, rng: np.random.Generator, size: int) -> Array:
         return flipped_sums(self.terms, rng, size)
@@ -171,6 +201,7 @@ class SignFlips:
             "null_distribution": np.array(statistics)[:, 1:],
             "extremity": extremity[0],
             "null_maximum": extremity[1:].max(axis=1),
+            **self.facts,
         }
 
 

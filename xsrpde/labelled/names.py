@@ -26,12 +26,12 @@ SUFFIX = "_input"
 _RESERVED = set(
     """
     field coef coef_se coef_covariance fitted residual observed
-    smoothing edf residual_std gcv n_obs status deviance dispersion
+    smoothing edf residual_std gcv n_obs status deviance dispersion confounding
     anisotropy_angle anisotropy_ratio correlation_range
     covariate covariate_2 mesh boundary_wkb boundary_byte site_x site_y site_corner
     prediction se rmse lag
     term resample pvalue statistic pvalue_adjusted estimate ci_low ci_high
-    null_distribution n_blocks selected selection_step
+    null_distribution n_blocks method_used selected selection_step
     """.split()  # noqa: SIM905
 )
 _RESERVED_PATTERN = re.compile(

@@ -45,15 +45,15 @@ def canonical_rows(placement: Placement, present: Array, weights: Array, *values
     return rows[order]
 
 
-def _key(placement: Placement, rows: Array, weights: Array) -> bytes:
+def sites_key(placement: Placement, rows: Array, weights: Array) -> bytes:
     places = b"".join(key[rows].tobytes() for key in placement.sort_keys)
     return places + weights.tobytes()
 
 
-def _modes(placement: Placement, rows: Array, weights: Array) -> Modes:
+def modes_of(placement: Placement, rows: Array, weights: Array) -> Modes:
     basis = placement.weighted_basis(rows, np.sqrt(weights))
     engine = spectral_engine(placement.space, basis, weights, "reml", fields=False)
-    return Modes(_key(placement, rows, weights), engine, Eigenbasis(engine))
+    return Modes(sites_key(placement, rows, weights), engine, Eigenbasis(engine))
 
 
 def shared_modes(
@@ -66,7 +66,7 @@ def shared_modes(
     rows = canonical_rows(placement, present, weights)
     if len(rows) < FEWEST_SITES:
         return None
-    return _modes(placement, rows, weights[rows])
+    return modes_of(placement, rows, weights[rows])
 
 
 class FittedSlice:
@@ -95,7 +95,7 @@ class FittedSlice:
     def modes(self) -> Modes:
         if self.known_modes is None:
             problem = self.problem
-            self.known_modes = _modes(problem.placement, problem.rows, problem.weights)
+            self.known_modes = modes_of(problem.placement, problem.rows, problem.weights)
         return self.known_modes
 
     def fields(self, columns: Array) -> Array:
@@ -186,7 +186,7 @@ def fitted_slices(
         weights = row(batch.weights, index)
         values = (*row(batch.design, index).T, row(batch.response, index))
         rows = canonical_rows(placement, row(batch.present, index), weights, *values)
-        known = _matching(_key(placement, rows, weights[rows]), modes, latest)
+        known = _matching(sites_key(placement, rows, weights[rows]), modes, latest)
         problem = batch.problem(placement, np.array([index]), rows)
         fitted = FittedSlice(problem, row(smoothing, index), known)
         yield index, fitted

@@ -37,6 +37,7 @@ def blank_results(batch: Batch, n_nodes: int) -> dict[str, Array]:
         "fitted": np.full((n_slices, n_sites), np.nan),
         "coef": np.full((n_slices, n_covariates), np.nan),
         "coef_covariance": np.full((n_slices, n_covariates, n_covariates), np.nan),
+        "confounding": np.full((n_slices, n_covariates), np.nan),
     }
     for name in SCALARS:
         results[name] = np.full(n_slices, np.nan)
@@ -146,7 +147,9 @@ def fit_problem(
     further_slopes = forms.coefficients(problem.n_covariates)[:, 0]
     scales = row(problem.scales, chosen)
     coef = (ordinary_slopes + further_slopes[..., 0]) / scales
-    covariance = variance[:, None, None] * np.linalg.inv(forms.gram[:, 0, :-1, :-1])
+    inverse_gram = np.linalg.inv(forms.gram[:, 0, :-1, :-1])
+    covariance = variance[:, None, None] * inverse_gram
+    without_field = np.linalg.inv(row(problem.correlation, chosen))
 
     left_for_field = columns[..., -1] - (columns[..., :-1] @ further_slopes)[..., 0]
     free_values = engine.field(left_for_field, np.broadcast_to(best, len(chosen)))
@@ -154,12 +157,24 @@ def fit_problem(
         "field": problem.nodal_field(chosen, coef, free_values),
         "coef": coef,
         "coef_covariance": covariance / (scales[:, :, None] * scales[:, None, :]),
+        "confounding": confounding(without_field, inverse_gram),
         "smoothing": best,
         "edf": edf,
         "residual_std": np.sqrt(variance),
         "gcv": gcv,
         "status": status,
     }
+
+
+def confounding(without_field: Array, with_field: Array) -> Array:
+    """`1 - wᵀΛw / wᵀw`: the share of each centred covariate w that the field could take up.
+
+    The arguments are `(WᵀW)⁻¹` and `(WᵀΛW)⁻¹`. One over a diagonal entry of either is that
+    column's product with itself, once the other columns are projected out of it.
+    """
+    plain = np.diagonal(without_field, axis1=-2, axis2=-1)
+    rough = np.diagonal(with_field, axis1=-2, axis2=-1)
+    return np.clip(1 - plain / rough, 0, 1)
 
 
 def constant_fit(problem: Problem, level: Array) -> dict[str, Array]:

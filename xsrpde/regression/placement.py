@@ -47,6 +47,12 @@ class Placement:
         """A node that stands for each observation. It is never across a barrier."""
         return nearest_corner(self.space.mesh, self._located)
 
+    @cached_property
+    def centres(self) -> Array:
+        """Where each observation is, in a space whose distances are true ones."""
+        mesh = self.space.mesh
+        return self.basis @ mesh.surface.embed(mesh.nodes)
+
     @property
     def sort_keys(self) -> tuple[Array, ...]:
         """Keys for `np.lexsort` that order the observations by place alone.

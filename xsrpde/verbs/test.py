@@ -7,15 +7,20 @@ from typing import Any
 import xarray as xr
 
 from xsrpde.aliases import Labelled, Terms
-from xsrpde.fits.hypotheses import Fitted, Method, Request
+from xsrpde.fits import confounding
+from xsrpde.fits.hypotheses import BLOCK, Fitted, Method, Request, with_usual_method
 from xsrpde.fits.identity import recognised
 from xsrpde.fits.model import Model
+from xsrpde.fits.reporting import warn_once
 from xsrpde.fits.restoring import guarded
 from xsrpde.fits.storage import check_operator
+from xsrpde.labelled.design import COVARIATE
 from xsrpde.labelled.names import is_result
 from xsrpde.messages import check_choice, listing
 from xsrpde.studies.arguments import FitOptions
 from xsrpde.verbs.dispatch import MODELS, model_asked_for, model_of
+
+_RESISTANT = (BLOCK, "sign-flip")  # to confounding, at the price of their power
 
 
 def fit_options(given: Mapping[str, Any], request: Request) -> FitOptions:
@@ -53,12 +58,42 @@ def _refuse_fitting(response: Any, covariates: Terms, given: Mapping[str, Any]) 
 def run_test(model: Model, study: Any, fitted: Fitted, request: Request) -> xr.Dataset:
     method = _method_asked_for(model, request)
     method.check(study, request)
-    return method.run(study, fitted, request)
+    fitted = _Once(fitted)
+    result = with_usual_method(method.run(study, fitted, request))
+    if fitted.fit is not None:
+        result = _with_confounding(result, fitted.fit)
+    return result
+
+
+class _Once:
+    """Gives the fit, and keeps it. A method that needs none never asks."""
+
+    def __init__(self, fitted: Fitted) -> None:
+        self._fitted = fitted
+        self.fit: xr.Dataset | None = None
+
+    def __call__(self) -> xr.Dataset:
+        if self.fit is None:
+            self.fit = self._fitted()
+        return self.fit
+
+
+def _with_confounding(result: xr.Dataset, fit: xr.Dataset) -> xr.Dataset:
+    """The test keeps the confounding of what it tested, so that a lazy one's summary can tell."""
+    if confounding.NAME not in fit or COVARIATE not in result.dims:
+        return result
+    shares = fit[confounding.NAME].sel({COVARIATE: result[COVARIATE].values}).variable
+    if result["pvalue"].chunks is None:
+        shares = shares.compute()
+    result = result.assign({confounding.NAME: shares.transpose(*result["estimate"].dims)})
+    if result.attrs["method"] not in _RESISTANT:
+        warn_once(confounding.confounding_notes(result))
+    return result
 
 
 def _method_asked_for(model: Model, request: Request) -> Method:
     if request.method is None:
-        return model.methods[0]
+        return model.chooser or model.methods[0]
     name = request.method_name
     every_name = [method.name for other in MODELS.values() for method in other.methods]
     check_choice("method", name, dict.fromkeys(every_name))

@@ -3,14 +3,14 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from xsrpde.arrays import Array
 from xsrpde.fits.hypotheses import (
     BLOCK,
-    EIGEN,
+    USED_NAME,
     WALD,
     Fitted,
     Method,
@@ -18,12 +18,24 @@ from xsrpde.fits.hypotheses import (
     check_eigen_size,
     column_names,
     labelled_test,
+    largest_eigen,
 )
 from xsrpde.fits.reopened import Fit, Refitted
+from xsrpde.fits.visits import occasions, stations_repeat, warn_if_sites_repeat
 from xsrpde.inference import wald
 from xsrpde.inference.block_sign_flip import BlockSignFlips
+from xsrpde.inference.choice import (
+    EIGEN,
+    MULTISCALE,
+    ROBUST,
+    SITE,
+    USED,
+    Bases,
+    Slice,
+    valid_methods,
+)
 from xsrpde.inference.hypothesis import Hypothesis
-from xsrpde.inference.sign_flip import Scores, SignFlips, eigen_scores, plain_scores
+from xsrpde.inference.sign_flip import Scores, SignFlips, chosen_terms
 from xsrpde.messages import warn
 from xsrpde.options import MIN_BLOCKS, BlockSignFlip
 from xsrpde.parallel.replicates import map_resampled
@@ -37,7 +49,6 @@ from xsrpde.studies.study import Study
 
 #: From a slice and its noise's variance, the estimates and their covariance.
 Estimator = Callable[[FittedSlice, float], tuple[Array, Array]]
-Scorer = Callable[[FittedSlice], Scores]
 Outputs = dict[str, Output]
 
 _VALUES_PER_REPLICATE = 3  # for each coefficient: its statistic, and what its interval needs
@@ -62,8 +73,12 @@ class _CoefficientTest:
         outputs = request.outputs(study.slices, len(hypothesis.terms), len(columns), self.resamples)
         results = self._test_slices(fit, hypothesis, outputs, request)
         terms = request.tested(study.coding)
-        result = labelled_test(results, study.slice_coords(), request, self.name, terms, columns)
+        method = self._method(study)
+        result = labelled_test(results, study.slice_coords(), request, method, terms, columns)
         return fit.settled(result, request.progress)
+
+    def _method(self, study: Study) -> str:
+        return self.name
 
     def _test_slices(
         self, fit: Fit, hypothesis: Hypothesis, outputs: Outputs, request: Request
@@ -76,6 +91,11 @@ class NormalTest(_CoefficientTest):
     """Compares an estimate with its standard error."""
 
     estimator: Estimator
+
+    def run(self, study: Study, fitted: Fitted, request: Request) -> xr.Dataset:
+        result = super().run(study, fitted, request)
+        warn_if_sites_repeat(study, self.name)
+        return result
 
     def _test_slices(
         self, fit: Fit, hypothesis: Hypothesis, outputs: Outputs, request: Request
@@ -111,38 +131,43 @@ def _normal(
     return results
 
 
-@dataclass(frozen=True)
 class FlipTest(_CoefficientTest):
-    """Writes the score as a sum of terms, and gives those terms random signs."""
+    """Writes the score as a sum of terms, in the basis that it names, and flips their signs."""
 
-    scorer: Scorer
     resamples = True
-    needs_modes = False
 
     def _test_slices(
         self, fit: Fit, hypothesis: Hypothesis, outputs: Outputs, request: Request
     ) -> Variables:
         study = fit.study
-        inputs = fit.inputs
+        inputs = {**fit.inputs, "edf": fit["edf"]}
         if study.generalized:  # to fit again under the null hypothesis
             inputs.update(observed=study.response, prior=study.inputs["weights"], **study.exposure)
+        method = self._method(study)
         return map_resampled(
             _flips,
             inputs,
             outputs,
-            self._plan(fit, request),
+            self._plan(fit, method, request),
             request.replicates(),
             space=fit.space,
-            modes=fit.modes(self.needs_modes),
+            modes=fit.modes(needed=method == EIGEN),
             hypothesis=hypothesis,
             family=study.family,
-            scorer=self.scorer,
+            method=None if request.method is None else method,
+            largest=largest_eigen(),
+            occasion=occasions(study),
             blocks=self._blocks(request),
         )
 
-    def _plan(self, fit: Fit, request: Request) -> Plan:
+    def _plan(self, fit: Fit, method: str, request: Request) -> Plan:
         values_held = request.n_resamples * _VALUES_PER_REPLICATE * len(fit.study.coding.columns)
-        return fit.plan(1, values_held, request.progress)
+        plan = fit.plan(1, values_held, request.progress)
+        has_gaps = not fit.lazy and int(fit["n_obs"].min()) < int(fit["n_obs"].max())
+        if not has_gaps or method not in (EIGEN, SITE, MULTISCALE, ROBUST):
+            return plan
+        # Each slice then needs modes of its own.
+        return replace(plan, seconds=decomposition_seconds(fit.study.n_sites, fit.study.n_nodes))
 
     def _blocks(self, request: Request) -> BlockSignFlip | None:
         """None gives each term a sign of its own."""
@@ -152,19 +177,26 @@ class FlipTest(_CoefficientTest):
 class EigenTest(FlipTest):
     """The terms are in the smoother's eigenbasis, where they are uncorrelated."""
 
-    needs_modes = True
-
     def check(self, study: Study, request: Request) -> None:
         super().check(study, request)
         check_eigen_size(study)
 
-    def _plan(self, fit: Fit, request: Request) -> Plan:
-        plan = super()._plan(fit, request)
-        has_gaps = not fit.lazy and int(fit["n_obs"].min()) < int(fit["n_obs"].max())
-        if not has_gaps:
-            return plan
-        # Each slice then needs a decomposition of its own.
-        return replace(plan, seconds=decomposition_seconds(fit.study.n_sites, fit.study.n_nodes))
+
+class ValidTest(FlipTest):
+    """`method=None`. Each task chooses for its slices, so that a lazy fit stays lazy."""
+
+    def _method(self, study: Study) -> str:
+        """The one that most slices will get, as far as the sites can tell."""
+        if stations_repeat(study):
+            return SITE
+        is_small = min(study.n_sites, study.n_nodes) <= largest_eigen()
+        return EIGEN if is_small else MULTISCALE
+
+    def _test_slices(
+        self, fit: Fit, hypothesis: Hypothesis, outputs: Outputs, request: Request
+    ) -> Variables:
+        outputs = {**outputs, USED_NAME: outputs["pvalue"]}
+        return super()._test_slices(fit, hypothesis, outputs, request)
 
 
 class BlockTest(FlipTest):
@@ -202,25 +234,37 @@ def _flips(
     modes: Modes | None,
     hypothesis: Hypothesis,
     family: Family,
-    scorer: Scorer,
+    method: str | None,
+    largest: int,
+    occasion: Array | None,
     blocks: BlockSignFlip | None,
     **arrays: Array,
 ) -> list[SignFlips | None]:
     slices = Refitted(space, arrays, modes)
-    tests: list[Any] = [None] * len(slices)
+    bases = Bases()
+    tests: list[SignFlips | None] = [None] * len(slices)
     for index, fitted in slices:
-        scores = scorer(fitted)
-        at_null = None
-        if family.reweights:  # the working weights depend on the coefficients
-            counts = _counts(slices, index, fitted, family)
-            at_null = partial(_scores_at_null, scorer, counts, fitted.smoothing, hypothesis.null)
-        terms = scores.all_terms(hypothesis, at_null)
-        if blocks is None:
-            tests[index] = SignFlips(terms, scores.estimate, hypothesis)
+        one = Slice(fitted, float(arrays["edf"][index]), occasion)
+        if method is None:
+            methods = valid_methods(one, hypothesis, not family.reweights, largest)
         else:
-            tests[index] = BlockSignFlips(
-                terms, scores.estimate, hypothesis, fitted, blocks.n_blocks
-            )
+            methods = [method] * len(hypothesis.terms)
+        by_method = {}
+        for name in dict.fromkeys(methods):
+            scores = bases.scores(name, one)
+            at_null = None
+            if family.reweights:  # the working weights depend on the coefficients
+                counts = _counts(slices, index, fitted, family)
+                at_null = partial(_scores_at_null, bases, name, one, counts, hypothesis.null)
+            by_method[name] = scores.all_terms(hypothesis, at_null)
+        terms = chosen_terms(by_method, methods, hypothesis)
+        if blocks is None:
+            test = SignFlips(terms, scores.estimate, hypothesis)
+        else:
+            test = BlockSignFlips(terms, scores.estimate, hypothesis, fitted, blocks.n_blocks)
+        if method is None:
+            test.facts[USED_NAME] = np.array([USED.index(name) for name in methods])
+        tests[index] = test
     return tests
 
 
@@ -237,15 +281,24 @@ def _counts(
 
 
 def _scores_at_null(
-    scorer: Scorer, counts: reweighting.Counts, smoothing: float, null: Array, columns: list[int]
+    bases: Bases,
+    method: str,
+    one: Slice,
+    counts: reweighting.Counts,
+    null: Array,
+    columns: list[int],
 ) -> Scores:
-    return scorer(reweighting.at_null(counts, smoothing, columns, null))
+    under_null = reweighting.at_null(counts, one.fit.smoothing, columns, null)
+    return bases.scores(method, replace(one, fit=under_null))
 
 
 COEFFICIENT_TESTS: tuple[Method, ...] = (
-    EigenTest(EIGEN, eigen_scores),
-    FlipTest("sign-flip", plain_scores),
-    BlockTest(BLOCK, plain_scores),
+    EigenTest(EIGEN),
+    FlipTest(MULTISCALE),
+    FlipTest(ROBUST),
+    FlipTest(SITE),
+    FlipTest("sign-flip"),
+    BlockTest(BLOCK),
     NormalTest(WALD, wald.wald),
     NormalTest("sandwich", wald.sandwich),
     NormalTest("speckman", wald.speckman),

@@ -12,10 +12,11 @@ from xsrpde.fits.model import Model
 from xsrpde.fits.reporting import check_design, report
 from xsrpde.fits.results import fit_outputs, with_derived
 from xsrpde.fits.storage import write_study
+from xsrpde.inference.choice import EIGEN
 from xsrpde.labelled.names import MISFIT
 from xsrpde.labelled.observations import read_observations
 from xsrpde.labelled.operator import estimated
-from xsrpde.models.field.methods import COEFFICIENT_TESTS
+from xsrpde.models.field.methods import COEFFICIENT_TESTS, ValidTest
 from xsrpde.models.field.random_shift import ShiftTest
 from xsrpde.models.field.smoothing import Choice, pooled_smoothing
 from xsrpde.parallel.compute import computed
@@ -49,6 +50,7 @@ class FieldModel(Model):
     option = type(None)
     verbs = frozenset({"predict", "aggregate", "test", "leave_one_out", "variogram", "mesh"})
     methods = (*COEFFICIENT_TESTS, ShiftTest())
+    chooser = ValidTest(EIGEN)
 
     def prepare(
         self, data: Labelled, response: Any, covariates: Terms, options: FitOptions

@@ -15,12 +15,13 @@ import xarray as xr
 from scipy.spatial import cKDTree
 
 from xsrpde.arrays import Array, row
-from xsrpde.fits.hypotheses import EIGEN, SHIFT, Fitted, Request, Tested, labelled_test
+from xsrpde.fits.hypotheses import SHIFT, Fitted, Request, Tested, labelled_test
 from xsrpde.fits.reporting import check_design, collinearity_error, slice_problem
 from xsrpde.geometry.sampling import regular_step
 from xsrpde.geometry.shifts import Shifter
 from xsrpde.geometry.surface import Surface
 from xsrpde.inference import nuisance
+from xsrpde.inference.choice import EIGEN
 from xsrpde.inference.random_shift import RandomShifts, fewest_sites
 from xsrpde.inference.shifted_maps import GridMap, ScatteredMap, ShiftedMap
 from xsrpde.labelled.rasters import RASTER_DIMS, Grid

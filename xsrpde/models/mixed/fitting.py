@@ -105,6 +105,7 @@ def _outputs(study: MixedStudy, n_iterations: int) -> dict[str, Output]:
         "field": Output(nodes if study.meshes else {**units, **nodes}),
         "coef": Output({COVARIATE: n_columns}),
         "coef_covariance": Output(square),
+        "confounding": Output({COVARIATE: n_columns}),
         "unit_covariance": Output({**units, **square}),
         "fitted": Output({**units, **study.stack.points}),
         "unit_coef": per_slope,

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -10,7 +9,7 @@ from scipy import special
 
 from xsrpde.arrays import Array
 from xsrpde.fits.hypotheses import (
-    EIGEN,
+    USED_NAME,
     WALD,
     Fitted,
     Request,
@@ -19,23 +18,18 @@ from xsrpde.fits.hypotheses import (
     labelled_test,
 )
 from xsrpde.fits.reopened import Fit
-from xsrpde.inference.hypothesis import Hypothesis, Resampler
+from xsrpde.fits.visits import warn_if_sites_repeat
+from xsrpde.inference.choice import EIGEN, MULTISCALE, SITE
+from xsrpde.inference.hypothesis import Hypothesis
 from xsrpde.inference.wald import normal_test
 from xsrpde.labelled.design import parse_terms
 from xsrpde.messages import suggestion
 from xsrpde.models.mixed.core import scores
 from xsrpde.models.mixed.core.problem import Solution
+from xsrpde.models.mixed.flips import Solved, mean_flips, varying_flips
 from xsrpde.models.mixed.study import MixedStudy
 from xsrpde.parallel.replicates import resample_each
 from xsrpde.parallel.slices import Output, Plan, Sizes, Variables, stacked_outputs
-
-
-class Solved(NamedTuple):
-    """One mixed model, solved again at its stored λ."""
-
-    solution: Solution
-    smoothing: float
-    variance: float
 
 
 class _MixedTest:
@@ -76,16 +70,25 @@ class _MixedTest:
 
 
 class MixedFlips(_MixedTest):
-    name = EIGEN
+    """For `method=None` it chooses, and `name` stands until the choice is known."""
+
     resamples = True
+
+    def __init__(self, name: str) -> None:
+        self.name = name
 
     def check(self, study: MixedStudy, request: Request) -> None:
         super().check(study, request)
+        if request.method == SITE and request.varying is not None:
+            raise ValueError(f"varying= does not apply to method={SITE!r}. Leave method= out.")
+        if request.method != EIGEN:
+            return
+        others = f"{MULTISCALE!r} or {WALD!r}"
         if study.meshes is None:
-            check_eigen_size(study.stack, repr(WALD))
+            check_eigen_size(study.stack, others)
             return
         for index in range(len(study.labels)):
-            check_eigen_size(study.one_unit(index), repr(WALD))
+            check_eigen_size(study.one_unit(index), others)
 
     def _test_slices(
         self,
@@ -95,14 +98,23 @@ class MixedFlips(_MixedTest):
         slices: Sizes,
         request: Request,
     ) -> Variables:
-        flips = _mean_flips if request.varying is None else _varying_flips
-        tests = [None if one is None else flips(one, hypothesis) for one in solved]
+        flips = mean_flips if request.varying is None else varying_flips
+        method = None if request.method is None else self.name
+        if method is None:
+            outputs = {**outputs, USED_NAME: outputs["pvalue"]}
+        tests = [None if one is None else flips(one, hypothesis, method) for one in solved]
         return resample_each(tests, outputs, Plan(slices), request.replicates())
 
 
 class MixedWald(_MixedTest):
     name = WALD
     resamples = False
+
+    def run(self, study: MixedStudy, fitted: Fitted, request: Request) -> xr.Dataset:
+        result = super().run(study, fitted, request)
+        if request.varying is None:
+            warn_if_sites_repeat(study.stack, self.name, (study.unit,))
+        return result
 
     def _test_slices(
         self,
@@ -144,14 +156,18 @@ def _reordered(hypothesis: Hypothesis, order: Array) -> Hypothesis:
 
 def _each_solved(fit: Fit, study: MixedStudy, progress: bool | None) -> Iterator[Solved | None]:
     """None for a slice that failed, or has no noise."""
-    smoothings = fit["smoothing"].transpose(*study.others).values.ravel()
-    deviations = fit["residual_std"].transpose(*study.others).values.ravel()
-    for one, smoothing, deviation in zip(study.each_slice(), smoothings, deviations, strict=True):
-        if deviation > 0:
-            problem = one.problem(progress)
-            yield Solved(Solution(problem, problem.forms(smoothing, True)), smoothing, deviation**2)
-        else:
+    stored = {name: fit[name] for name in ("smoothing", "residual_std", "residual")}
+    for index, one in zip(np.ndindex(*study.others.values()), study.each_slice(), strict=True):
+        at = dict(zip(study.others, index, strict=True))
+        own = {name: values.isel(at) for name, values in stored.items()}
+        deviation = float(own["residual_std"])
+        if not deviation > 0:
             yield None
+            continue
+        smoothing = float(own["smoothing"])
+        problem = one.problem(progress)
+        solution = Solution(problem, problem.forms(smoothing, True))
+        yield Solved(one, solution, smoothing, deviation**2, own["residual"])
 
 
 def _mean_wald(solved: Solved, hypothesis: Hypothesis) -> dict[str, Array]:
@@ -168,15 +184,3 @@ def _varying_wald(solved: Solved, hypothesis: Hypothesis) -> dict[str, Array]:
     n_units = len(solved.solution.slopes)
     freedom = (n_units - 1) * np.array([len(term) for term in terms])
     return {"statistic": statistic, "pvalue": special.chdtrc(freedom, statistic)}
-
-
-def _mean_flips(solved: Solved, hypothesis: Hypothesis) -> Resampler:
-    return scores.mean_flips(solved.solution, solved.smoothing, hypothesis)
-
-
-def _varying_flips(solved: Solved, hypothesis: Hypothesis) -> Resampler:
-    differences = [
-        scores.Heterogeneity(solved.solution, solved.smoothing, list(term), solved.variance)
-        for term in hypothesis.terms
-    ]
-    return scores.VaryingFlips(differences)

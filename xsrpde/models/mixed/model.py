@@ -18,6 +18,7 @@ from xsrpde.fits.residuals import Residuals
 from xsrpde.fits.restoring import laid_out, with_coefficients_in_order
 from xsrpde.fits.storage import description_of, read_coding, read_study
 from xsrpde.fits.ugrid import read_mesh, stored_geometry
+from xsrpde.inference.choice import EIGEN, MULTISCALE, ROBUST, SITE
 from xsrpde.labelled.design import COVARIATE
 from xsrpde.labelled.names import NODE, RANDOM, UNIT_POSITION
 from xsrpde.labelled.observations import read_observations
@@ -43,7 +44,8 @@ class MixedModel(Model):
     tested_noun = "a mixed model"
     option = Mixed
     verbs = frozenset({"predict", "aggregate", "test", "leave_one_out", "variogram", "mesh"})
-    methods = (MixedFlips(), MixedWald())
+    methods = (*map(MixedFlips, (EIGEN, MULTISCALE, ROBUST, SITE)), MixedWald())
+    chooser = MixedFlips(EIGEN)
 
     def prepare(
         self, data: Labelled, response: Any, covariates: Terms, options: FitOptions

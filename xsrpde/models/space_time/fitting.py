@@ -17,7 +17,7 @@ from xsrpde.models.space_time.core.estimation import Penalties, fit_space_time
 from xsrpde.models.space_time.core.problem import SpaceTimeProblem
 from xsrpde.models.space_time.study import SpaceTimeStudy
 from xsrpde.parallel.compute import computed
-from xsrpde.parallel.slices import Output, Plan, map_slices, stacked
+from xsrpde.parallel.slices import Output, Plan, Variables, map_slices, stacked
 from xsrpde.regression.problem import Batch
 from xsrpde.regression.space import FieldSpace
 from xsrpde.regression.status import Status
@@ -29,11 +29,7 @@ def fit_over_time(
 ) -> xr.Dataset:
     dim = study.dim
     outputs = _outputs(study)
-    # Time becomes the last of each input's own dimensions.
-    inputs = {
-        name: values.transpose(..., dim, missing_dims="ignore")
-        for name, values in study.inputs.items()
-    }
+    inputs = inputs_over_time(study)
     results = map_slices(
         _fit,
         inputs,
@@ -52,6 +48,20 @@ def fit_over_time(
     fit = computed(write_study(study, results), False, ["residual", MISFIT])
     _report(fit, study)
     return fit
+
+
+def inputs_over_time(study: SpaceTimeStudy) -> Variables:
+    """A task's inputs, with time as the last of each one's own dimensions."""
+    return {
+        name: values.transpose(..., study.dim, missing_dims="ignore")
+        for name, values in study.inputs.items()
+    }
+
+
+def over_times(arrays: Mapping[str, Array], timed: list[str]) -> Batch:
+    """Inside a task: its one slice, whose times become the slices of a Batch."""
+    moved = {name: np.moveaxis(arrays[name][0], -1, 0) for name in timed}
+    return Batch(**{**arrays, **moved})
 
 
 def _outputs(study: SpaceTimeStudy) -> dict[str, Output]:
@@ -75,11 +85,8 @@ def _fit(
     outputs: Mapping[str, Output],
     **arrays: Array,
 ) -> dict[str, Array]:
-    """One slice, whose times become the slices of a Batch."""
     n_sites = arrays["response"].shape[1]
-    for name in timed:
-        arrays[name] = np.moveaxis(arrays[name][0], -1, 0)
-    problem = SpaceTimeProblem(space, Batch(**arrays), times, splines)
+    problem = SpaceTimeProblem(space, over_times(arrays, timed), times, splines)
     status = problem.status()
     if status == Status.OK:
         found = fit_space_time(problem, penalties, np.random.default_rng(seed))

@@ -26,7 +26,7 @@ from xsrpde.labelled.zones import values_in_utc
 from xsrpde.messages import warn
 from xsrpde.models.space_time.core.estimation import Penalties
 from xsrpde.models.space_time.fitting import fit_over_time
-from xsrpde.models.space_time.methods import SpaceTimeWald
+from xsrpde.models.space_time.methods import SpaceTimeFlips, SpaceTimeWald
 from xsrpde.models.space_time.study import (
     OWN_NAMES,
     SpaceTimeSettings,
@@ -47,7 +47,7 @@ class SpaceTimeModel(Model):
     title = "Space-time SR-PDE fit"
     option = SpaceTime
     verbs = frozenset({"predict", "aggregate", "test", "variogram", "mesh"})
-    methods = (SpaceTimeWald(),)
+    methods = (SpaceTimeFlips(), SpaceTimeWald())
 
     def prepare(
         self, data: Labelled, response: Any, covariates: Terms, options: FitOptions

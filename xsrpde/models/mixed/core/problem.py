@@ -16,6 +16,7 @@ from xsrpde.arrays import Array, transposed
 from xsrpde.caching import cached_property
 from xsrpde.models.mixed.core import units
 from xsrpde.models.mixed.core.units import Scaled
+from xsrpde.regression.least_squares import confounding
 from xsrpde.regression.problem import dependent_columns
 from xsrpde.regression.search import walk
 from xsrpde.regression.smoothing import Smoothing, bound_status, criterion_for, residual_variance
@@ -220,10 +221,12 @@ class Solution:
         deviations = (slopes - mean_slopes)[:, random]
         deviation_variance = np.maximum(self.deviation_variance, 0)
         deviation_se = np.sqrt(deviation_variance * np.diag(covariance_scales)[random])
+        without_fields = Solution(problem, Forms(problem.plain, np.zeros(1)))
         return {
             **problem.each(units.fields, smoothing, slopes=problem.padded(slopes)),
             "coef": mean_slopes,
             "coef_covariance": self.mean_covariance * covariance_scales,
+            "confounding": confounding(without_fields.mean_covariance, self.mean_covariance),
             "unit_coef": problem.padded(deviations),
             "unit_coef_se": problem.padded(deviation_se),
             "unit_covariance": problem.padded(self.unit_covariance * covariance_scales),

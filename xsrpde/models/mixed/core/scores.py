@@ -10,29 +10,54 @@ The data stay with the units. So a column that a test needs is described to each
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from xsrpde.arrays import Array, summed_by, transposed
+from xsrpde.inference.choice import Bases, Slice
 from xsrpde.inference.hypothesis import Hypothesis, resampled_pvalue
-from xsrpde.inference.sign_flip import MAX_TERMS, Scores, SignFlips, flipped_sums
+from xsrpde.inference.sign_flip import MAX_TERMS, Scores, SignFlips, chosen_terms, flipped_sums
 from xsrpde.models.mixed.core.problem import Solution
 from xsrpde.models.mixed.core.units import Scaled, Units
-from xsrpde.regression.fitted_slice import fitted_slices
+from xsrpde.regression.fitted_slice import FittedSlice, fitted_slices
 
 _FEWEST_TERMS = 32  # that a unit's scores are pooled into
 _SEEDS = 2**63
 
 
-def _rotated(units: Units, at: Scaled, combinations: Array) -> Iterator[tuple[int, Array, Array]]:
-    """Each usable unit's index, combined columns, and Λ times them, in Λ's eigenbasis."""
+def _combined(
+    units: Units, at: Scaled, combinations: Array
+) -> Iterator[tuple[int, FittedSlice, Array]]:
+    """Each usable unit's index, its fit, and its combined columns."""
     usable = np.flatnonzero(np.isfinite(combinations[:, 0, 0]))
     for index, fit in fitted_slices(units.space, units.batch, np.array([at.smoothing]), usable):
-        eigenbasis = fit.modes.eigenbasis  # first, so that `residuals` uses the same decomposition
         # Undo the unit's own scaling, for that of all the units.
         design = fit.design * np.where(fit.problem.flat_columns[0], 0.0, fit.scales)
-        columns = (np.column_stack([design, fit.response]) / at.scale) @ combinations[index]
-        rotated = eigenbasis.rotate(np.column_stack([columns, fit.residuals(columns)]))
+        yield index, fit, (np.column_stack([design, fit.response]) / at.scale) @ combinations[index]
+
+
+class Basis(NamedTuple):
+    """In which each unit's terms are flipped."""
+
+    method: str
+    edf: float  # of a unit, on average
+
+    @classmethod
+    def of(cls, solution: Solution, method: str) -> "Basis":
+        assert solution.forms.trace is not None
+        return cls(method, float(solution.forms.trace.mean()))
+
+
+def _rotated(
+    units: Units, at: Scaled, basis: Basis, combinations: Array
+) -> Iterator[tuple[int, Array, Array]]:
+    """Each usable unit's index, combined columns, and Λ times them, in the basis."""
+    bases = Bases()
+    for index, fit, columns in _combined(units, at, combinations):
+        # First, so that `residuals` uses the same decomposition.
+        rotate = bases.rotation(basis.method, Slice(fit, basis.edf))
+        rotated = rotate(np.column_stack([columns, fit.residuals(columns)]))
         plain, rough = np.split(rotated, 2, axis=1)
         yield index, plain, rough
 
@@ -82,29 +107,65 @@ def mean_wald(solution: Solution, variance: float) -> tuple[Array, Array]:
     return slopes, variance * covariance / np.outer(design_scales, design_scales)
 
 
-def mean_flips(solution: Solution, smoothing: float, hypothesis: Hypothesis) -> SignFlips:
-    """The eigen sign-flip test of the mean slopes."""
+def _mean_scores(solution: Solution) -> tuple[Scores, Array]:
+    """What all the units' scores have in common, and the combinations that give each its rows."""
     problem = solution.problem
     design, gram = _mean_design(solution)
     mean_slopes = solution.slopes.mean(axis=0)
-    # What all the units have in common. Each fills in its own rows.
     no_rows = np.empty((0, len(mean_slopes) + 1))
     gram_with_response = np.column_stack([gram, gram @ mean_slopes])
     common = Scores(no_rows, no_rows, gram_with_response, problem.scale[:-1] / problem.scale[-1])
-    found = problem.each(
-        _mean_terms,
-        Scaled(smoothing, problem.scale),
-        common,
-        hypothesis,
-        _terms_per_unit(solution),
-        combinations=problem.padded(_with_residual(solution, design, mean_slopes)),
-    )
-    return SignFlips(np.concatenate(found["terms"]), common.estimate, hypothesis)
+    return common, problem.padded(_with_residual(solution, design, mean_slopes))
+
+
+def mean_flips(
+    solution: Solution, smoothing: float, hypothesis: Hypothesis, methods: list[str]
+) -> SignFlips:
+    """The test of the mean slopes, with signs of its own for each unit. Each term has a method."""
+    problem = solution.problem
+    common, combinations = _mean_scores(solution)
+    terms = {}
+    for method in dict.fromkeys(methods):
+        found = problem.each(
+            _mean_terms,
+            Scaled(smoothing, problem.scale),
+            Basis.of(solution, method),
+            common,
+            hypothesis,
+            _terms_per_unit(solution),
+            combinations=combinations,
+        )
+        terms[method] = np.concatenate(found["terms"])
+    return SignFlips(chosen_terms(terms, methods, hypothesis), common.estimate, hypothesis)
+
+
+def observation_scores(solution: Solution, smoothing: float) -> tuple[Scores, Array]:
+    """The mean slopes' scores with a row for each observation, and which (unit, site) those are."""
+    problem = solution.problem
+    common, combinations = _mean_scores(solution)
+    at = Scaled(smoothing, problem.scale)
+    found = problem.each(_at_sites, at, combinations=combinations)["columns"]
+    present = ~np.isnan(found[..., 0])
+    plain, rough = np.split(found[present], 2, axis=1)
+    return Scores(plain, rough, common.gram, common.scales), present
+
+
+def _at_sites(units: Units, at: Scaled, combinations: Array) -> dict[str, Array]:
+    n_sites = units.batch.response.shape[1]
+    found = np.full((len(units), n_sites, 2 * combinations.shape[2]), np.nan)
+    for members, problem, engine, columns in units.groups():
+        factor = engine.factor(at.smoothing)
+        for index, own in zip(members, columns, strict=True):
+            plain = (own / at.scale) @ combinations[index]
+            rough = plain - problem.basis @ factor.solve(problem.basis.T @ plain)
+            found[index, problem.rows] = np.column_stack([plain, rough])
+    return {"columns": found}
 
 
 def _mean_terms(
     units: Units,
     at: Scaled,
+    basis: Basis,
     common: Scores,
     hypothesis: Hypothesis,
     count: int,
@@ -112,7 +173,7 @@ def _mean_terms(
 ) -> dict[str, Array]:
     n_sums = common.all_terms(hypothesis).shape[1]
     terms = units.zeros(count, n_sums)
-    for index, plain, rough in _rotated(units, at, combinations):
+    for index, plain, rough in _rotated(units, at, basis, combinations):
         scores = Scores(plain, rough, common.gram, common.scales)
         terms[index] = _pooled(scores.all_terms(hypothesis), count)
     return {"terms": terms}
@@ -180,7 +241,7 @@ class Heterogeneity:
     """
 
     def __init__(
-        self, solution: Solution, smoothing: float, columns: list[int], variance: float
+        self, solution: Solution, smoothing: float, columns: list[int], variance: float, method: str
     ) -> None:
         problem = solution.problem
         squared = solution.forms.squared
@@ -200,6 +261,7 @@ class Heterogeneity:
         found = problem.each(
             _varying_terms,
             Scaled(smoothing, problem.scale),
+            Basis.of(solution, method),
             _terms_per_unit(solution),
             combinations=problem.padded(_with_residual(solution, design, slopes - common_slope)),
         )
@@ -225,10 +287,12 @@ class Heterogeneity:
         return self._statistic(scores)
 
 
-def _varying_terms(units: Units, at: Scaled, count: int, combinations: Array) -> dict[str, Array]:
+def _varying_terms(
+    units: Units, at: Scaled, basis: Basis, count: int, combinations: Array
+) -> dict[str, Array]:
     n_tested = combinations.shape[2] - 1
     terms = units.zeros(count, n_tested)
-    for index, plain, rough in _rotated(units, at, combinations):
+    for index, plain, rough in _rotated(units, at, basis, combinations):
         terms[index] = _pooled(plain[:, :-1] * rough[:, -1:], count)
     return {"terms": terms}
 
@@ -238,6 +302,8 @@ class VaryingFlips:
 
     def __init__(self, tests: list[Heterogeneity]) -> None:
         self._tests = tests
+        #: What the result says of the test, beside what the flips give.
+        self.facts: dict[str, Array] = {}
 
     def draw(self, rng: np.random.Generator, size: int) -> Array:
         seed = rng.integers(_SEEDS)  # the same signs for every term, which the max-statistic needs
@@ -258,4 +324,5 @@ class VaryingFlips:
             "null_distribution": draws.T,
             "extremity": comparable(observed),
             "null_maximum": comparable(draws).max(axis=1),
+            **self.facts,
         }

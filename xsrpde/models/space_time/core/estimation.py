@@ -234,6 +234,13 @@ def _choose(
     return penalties(found.x), np.pad(solution, ((0, 0), (0, 0), (0, n_unsolved)))
 
 
+def rough_columns(problem: SpaceTimeProblem, smoothing: float, time_smoothing: float) -> Array:
+    """`Λ[W, z]` at given λ, as (time, site, column)."""
+    system = problem.system(problem.weights)
+    modes, _ = system.solve(problem.columns, smoothing, time_smoothing, _TOLERANCE)
+    return problem.columns - system.at_sites(modes)
+
+
 def fit_space_time(
     problem: SpaceTimeProblem, given: Penalties, rng: np.random.Generator
 ) -> dict[str, Array]:
@@ -256,6 +263,9 @@ def fit_space_time(
     spline_coef = problem.spline_field(field_modes, combination)
     field = problem.splines.at(problem.times) @ spline_coef
 
+    design = problem.columns[..., :-1]
+    without_field = np.linalg.inv(weighted_products(problem.weights, design, design))
+
     if problem.flat[-1]:
         status = Status.CONSTANT
     elif converged:
@@ -269,6 +279,7 @@ def fit_space_time(
         "coef": coef,
         "coef_covariance": summary.variance * summary.inverse * covariance_scales,
         "wald_covariance": summary.variance * summary.sandwich * covariance_scales,
+        "confounding": least_squares.confounding(without_field, summary.inverse),
         "smoothing": smoothing,
         "time_smoothing": time_smoothing,
         "edf": np.array(summary.edf),
