@@ -1,4 +1,6 @@
-"""The multiscale sign-flip: its level, power and cost. python benchmarks/multiscale.py [section ...]
+"""The multiscale sign-flip: its level, power and cost.
+
+python benchmarks/multiscale.py [section ...]
 
 The stations and the field stay fixed. Each replicate has new noise and a new covariate: in turn a
 white one, a rough one, and a smooth one with a little detail.

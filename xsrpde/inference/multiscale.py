@@ -48,6 +48,16 @@ def robust_modes(edf: float) -> int:
     return min(round(2**doublings), _MOST_MODES)
 
 
+def widened(terms: Array, edf: float, n_obs: float) -> Array:
+    """The robust test's terms, with the variance put back that projecting the modes out took.
+
+    K modes take about K/n of each observation's own covariate with them, just as a fit takes its
+    leverage from a residual. So the terms are divided by `1 - K/n`, and one more keeps their sum.
+    """
+    kept = 1 - min(robust_modes(edf) / n_obs, 0.5)
+    return np.vstack([terms / kept, terms.sum(axis=0) * (1 - 1 / kept)])
+
+
 class SmoothModes:
     """About `count` orthonormal vectors over the observations: the smoother's first eigenvectors.
 

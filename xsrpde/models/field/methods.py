@@ -35,6 +35,7 @@ from xsrpde.inference.choice import (
     valid_methods,
 )
 from xsrpde.inference.hypothesis import Hypothesis
+from xsrpde.inference.multiscale import widened
 from xsrpde.inference.sign_flip import Scores, SignFlips, chosen_terms
 from xsrpde.messages import warn
 from xsrpde.options import MIN_BLOCKS, BlockSignFlip
@@ -257,6 +258,8 @@ def _flips(
                 counts = _counts(slices, index, fitted, family)
                 at_null = partial(_scores_at_null, bases, name, one, counts, hypothesis.null)
             by_method[name] = scores.all_terms(hypothesis, at_null)
+        if ROBUST in by_method:
+            by_method[ROBUST] = widened(by_method[ROBUST], one.edf, fitted.problem.n_obs)
         terms = chosen_terms(by_method, methods, hypothesis)
         if blocks is None:
             test = SignFlips(terms, scores.estimate, hypothesis)

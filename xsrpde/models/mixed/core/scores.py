@@ -15,8 +15,9 @@ from typing import NamedTuple
 import numpy as np
 
 from xsrpde.arrays import Array, summed_by, transposed
-from xsrpde.inference.choice import Bases, Slice
+from xsrpde.inference.choice import ROBUST, Bases, Slice
 from xsrpde.inference.hypothesis import Hypothesis, resampled_pvalue
+from xsrpde.inference.multiscale import widened
 from xsrpde.inference.sign_flip import MAX_TERMS, Scores, SignFlips, chosen_terms, flipped_sums
 from xsrpde.models.mixed.core.problem import Solution
 from xsrpde.models.mixed.core.units import Scaled, Units
@@ -136,6 +137,9 @@ def mean_flips(
             combinations=combinations,
         )
         terms[method] = np.concatenate(found["terms"])
+    if ROBUST in terms:
+        unit_size = problem.n_obs / len(solution.slopes)
+        terms[ROBUST] = widened(terms[ROBUST], Basis.of(solution, ROBUST).edf, unit_size)
     return SignFlips(chosen_terms(terms, methods, hypothesis), common.estimate, hypothesis)
 
 
