@@ -5,7 +5,7 @@ from distributed import Client
 from scipy.interpolate import make_smoothing_spline
 from scipy.spatial.distance import pdist
 
-from xsrpde import Functional
+from xsrpde import Functional, open_stations
 from xsrpde.inference.hypothesis import permutations
 
 from helpers import assert_close, no_compute, square_mesh, stations
@@ -189,3 +189,88 @@ def test_too_many_groups_are_refused():
     ds = stations(1200, time=5).assign(basin=("station", np.arange(1200) // 2))
     with pytest.raises(ValueError, match="'basin' makes 600 groups, and the limit is 500"):
         ds.srpde.fit("z", model=Functional("time", groups="basin"))
+
+
+def transect():
+    """Curves whose only position is the distance from a shore."""
+    ds = curves(20).drop_vars(["x", "y"])
+    return ds.assign_coords(station=np.arange(20), distance=("station", np.linspace(0, 475, 20)))
+
+
+def variogram_of(ds, **location):
+    fit = ds.srpde.fit("z", "a", model=Functional("day"), **location)
+    return fit.srpde.variogram(n_resamples=99, rng=0).compute()
+
+
+@pytest.mark.parametrize("role", ["x", "y"])
+def test_a_transect_needs_no_second_coordinate(role, tmp_path):
+    ds = transect()
+    padded = ds.assign_coords(zero=0 * ds.distance)
+    model = Functional("day")
+    expected = padded.srpde.fit("z", "distance", model=model, x="distance", y="zero")
+    ds.srpde.fit("z", "distance", model=model, **{role: "distance"}).to_netcdf(tmp_path / "fit.nc")
+    fit = xr.load_dataset(tmp_path / "fit.nc")
+    assert_close(fit.coef, expected.coef)
+    assert_close(fit[f"site_{role}"], ds.distance)
+    variogram = fit.srpde.variogram(rng=0)
+    assert_close(variogram.semivariance, expected.srpde.variogram(rng=0).semivariance)
+    fit.srpde.plot()
+    variogram.srpde.plot()
+    assert "Functional" in fit.srpde.summary()
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda ds: ds.swap_dims(station="distance"),
+        lambda ds: ds.reset_coords("distance"),
+        lambda ds: ds.assign_coords(distance=ds.distance + 0 * ds.day),
+        lambda ds: ds.assign_coords(distance=1000 - ds.distance),
+        lambda ds: ds.chunk(station=7),
+        lambda ds: ds.rio.write_crs(4326),
+        lambda ds: xr.concat([ds.reset_coords()] * 2, "year", data_vars="all"),
+    ],
+    ids=["dimension", "variable", "repeated", "reversed", "lazy", "beside a CRS", "concatenated"],
+)
+def test_the_layout_of_a_transect_does_not_matter(change):
+    expected = variogram_of(transect(), x="distance", y=None).semivariance
+    found = variogram_of(change(transect()), x="distance").semivariance
+    assert_close(found, expected.broadcast_like(found))
+
+
+@pytest.mark.parametrize("role", ["x", "y"])
+def test_latitudes_alone_lie_on_a_meridian(role):
+    ds = transect()
+    ds = ds.assign_coords(lat=40 + ds.distance / 100)
+    expected = variogram_of(ds.assign_coords(lon=0 * ds.lat + 12))
+    found = variogram_of(ds, **{role: "lat"})
+    assert_close(found.lag, expected.lag)
+    assert_close(found.semivariance, expected.semivariance)
+
+
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [
+        ("lon", "no distance without a latitude"),
+        ("shore", "'shore' must have one dimension"),
+        ("blank", "'blank' is all missing"),
+        ("distanse", "Did you mean 'distance'"),
+    ],
+)
+def test_a_coordinate_that_makes_no_transect(name, message):
+    ds = transect()
+    ds = ds.assign_coords(lon=ds.distance / 100, shore=0.0, blank=ds.distance * np.nan)
+    with pytest.raises(ValueError, match=message):
+        variogram_of(ds, x=name)
+
+
+def test_a_long_table_of_curves_needs_no_coordinates(tmp_path):
+    ds = transect()
+    model = Functional("day")
+    table = ds[["z"]].to_dataframe().reset_index()
+    table.to_csv(tmp_path / "transect.csv", index=False)
+    with pytest.raises(ValueError, match=r"long table, `xsrpde\.open_stations"):
+        table.to_xarray().srpde.fit("z", "distance", model=model)
+    opened = open_stations(tmp_path / "transect.csv", station="station", time="day")
+    fit = opened.srpde.fit("z", "distance", model=model, x="distance")
+    assert_close(fit.coef, ds.srpde.fit("z", "distance", model=model).coef, 1e-6)

@@ -22,8 +22,11 @@ from xsrpde.fits.storage import (
     stamped,
     with_coefficient_labels,
 )
+from xsrpde.labelled.axes import read_axis, without_repeats
 from xsrpde.labelled.coordinates import Sites, find_sites
+from xsrpde.labelled.crs import LONLAT, check_degrees, parse_crs
 from xsrpde.labelled.design import COVARIATE, Coding, Column, Term, code_columns
+from xsrpde.labelled.detection import GEOGRAPHIC, kind_of
 from xsrpde.labelled.names import MISFIT, carried_coords, is_reserved, with_grid_mapping
 from xsrpde.labelled.observations import Observations, check_used_values, missing_covariate
 from xsrpde.labelled.times import SPLINE, as_days, knots_for, time_axis
@@ -215,6 +218,8 @@ def _fixed_in_time(observations: Observations, name: Any, model: Functional) -> 
 
 def _sites(observations: Observations, model: Functional, location: dict[str, Any]) -> Sites | None:
     """None if the curves have no places, unless the user named some."""
+    if (location["x"] is None) != (location["y"] is None):
+        return _transect(observations, model, location)
     try:
         sites = find_sites(observations.data, observations.variable, **location)
     except ValueError:
@@ -222,6 +227,45 @@ def _sites(observations: Observations, model: Functional, location: dict[str, An
             raise
         return None
     return sites if sites.sizes and model.dim not in sites.sizes else None
+
+
+def _transect(observations: Observations, model: Functional, location: dict[str, Any]) -> Sites:
+    """Sites on a line, from the one coordinate that was named. Latitudes lie on one meridian."""
+    role = "y" if location["x"] is None else "x"
+    name = location[role]
+    kind = kind_of(name, variable_named(observations.data, name, role).attrs)
+    values = _positions(observations, name, model)
+    zeros = xr.Variable(values.dims, np.zeros(values.shape))
+    # The data's own CRS is for its maps, and says nothing of a distance along a line.
+    crs = parse_crs(location["crs"])
+    if crs is None and kind in GEOGRAPHIC:
+        crs = parse_crs(LONLAT)
+    in_degrees = crs is not None and crs.is_geographic
+    if role == "y" or (in_degrees and kind == "latitude"):
+        sites = Sites(zeros, values, crs, (name,))
+    else:
+        sites = Sites(values, zeros, crs, (name,))
+    if in_degrees and (kind == "longitude" or sites.raw_x is values):
+        raise ValueError(
+            f"{name!r} is read as a longitude, which gives no distance without a latitude. "
+            "Pass both x= and y=, or the distance along the transect as x=, with no crs=."
+        )
+    check_degrees(sites.bounds, crs, "data")
+    return sites
+
+
+def _positions(observations: Observations, name: Hashable, model: Functional) -> xr.Variable:
+    """Where each curve is on a transect."""
+    axes = {name: _fixed_in_time(observations, name, model)}
+    values = read_axis(without_repeats(axes, observations.data, ())[name], name)
+    if values.ndim != 1:
+        raise ValueError(
+            f"One coordinate makes a transect, so {name!r} must have one dimension, that of the "
+            f"curves, and it has {listing(values.dims) or 'none'}. Pass both x= and y=."
+        )
+    if values.isnull().all():
+        raise ValueError(f"The data has no site with coordinates: {name!r} is all missing.")
+    return values
 
 
 def _curve_dims(
