@@ -1,11 +1,16 @@
 import numpy as np
+import pandas as pd
 import pytest
 import shapely
 import statsmodels.api as sm
 import xarray as xr
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy import special
 from scipy.optimize import minimize_scalar
 
+from xsrpde.fits.dispersion import dispersion_notes, warn_of_dispersion
+from xsrpde.fits.storage import read_study
 from xsrpde.regression.families import FAMILIES
 
 from helpers import (
@@ -14,6 +19,7 @@ from helpers import (
     assert_same_fit,
     dense_basis,
     dense_penalty,
+    no_compute,
     raster,
     square_mesh,
     stations,
@@ -26,6 +32,8 @@ OPTIONS = {
     "binomial": {"trials": "trials"},
     "gamma": {"weights": "w"},
 }
+#: For data that is meant to be wild, of which a fit may have several things to say.
+WILD = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
 def counts(family, n=200, **dims):
@@ -67,6 +75,7 @@ def test_heavy_smoothing_gives_the_glm(family):
     assert_close(np.r_[fit.coef, fit.field.mean()], glm.params, 1e-6)
     assert_close(fit.coef_se, glm.bse[:2], 1e-6)
     assert_close(fit.deviance, glm.deviance, 1e-6)
+    assert_close(fit.dispersion, glm.pearson_chi2 / glm.df_resid, 1e-6)
     assert_close(fit.srpde.test(method="wald").pvalue, glm.pvalues[:2], 1e-5)
     maps = fit.srpde.predict(ds, se=True)
     expected = glm.get_prediction(
@@ -203,3 +212,179 @@ def test_a_wide_standard_error_is_that_of_the_logit_normal(logit, spread):
     assert family.tempered(mean, family.slope(mean) * spread) == pytest.approx(draws.std(), 0.01)
     narrow = family.slope(mean) * 0.99
     assert family.tempered(mean, narrow) == narrow
+
+
+def patchy(draw, n=100, slices=3):
+    """`draw` takes a generator and a pattern from -1 to 1, and gives the response."""
+    ds = stations(n)
+    ds["pattern"] = np.sin(5 * ds.x) * np.cos(4 * ds.y)
+    z = draw(np.random.default_rng(1), np.tile(ds.pattern, (slices, 1)))
+    return ds.assign(z=(("time", "station"), z.astype(float)))
+
+
+def skewed(shape, **sizes):
+    return patchy(lambda rng, pattern: rng.gamma(shape, np.exp(3 * pattern) / shape), **sizes)
+
+
+@WILD
+@pytest.mark.parametrize(
+    ("shape", "smoothing"), [(0.5, "reml"), (0.2, "reml"), (0.2, "gcv"), (0.2, 1e-7)]
+)
+def test_a_gamma_fit_of_skewed_amounts_solves_its_equations(shape, smoothing):
+    ds = skewed(shape)
+    fit = ds.srpde.fit("z", "a", domain=MESH, family="gamma", smoothing=smoothing)
+    assert (fit.status != 8).all()
+    score = (ds.z / fit.fitted - 1).values
+    pull = fit.smoothing.values[:, None] * fit.field.values @ dense_penalty(MESH)
+    np.testing.assert_allclose(score @ dense_basis(MESH, ds.x, ds.y), pull, atol=1e-5)
+    np.testing.assert_allclose(score @ ds.a.values, 0, atol=1e-5)
+
+
+@WILD
+def test_a_gamma_fit_of_skewed_amounts_follows_the_truth():
+    ds = skewed(0.5, slices=6)
+    fit = ds.srpde.fit("z", domain=square_mesh(0.06), family="gamma")
+    assert (fit.status == 0).all()
+    assert (xr.corr(np.log(fit.fitted), ds.pattern, "station") > 0.7).all()
+
+
+@WILD
+def test_newton_steps_change_no_gamma_fit(monkeypatch):
+    ds = counts("gamma")
+    newton = fit_counts(ds, "gamma")
+    gamma = type(FAMILIES["gamma"])
+    monkeypatch.setattr(gamma, "newton", gamma.working)
+    assert_same_fit(newton, fit_counts(ds, "gamma"), 1e-5)
+
+
+@WILD
+def test_a_gamma_fit_of_the_positive_catches_of_cod(shared):
+    hauls = pd.read_csv(shared / "data" / "pacific_cod" / "hauls.csv").query("density > 0")
+    fit = hauls.to_xarray().srpde.fit("density", x="X", y="Y", family="gamma")
+    assert fit.status == 0
+    assert hauls.density.min() < fit.fitted.min() < fit.fitted.max() < hauls.density.max()
+
+
+@pytest.mark.parametrize("family", OPTIONS)
+def test_the_noise_of_a_family_has_no_units(family):
+    ds = counts(family)
+    ds.z.attrs["units"] = "fish"
+    fit = fit_counts(ds, family, smoothing=0.01)
+    for name in ("residual_std", "dispersion"):
+        assert list(fit[name].attrs) == ["long_name"]
+        assert "dispersion" in fit[name].long_name
+    assert fit.residual_std**2 == (pytest.approx(fit.dispersion.item()) if family == "gamma" else 1)
+
+
+def negative_binomial(level, size):
+    return lambda rng, pattern: rng.poisson(rng.gamma(size, np.exp(level + 1.5 * pattern) / size))
+
+
+def beta_binomial(rng, pattern):
+    chance = special.expit(2 * pattern)
+    return rng.binomial(30, rng.beta(4 * chance, 4 * (1 - chance)))
+
+
+def notes_of(fit):
+    return dispersion_notes(fit, read_study(fit, "test"))
+
+
+@WILD
+@pytest.mark.parametrize(
+    ("draw", "options"),
+    [
+        (negative_binomial(3, 1), {}),
+        (negative_binomial(6, 10), {"domain": square_mesh(0.07)}),
+        (negative_binomial(3, 1), {"smoothing": 0.01}),
+        (negative_binomial(3, 1), {"smoothing": "gcv"}),
+        (negative_binomial(3, 1), {"pool_smoothing": True}),
+        (beta_binomial, {"family": "binomial", "trials": 30}),
+    ],
+    ids=["clumped", "hidden by the field", "fixed", "gcv", "pooled", "beta-binomial"],
+)
+def test_the_advised_weights_cure_overdispersion(draw, options):
+    ds = patchy(draw)
+    ds.z[2] = 0
+    options = {"domain": MESH, "family": "poisson", **options}
+    fit = ds.srpde.fit("z", **options)
+    (note,) = notes_of(fit)
+    assert "in 2 of 3 slices" in note and "weights=1 / fit.dispersion" in note
+    again = ds.srpde.fit("z", weights=1 / fit.dispersion, **options)
+    np.testing.assert_allclose(again.dispersion, 1, rtol=0.3)
+    assert not notes_of(again)
+    assert (xr.corr(again.fitted[:2], ds.pattern, "station") > 0.6).all()
+    assert (again.fitted[2] == 0).all()
+
+
+@WILD
+@pytest.mark.parametrize("year", [2007, 2009, 2011, 2014, 2016, 2018, 2020, 2022])
+def test_the_advised_weights_cure_the_yelloweye_counts(shared, year):
+    sets = pd.read_csv(shared / "data" / "yelloweye" / "yelloweye.csv")
+    sets = sets[sets.year == year]
+    ds = sets.assign(log_hooks=np.log(sets.hook_count)).to_xarray()
+    options = {"x": "X", "y": "Y", "family": "poisson", "offset": "log_hooks", "resolution": 15}
+    fit = ds.srpde.fit("catch_count", **options)
+    again = ds.srpde.fit("catch_count", weights=1 / fit.dispersion, **options)
+    assert notes_of(fit) and not notes_of(again)
+    assert 0.8 < again.dispersion < 1.25
+    assert again.edf > 15
+
+
+@pytest.mark.parametrize(
+    ("family", "draw"),
+    [
+        ("poisson", lambda rng, pattern: rng.poisson(np.exp(pattern - 2.5))),
+        ("poisson", lambda rng, pattern: rng.poisson(np.exp(5 * pattern - 2))),
+        ("poisson", lambda rng, pattern: rng.poisson(np.exp(pattern + 5))),
+        ("binomial", lambda rng, pattern: rng.binomial(1, special.expit(6 * pattern))),
+    ],
+    ids=["sparse", "patchy", "large", "0/1"],
+)
+@WILD
+def test_counts_that_follow_their_family_have_a_dispersion_near_1(family, draw):
+    fit = patchy(draw, n=150).srpde.fit("z", domain=square_mesh(0.1), family=family)
+    np.testing.assert_allclose(fit.dispersion, 1, atol=0.5)
+    assert not notes_of(fit)
+
+
+@WILD
+def test_one_stray_count_does_not_make_the_dispersion():
+    ds = stations(200)
+    ds["z"] = ("station", np.random.default_rng(0).poisson(np.exp(14 * ds.x - 10)))
+    ds.z[ds.x.argmin("station")] = 1
+    fit = ds.srpde.fit("z", domain=MESH, family="poisson", offset=14 * ds.x)
+    assert (fit.residual**2 / fit.fitted).mean() > 10
+    assert 0.7 < fit.dispersion < 1.3
+
+
+def test_counts_with_no_scatter_still_give_a_weight():
+    ds = stations().assign(z=lambda ds: 0 * ds.z + 3)
+    assert ds.srpde.fit("z", domain=MESH, family="poisson").dispersion == 1
+
+
+@WILD
+@settings(max_examples=3, deadline=None, derandomize=True)
+@given(st.floats(0.3, 30))
+def test_the_dispersion_is_in_proportion_to_the_weights(weight):
+    ds = patchy(negative_binomial(4, 1), slices=1)
+    plain = ds.srpde.fit("z", domain=MESH, family="poisson")
+    weighted = ds.srpde.fit("z", domain=MESH, family="poisson", weights=weight)
+    assert weighted.dispersion.item() == pytest.approx(weight * plain.dispersion.item(), rel=0.25)
+    assert "your weights divided by fit.dispersion" in notes_of(weighted)[0]
+
+
+def test_only_wald_is_warned_of_the_dispersion(tmp_path):
+    ds = patchy(negative_binomial(3, 1), slices=2)
+    options = {"domain": MESH, "family": "poisson"}
+    lazy = ds.chunk(time=1).srpde.fit("z", "a", **options)
+    study = read_study(lazy, "test")
+    with no_compute():
+        warn_of_dispersion(lazy, study, "wald")
+    lazy.to_netcdf(tmp_path / "fit.nc")
+    with xr.open_dataset(tmp_path / "fit.nc") as stack:
+        for fit in (stack, stack.isel(time=0)):
+            study = read_study(fit, "test")
+            with pytest.warns(UserWarning, match="counts vary.*Wald.*'eigen-sign-flip'"):
+                warn_of_dispersion(fit, study, "wald")
+            for method in ("eigen-sign-flip", "sandwich", "speckman"):
+                warn_of_dispersion(fit, study, method)

@@ -45,10 +45,24 @@ def with_derived(study: Study, results: Variables) -> Variables:
         "fitted": fitted,
         "residual": study.response - fitted,
     }
-    for name in ("field", "fitted", "residual", "residual_std"):
+    for name in ("field", "fitted", "residual"):
         results[name].attrs = quantity_attrs(study, name)
-    results["residual_std"].attrs["long_name"] = "standard deviation of the noise"
+    for name, attrs in _noise_attrs(study).items():
+        results[name].attrs = attrs
     return results
+
+
+def _noise_attrs(study: Study) -> dict[str, dict[str, str]]:
+    """A family's noise is relative to its own variance, so it has no units."""
+    if not study.generalized:
+        attrs = {**study.response.attrs, "long_name": "standard deviation of the noise"}
+        return {"residual_std": attrs}
+    if study.family.has_dispersion:
+        scale = "standard deviation of the Pearson residuals, the root of the dispersion"
+    else:
+        scale = "root of the dispersion that the standard errors assume"
+    dispersion = f"dispersion: the noise's variance over the {study.family.name} variance function"
+    return {"residual_std": {"long_name": scale}, "dispersion": {"long_name": dispersion}}
 
 
 def _diagonal(covariance: xr.Variable) -> xr.Variable:
@@ -62,6 +76,6 @@ def _diagonal(covariance: xr.Variable) -> xr.Variable:
 def quantity_attrs(study: Study, role: str) -> dict[str, str]:
     """The response's units and long name, for something that is derived from it."""
     name = study.response.attrs.get("long_name", study.name)
-    if study.generalized and role in ("field", "residual_std"):  # on the link's scale: no units
+    if study.generalized and role == "field":  # on the link's scale: no units
         return {"long_name": f"spatial field of {study.family.link_name} {name}"}
     return {**study.response.attrs, "long_name": f"{_PREFIXES.get(role, '')}{name}"}

@@ -19,6 +19,7 @@ WIDEST_OFFSET = 35.0  # its range in one slice: means that differ by more cannot
 _LARGEST_EXPONENT = 700  # exp overflows soon after
 _SMALLEST_MEAN = 1e-100
 _LARGEST_PROBABILITY = 1 - 1e-13
+_LEAST_CURVATURE = 1e-3  # of the expected one: a flatter deviance would send a step too far
 _NORMAL_SCORES = special.ndtri((np.arange(200) + 0.5) / 200)  # equally likely values
 _WHOLE = 1e-6  # how far from a whole number rounding may leave a count
 
@@ -36,6 +37,8 @@ class Family:
     #: Whether the noise's scale is estimated, and does not follow from the mean.
     has_dispersion: ClassVar[bool] = False
     has_trials: ClassVar[bool] = False
+    #: Whether the link is the one under which the deviance's curvature is free of the response.
+    is_canonical: ClassVar[bool] = True
     #: Values that can be observed, but that the mean reaches only at an infinite predictor.
     ends: ClassVar[tuple[float, ...]] = ()
 
@@ -71,6 +74,13 @@ class Family:
         mean = self.inside(mean)
         response = self.link(mean) + (share - mean) / self.slope(mean)
         return response, self._weights(mean)
+
+    def newton(self, share: Array, mean: Array) -> tuple[Array, Array]:
+        """Like `working`, weighted by the deviance's own curvature and not by its expected one.
+
+        Both lead to the same fit. Under a family's canonical link they are the same step.
+        """
+        return self.working(share, mean)
 
     def _weights(self, mean: Any) -> Any:
         """`slope² / variance`. Each family cancels it by hand, because the square can overflow."""
@@ -214,6 +224,7 @@ class Gamma(Family):
     name = "gamma"
     cure = "Mask those values, or use another family."
     has_dispersion = True
+    is_canonical = False
 
     def variance(self, mean: Any) -> Any:
         return mean**2
@@ -221,6 +232,13 @@ class Gamma(Family):
     def deviance(self, share: Any, mean: Any) -> Any:
         ratio = share / self.inside(mean)
         return 2 * (ratio - 1 - np.log(ratio))
+
+    def newton(self, share: Array, mean: Array) -> tuple[Array, Array]:
+        """The curvature is `share / mean`. Skewed data takes it far from the expected 1."""
+        mean = self.inside(mean)
+        ratio = share / mean
+        curvature = np.maximum(ratio, _LEAST_CURVATURE)
+        return self.link(mean) + (ratio - 1) / curvature, curvature
 
     def _weights(self, mean: Any) -> Any:
         return _ones_like(mean)

@@ -15,6 +15,7 @@ from xsrpde.arrays import Array, row
 from xsrpde.regression import least_squares
 from xsrpde.regression.families import NEVER, WIDEST_OFFSET, Family
 from xsrpde.regression.fitted_slice import FittedSlice
+from xsrpde.regression.overdispersion import Ladder, Rung, scatter
 from xsrpde.regression.placement import Placement
 from xsrpde.regression.problem import Batch, Problem
 from xsrpde.regression.smoothing import Smoothing, choose
@@ -30,6 +31,7 @@ _SEARCH_STEPS = 30
 _SEARCH_TOLERANCE = 1e-6
 _SCREENING_STEPS = 25
 _SCREENING_TOLERANCE = 1e-3
+_RUNG_TOLERANCE = 1e-3
 _RUNAWAY_CHANGE = 0.1  # a fit that still moves this much after screening is off to infinity
 _SAFE_CHANGE = 1e-2  # a step this short is never halved
 
@@ -48,17 +50,17 @@ class Counts:
     placement: Placement
     rows: Array
     share: Array  # the response over the trials
+    trials: Array
     prior: Array  # the user's weights times the trials
     offset: Array
     design: Array
 
-    def linearised(self, linear: Array) -> tuple[Array, Array]:
-        """The working response and its weights, before the offset and the prior weights."""
-        return self.family.working(self.share, self.family.mean(linear))
-
     def working(self, linear: Array) -> Problem:
         """The least-squares problem that stands for the model near this linear predictor."""
-        response, weights = self.linearised(linear)
+        return self.problem(*self.family.working(self.share, self.family.mean(linear)))
+
+    def problem(self, response: Array, weights: Array) -> Problem:
+        """Of a working response and its weights, with the offset and the prior weights put in."""
         response = response - self.offset
         weights = self.prior * weights
         return Problem(self.placement, self.rows, weights, response[None], self.design[None])
@@ -66,6 +68,13 @@ class Counts:
     def deviance(self, linear: Array) -> float:
         mean = self.family.mean(linear)
         return float(self.prior @ self.family.deviance(self.share, mean))
+
+    def scatter(self, linear: Array, leverage: Array) -> tuple[float, float]:
+        """The dispersion round this linear predictor, and its degrees of freedom."""
+        mean = self.family.inside(self.family.mean(linear))
+        variance = self.family.variance(mean)
+        squares = self.prior * (self.share - mean) ** 2 / variance
+        return scatter(squares, self.trials * variance, leverage)
 
     def start(self) -> Array:
         """Each observation's own value, drawn halfway to the mean so that its link is finite."""
@@ -107,21 +116,34 @@ class Reweighting:
 
     def run(self, smoothing: float, tolerance: float, most: int = _MAX_STEPS) -> FittedSlice:
         """Step until the predictor settles, or `most` times. Gives the last working fit."""
+        counts = self.counts
         for _ in range(most):
-            fit = FittedSlice(self.counts.working(self.linear), smoothing)
-            proposal = self._full_step(fit)
+            response, weights = self._linearised()
+            fit = FittedSlice(counts.problem(response, weights), smoothing)
+            proposal = self._full_step(fit, response)
             self.change = np.abs(proposal.linear - self.linear).max()
             self._latest = self._shortened(proposal, smoothing)
             self.linear = self._latest.linear
             if self.change < tolerance:
                 break
-        return fit
+        if counts.family.is_canonical:
+            return fit
+        # The criteria for λ take the expected curvature, as the standard errors do.
+        return FittedSlice(counts.working(self.linear), smoothing)
 
-    def _full_step(self, fit: FittedSlice) -> _Iterate:
+    def _linearised(self) -> tuple[Array, Array]:
+        """The response and the weights of the next step."""
+        family = self.counts.family
+        mean = family.mean(self.linear)
+        if self._latest is None:
+            # Newton's step can overshoot, and there is no fit yet to fall back towards.
+            return family.working(self.counts.share, mean)
+        return family.newton(self.counts.share, mean)
+
+    def _full_step(self, fit: FittedSlice, working_response: Array) -> _Iterate:
         """Where the working fit leads. Its arrays are times the √weights, and ours are not."""
         root = fit.problem.root
         residual = fit.model_residuals
-        working_response, _ = self.counts.linearised(self.linear)
         return _Iterate(
             linear=working_response - residual / root,
             field=(fit.response - fit.design @ fit.coef - residual) / root,
@@ -158,19 +180,22 @@ class Reweighting:
         return float(n_obs * np.log(deviance / degrees_left**2))
 
     def _reml_score(self, fit: FittedSlice) -> float:
-        """Laplace's approximation of REML: the objective, and the log-determinant of its curvature.
-
-        That has a part for the field, and a part for the coefficients.
-        """
+        """Laplace's approximation of REML: the objective, and its curvature's log-determinant."""
         assert self._latest is not None
         misfit = self._objective(self._latest, fit.smoothing)
         if self.counts.family.has_dispersion:
             # At the best dispersion, the objective counts through its logarithm.
             misfit = fit.problem.free_observations * np.log(max(misfit, _TINY))
-        _, log_det_coef = np.linalg.slogdet(fit.gram[:, :-1])
-        # The columns' scales follow the working weights, and so λ. They must be put back.
-        log_scales = 2 * np.log(fit.scales).sum()
-        return float(misfit + fit.factor.log_det + log_det_coef + log_scales)
+        return float(misfit + _log_det(fit))
+
+    def rung(self, log_smoothing: float) -> Rung:
+        """Fit at this log λ, and give what the search for the dispersion needs of the fit."""
+        smoothing = float(np.exp(log_smoothing))
+        fit = self.run(smoothing, _RUNG_TOLERANCE, _SEARCH_STEPS)
+        assert self._latest is not None
+        misfit = self._objective(self._latest, smoothing)
+        dispersion, degrees = self.counts.scatter(self.linear, fit.leverage())
+        return Rung(log_smoothing, misfit, _log_det(fit), dispersion, degrees)
 
     def scores(self, log_smoothing: Array, smoothing: Smoothing) -> Array:
         """The score at each log λ. It fits from the smoothest down, which is the steadier way."""
@@ -180,6 +205,14 @@ class Reweighting:
         for index in np.argsort(-trials):
             scores[index] = self.score(float(np.exp(trials[index])), by_gcv)
         return scores.reshape(log_smoothing.shape)
+
+
+def _log_det(fit: FittedSlice) -> float:
+    """Of the objective's curvature. It has a part for the field, and one for the coefficients."""
+    _, log_det_coef = np.linalg.slogdet(fit.gram[:, :-1])
+    # The columns' scales follow the working weights, and so λ. They must be put back.
+    log_scales = 2 * np.log(fit.scales).sum()
+    return float(fit.factor.log_det + log_det_coef + log_scales)
 
 
 def _least_squares(problem: Problem, smoothing: float) -> dict[str, Array]:
@@ -206,6 +239,7 @@ def counts_of(
         placement,
         rows,
         share=used(batch.response) / used(trials),
+        trials=used(trials),
         prior=used(batch.weights) * used(trials),
         offset=used(offset),
         design=used(batch.design),
@@ -310,6 +344,8 @@ def fit_batch(
         if screened.status == Status.CONSTANT:
             for name in ("coef", "coef_covariance", "residual_std", "deviance"):
                 results[name][index] = 0.0
+            # With weights of 1 over a NaN, a second fit would lose this slice.
+            results["dispersion"][index] = 1.0
         if screened.fit is not None:
             for name, values in _fit(screened.fit, smoothing).items():
                 results[name][index : index + 1] = values
@@ -356,6 +392,10 @@ def _fit(fit: Reweighting, smoothing: Smoothing) -> dict[str, Array]:
         inverse_gram = np.linalg.inv(rebuilt.gram[:, :-1])
         found["residual_std"] = np.ones(1)
         found["coef_covariance"] = inverse_gram / np.outer(rebuilt.scales, rebuilt.scales)
+        _, log_heaviest = start.space.log_bounds(start.n_obs, start.total_weight[0])
+        ladder = Ladder(fit.rung, np.log(best), log_heaviest, problem.free_observations, smoothing)
+        pearson = found["dispersion"].item()
+        found["dispersion"] = np.array(ladder.dispersion(pearson, found["edf"].item()))
     return found
 
 

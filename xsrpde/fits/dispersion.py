@@ -1,0 +1,77 @@
+"""Telling the user that counts vary more than their family allows."""
+
+import xarray as xr
+
+from xsrpde.fits.hypotheses import EIGEN, WALD
+from xsrpde.fits.parts import part
+from xsrpde.messages import warn
+from xsrpde.regression.overdispersion import chance, say
+from xsrpde.studies.study import Study
+
+_SPOILS_MAP = 2.0
+_SPOILS_WALD = 1.5  # a test at the 5 % level then rejects 11 % of true nulls
+_CHANCE = 1e-4  # of a false alarm, in one call
+
+
+def dispersion_notes(result: xr.Dataset, study: Study) -> list[str]:
+    """What a fit says of its own dispersion. A lazy one says nothing, and stays lazy."""
+    finding = _finding(result, study, _SPOILS_MAP)
+    if finding is None:
+        return []
+    return [
+        f"{finding}, so the map is too rough and its standard errors are too small. "
+        f"Fit again with {_weights(study)}, and use a sign-flip test."
+    ]
+
+
+def warn_of_dispersion(result: xr.Dataset, study: Study, method: str) -> None:
+    """Warn if the test `method` takes the dispersion for 1, and the fit's is plainly larger."""
+    if method != WALD:  # the others take the noise's size from the residuals
+        return
+    finding = _finding(result, study, _SPOILS_WALD)
+    if finding is not None:
+        warn(
+            f"{finding}. Wald's test assumes a dispersion of 1, so its p-values are too small and "
+            f"its intervals too narrow. Use method={EIGEN!r}, which does not assume the "
+            f"dispersion, or fit again with {_weights(study)}."
+        )
+
+
+def _weights(study: Study) -> str:
+    if "weights" in study.extras:
+        return "your weights divided by fit.dispersion"
+    return "weights=1 / fit.dispersion"
+
+
+def _finding(result: xr.Dataset, study: Study, limit: float) -> str | None:
+    """The opening of a message, if some slice's dispersion is above `limit` beyond chance."""
+    if study.family.has_dispersion or _is_lazy(result, study):
+        return None
+    dispersion = part(result, "dispersion")
+    over = dispersion > limit
+    if not over.any():
+        return None
+    over = over & (chance(dispersion, _degrees(result, study)) < _CHANCE / over.size)
+    if not over.any():
+        return None
+    factor = dispersion.where(over).median().item()
+    where = f" in {int(over.sum()):,} of {over.size:,} slices" if study.slices else ""
+    return (
+        f"The counts vary {factor:.3g} times as much as family={study.family.name!r} "
+        f"allows for {study.name!r}{where}"
+    )
+
+
+def _is_lazy(result: xr.Dataset, study: Study) -> bool:
+    needed = [part(result, name) for name in ("dispersion", "residual", "fitted", "n_obs", "edf")]
+    return any(values.chunks is not None for values in (*needed, study.exposure["trials"]))
+
+
+def _degrees(result: xr.Dataset, study: Study) -> xr.Variable:
+    """About how many degrees of freedom the dispersion rests on. Sparse counts give few."""
+    trials = study.exposure["trials"]
+    mean = part(result, "fitted") / trials.where(trials != 0)
+    says = say(trials * study.family.variance(mean)).where(part(result, "residual").notnull())
+    n_obs = part(result, "n_obs")
+    share_left = 1 - part(result, "edf") / n_obs.where(n_obs > 0)
+    return says.sum(list(study.points)) * share_left
