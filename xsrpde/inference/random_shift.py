@@ -76,9 +76,10 @@ class RandomShifts:
         """A shift that keeps fewer sites is noisier. Scaling by √count evens that out."""
         if self._statistic == "distance-covariance":  # its formula already has the count
             return values
-        if self._statistic == "kendall":
-            values = values - values.mean(axis=0)
-        return values * np.sqrt(counts)
+        # Trends give all the shifts a like value. Unless that is taken out, the scaling makes the
+        # unshifted one, which has the most sites, the most extreme.
+        centred = values - values.mean(axis=0)
+        return centred * np.sqrt(counts)
 
     def _pvalue(self, observed: Array, replicates: Array) -> Array:
         upper = resampled_pvalue(observed, replicates)
