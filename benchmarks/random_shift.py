@@ -132,8 +132,8 @@ def rates(entries):
 
 def default():
     entries = [
-        ("default", RandomShift(), "raster", 2000),
-        ("default", RandomShift(), "stations", 2000),
+        ("default", RandomShift(), "raster", 400),
+        ("default", RandomShift(), "stations", 400),
         ("naive permutation", None, "stations", 2000),
     ]
     rates(entries)
@@ -141,17 +141,17 @@ def default():
 
 def variants():
     methods = {
-        "distance covariance": RandomShift("distance-covariance"),
-        "Kendall": RandomShift("kendall"),
-        "additive": RandomShift(nuisance="additive"),
-        "kernel": RandomShift(nuisance="kernel"),
+        "distance covariance": (RandomShift("distance-covariance"), 500),
+        "Kendall": (RandomShift("kendall"), 500),
+        "additive": (RandomShift(nuisance="additive"), 200),
+        "kernel": (RandomShift(nuisance="kernel"), 200),
     }
     entries = [
-        (name, method, source, 500)
-        for name, method in methods.items()
+        (name, method, source, replicates)
+        for name, (method, replicates) in methods.items()
         for source in ("raster", "stations")
     ]
-    rates([*entries, ("torus", RandomShift(correction="torus"), "raster", 500)])
+    rates([*entries, ("torus", RandomShift(correction="torus"), "raster", 200)])
 
 
 def quadratic():
@@ -183,9 +183,9 @@ def kept(seed):
 
 
 def selection():
-    shares = np.mean(fan_out(kept, [(seed,) for seed in range(10)]), axis=0)
+    shares = np.mean(fan_out(kept, [(seed,) for seed in range(3)]), axis=0)
     table(
-        ["kept, of 1,000", "x1", "x2", "x3", "x4 (idle)"],
+        ["kept, of 300", "x1", "x2", "x3", "x4 (idle)"],
         [["default", *(f"{share:.3f}" for share in shares)]],
     )
 

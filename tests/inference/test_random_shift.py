@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import dask
 import geopandas as gpd
 import numpy as np
@@ -6,13 +8,14 @@ import pytest
 import shapely
 import xarray as xr
 from distributed import Client
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 from scipy.spatial.distance import pdist
 
 from xsrpde import Mesh, RandomShift
 from xsrpde.geometry.shifts import Shifter
+from xsrpde.inference.random_shift import RandomShifts
 from xsrpde.inference.shifted_maps import GridMap, dependence
 
 from helpers import SQUARE, Dense, assert_close, raster, square_mesh, stations, unrelated_raster
@@ -74,7 +77,8 @@ def test_shifts_on_the_globe_keep_distances_and_the_mask_is_exact():
     assert geod.inv(*xy[0], *moved[0])[::2] == pytest.approx((np.degrees(np.arctan2(-3, 4)), 5e5))
 
 
-def test_the_residual_keeps_the_field():
+def test_the_residual_keeps_the_field(monkeypatch):
+    monkeypatch.setattr(RandomShifts, "_comparable", lambda self, values, counts: values)
     ds = stations()
     result = ds.srpde.test(
         "z",
@@ -86,7 +90,7 @@ def test_the_residual_keeps_the_field():
         n_resamples=99,
     )
     residual = ds.z - Dense(MESH, ds, ["b"], 0.01).coef * ds.b
-    assert_close(result.statistic, [np.cov(residual, ds.a)[0, 1] * np.sqrt(80)])
+    assert_close(result.statistic, [np.cov(residual, ds.a)[0, 1]])
     assert result.srpde.plot() is not None and "random-shift" in result.srpde.summary()
 
 
@@ -135,6 +139,41 @@ def test_false_positives_between_two_smooth_fields(statistic):
         "z", "a", domain=MESH, method=RandomShift(statistic), n_resamples=99, rng=0
     )
     assert (result.pvalue <= 0.1).mean() == pytest.approx(0.1, abs=0.06)
+
+
+def test_a_trend_that_the_covariate_shares_with_the_field_is_no_effect():
+    rng = np.random.default_rng(5)
+    valley = Mesh.from_boundary(shapely.box(0, 0, 8, 1), 0.3)
+    options = {"domain": valley, "method": "random-shift", "n_resamples": 199, "rng": 0}
+
+    def rejects(effect):
+        x = rng.uniform(0, 8, 100)
+        y = rng.uniform(0, 1, 100)
+        w = x + rng.normal(size=100)
+        values = {"w": w, "z": x + effect * w + rng.normal(size=100), "x": x, "y": y}
+        ds = xr.Dataset({name: ("station", own) for name, own in values.items()})
+        return ds.srpde.test("z", "w", **options).pvalue.item() <= 0.05
+
+    assert sum(rejects(0) for _ in range(60)) <= 10
+    assert sum(rejects(3) for _ in range(10)) >= 5
+
+
+@pytest.mark.parametrize("statistic", ["covariance", "kendall"])
+@pytest.mark.parametrize("alternative", ["two-sided", "less"])
+@settings(max_examples=10, deadline=None, derandomize=True)
+@given(seed=st.integers(0, 100), common=st.floats(-10, 10))
+def test_what_all_the_shifts_have_in_common_does_not_count(statistic, alternative, seed, common):
+    rng = np.random.default_rng(seed)
+    counts = np.r_[100, rng.integers(20, 100, 49)]
+    found = np.column_stack([rng.normal(size=50), counts])
+
+    def result(rows):
+        unshifted = SimpleNamespace(statistics=lambda shifts: rows[:1])
+        return RandomShifts([unshifted], None, statistic, alternative).finish(rows[1:, None])
+
+    moved = result(found + np.array([common, 0]))
+    assert moved["pvalue"] == result(found)["pvalue"]
+    assert_close(moved["statistic"], (found[0, 0] - found[:, 0].mean()) * 10)
 
 
 def test_one_seed_on_every_scheduler_and_on_a_fit(cluster):
