@@ -502,8 +502,10 @@ class SRPDEAccessor:
     ) -> xr.Dataset:
         """The variogram of a fit's residuals, or the trace-variogram of its residual curves.
 
-        Distances are straight lines. A fitted field pushes near residuals apart, so for a fit with
-        a field only values below the envelope at short lags point to correlation that it missed.
+        Distances are straight lines. Values below the envelope point to correlation that the fit
+        missed. The envelope comes from residuals that are simulated from the fit, so it allows for
+        a field's pushing near residuals apart. A space-time fit's residuals are only permuted, so
+        its short lags may lie above the envelope, and its p-value errs on the large side.
 
         Parameters
         ----------
@@ -511,13 +513,13 @@ class SRPDEAccessor:
         max_distance : float, optional
             The default is half the largest distance between sites.
         n_resamples, confidence_level, rng, progress
-            For the envelope, which comes from permuting the residuals over the sites.
+            For the simulations, which give both the envelope and the p-value.
 
         Returns
         -------
         xarray.Dataset
             `semivariance`, `envelope_low`, `envelope_high` and `n_pairs` along `lag`, and a
-            `pvalue` for the largest departure at any lag.
+            one-sided `pvalue` for positive correlation, at any lag or among the closest pairs.
 
         Examples
         --------

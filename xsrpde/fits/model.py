@@ -93,4 +93,4 @@ class Model:
     def residuals(self, result: xr.Dataset) -> Residuals:
         """For the variogram."""
         fit = self.read(result, "variogram")
-        return Residuals.of_field(fit.study, fit["residual"])
+        return Residuals.of_fit(fit, fit["residual"])

@@ -1,13 +1,14 @@
 """A fit's residuals: left out one at a time, and put on one scale for the variogram."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pyproj
 import xarray as xr
 
 from xsrpde.arrays import Array
+from xsrpde.fits.hats import Hats
 from xsrpde.fits.reopened import Fit, Refitted
 from xsrpde.fits.results import quantity_attrs
 from xsrpde.labelled.names import with_grid_mapping
@@ -16,6 +17,7 @@ from xsrpde.messages import warn
 from xsrpde.parallel.slices import Output, Sizes, map_slices
 from xsrpde.regression.fitted_slice import Modes
 from xsrpde.regression.space import FieldSpace
+from xsrpde.regression.status import Status
 from xsrpde.studies.study import Study
 
 _ALONE = 1e-10  # with 1 - leverage below this, nothing else speaks for the observation
@@ -106,6 +108,16 @@ class Residuals:
     slices: Sizes
     points: Sizes
     coords: xr.Dataset
+    #: What the fit did to the noise. Where that is not known, it is taken to be nothing.
+    hats: Hats = field(default_factory=Hats)
+    #: If each unit has a mesh of its own: their dimension, and each one's residuals and `hats`.
+    by_unit: "tuple[Hashable, list[Residuals]] | None" = None
+
+    @classmethod
+    def of_fit(cls, fit: Fit, residual: xr.Variable) -> "Residuals":
+        """For a stack of ordinary fits."""
+        residual = residual * (fit["status"] != Status.CONSTANT)  # rounding error is no pattern
+        return replace(cls.of_field(fit.study, residual), hats=Hats.of_field(fit))
 
     @classmethod
     def of_field(cls, study: Study, residual: xr.Variable) -> "Residuals":

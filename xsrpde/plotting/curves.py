@@ -112,12 +112,12 @@ def pointwise_pvalues(result: xr.Dataset, ax: Axes | None, style: Style) -> list
 
 
 def variogram(result: xr.Dataset, ax: PanelAxes, style: Style) -> Line2D | Array:
-    """The residuals' semivariance, over the band that uncorrelated residuals would give."""
+    """The residuals' semivariance, over the band that a correct model would give."""
     col_wrap = style.pop("col_wrap", None)
 
     def draw(one: xr.Dataset, ax: Axes) -> Line2D:
         lag = one["lag"]
-        band = f"{100 * result.attrs['confidence_level']:g} % of permutations"
+        band = f"{100 * result.attrs['confidence_level']:g} % of simulations"
         ax.fill_between(lag, one["envelope_low"], one["envelope_high"], color="0.85", label=band)
 
         pvalue = one["pvalue"].item()

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from xsrpde.aliases import Labelled, Terms
+from xsrpde.fits.hats import Hats
 from xsrpde.fits.maps import PredictOptions
 from xsrpde.fits.model import Model
 from xsrpde.fits.parts import part
@@ -110,7 +111,9 @@ class FunctionalModel(Model):
         residual = part(fit, "curve_coef") - effects.sum(COVARIATE, skipna=False)
         variance = part(fit, "group_variance")
         mean_variance = variance.mean(list(study.points))
-        residual = residual * (mean_variance / variance) ** 0.5
+        scale = (mean_variance / variance) ** 0.5
+        residual = residual * scale
+        design = (study.inputs["design"] * scale).where(residual.notnull().all(SPLINE))
         # In these coordinates, an integral over time is a sum of squares.
         root = xr.Variable((SPLINE, SPLINE_TWIN), np.linalg.cholesky(study.splines.gram()))
         return Residuals(
@@ -121,6 +124,7 @@ class FunctionalModel(Model):
             slices=study.slices,
             points=study.points,
             coords=study.slice_coords().drop_dims([study.dim]),
+            hats=Hats.of_regression(design),
         )
 
 

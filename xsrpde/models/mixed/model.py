@@ -121,7 +121,16 @@ class MixedModel(Model):
     def residuals(self, result: xr.Dataset) -> Residuals:
         fit = self.read(result, "variogram")
         study = cast(MixedStudy, fit.study)
-        return Residuals.of_field(study.stack, study.as_stacked(fit["residual"]))
+        stack = _as_ordinary(fit, study)
+        residual = study.as_stacked(fit["residual"])
+        if study.meshes is None:
+            return Residuals.of_fit(Fit(stack, study.stack), residual)
+        units = []
+        for index in range(len(study.labels)):
+            at = {study.unit: index}
+            own = Fit(stack.isel(at), study.one_unit(index))
+            units.append(Residuals.of_fit(own, residual.isel(at)))
+        return replace(Residuals.of_field(study.stack, residual), by_unit=(study.unit, units))
 
 
 def _as_ordinary(fit: Fit, study: MixedStudy) -> xr.Dataset:

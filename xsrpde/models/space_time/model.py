@@ -17,6 +17,7 @@ from xsrpde.fits.maps import PredictOptions
 from xsrpde.fits.model import Model, Work
 from xsrpde.fits.regions import AggregateOptions
 from xsrpde.fits.reopened import Fit
+from xsrpde.fits.residuals import Residuals
 from xsrpde.fits.restoring import with_coefficients_in_order
 from xsrpde.fits.storage import read_study
 from xsrpde.labelled.observations import read_observations
@@ -110,6 +111,11 @@ class SpaceTimeModel(Model):
                 target = _without_time(target, dim)
         predicted = maps.predict(_at_times(fit, like(time, own, "time")), target, options)
         return predicted if np.ndim(time) else predicted.isel({dim: 0})
+
+    def residuals(self, result: xr.Dataset) -> Residuals:
+        """With no hat matrix: each of its columns would cost a solve over all the times."""
+        fit = self.read(result, "variogram")
+        return Residuals.of_field(fit.study, fit["residual"])
 
 
 def _dim(fit: Fit) -> Hashable:
