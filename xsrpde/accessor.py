@@ -112,7 +112,8 @@ class SRPDEAccessor:
         rasters : mapping of str to DataArray or path, optional
             A raster, in any CRS, for each covariate that needs one. The fit keeps a cropped copy.
         x, y : str, optional
-            The names of the coordinates, where they are not detected.
+            The names of the coordinates, where they are not detected. Under `Functional`, one
+            alone is the position along a transect.
         crs : optional
             The CRS of the observations, where they declare none or a wrong one.
         outside : {"warn", "drop", "raise"}
@@ -126,9 +127,9 @@ class SRPDEAccessor:
         Returns
         -------
         xarray.Dataset
-            `field`, `coef`, `coef_se`, `fitted`, `residual`, `smoothing`, `edf`, `residual_std`,
-            `gcv`, `n_obs` and `status`, with all that the other verbs need. It is lazy if the input
-            is.
+            `field`, `coef`, `coef_se`, `confounding`, `fitted`, `residual`, `smoothing`, `edf`,
+            `residual_std`, `gcv`, `n_obs` and `status`, with all that the other verbs need. It is
+            lazy if the input is.
 
         Examples
         --------
@@ -191,11 +192,14 @@ class SRPDEAccessor:
             The terms to test; all of them by default. A categorical covariate is one term.
         varying : str or sequence, optional
             In a mixed model, the random slopes to test for any difference between units.
-        method : str, BlockSignFlip or RandomShift
-            "eigen-sign-flip" (the default), "sign-flip", "block-sign-flip", "wald", "sandwich",
-            "speckman" or "random-shift". A mixed fit has the default and "wald", a space-time fit
-            "wald", and a functional fit "freedman-lane" (its default) and "equal-variance". Wald's
-            variance counts the noise alone, so its statistic is larger than `coef / coef_se`.
+        method : str, BlockSignFlip or RandomShift, optional
+            The default is a test that is valid for the fit: "eigen-sign-flip" where that holds,
+            "site-sign-flip" where sites repeat, "robust-sign-flip" where the noise varies with the
+            covariate, and "multiscale-sign-flip" for a large fit. Name one to get that one. An
+            ordinary fit also has "sign-flip", "block-sign-flip", "random-shift", "wald",
+            "sandwich" and "speckman"; the last three reject too often on real data. A mixed fit
+            also has "wald". A space-time fit has "site-sign-flip" and "wald", and a functional
+            fit "freedman-lane" (its default) and "equal-variance".
         null : float, sequence or mapping
             The coefficients' values under the null hypothesis.
         joint : bool
@@ -215,8 +219,9 @@ class SRPDEAccessor:
         Returns
         -------
         xarray.Dataset
-            `pvalue` and `statistic` for each term; `estimate`, `ci_low` and `ci_high` for each
-            coefficient; and `pvalue_adjusted` and `null_distribution` where they apply.
+            `pvalue` and `statistic` for each term; `estimate`, `ci_low`, `ci_high` and
+            `confounding` for each coefficient; `method_used`, if no method was named; and
+            `pvalue_adjusted` and `null_distribution` where they apply.
 
         Examples
         --------

@@ -137,7 +137,7 @@ def test_too_large_an_eigen_test_is_refused_before_fitting(ds, monkeypatch):
     monkeypatch.setattr(workflow, "MAX_EIGEN_SIZE", 50)
     monkeypatch.setattr("xsrpde.models.field.model.fit_slices", None)
     with pytest.raises(ValueError, match=r"'wald'.*resolution=0\.2"):
-        ds.srpde.test("z", "a", domain=square_mesh())
+        ds.srpde.test("z", "a", domain=square_mesh(), method="eigen-sign-flip")
 
 
 @pytest.mark.parametrize("n", [150, 170, 500])

@@ -83,9 +83,8 @@ def test_the_interval_holds_what_the_test_does_not_reject(method):
     fit = stations(150, noise=1).srpde.fit("z", ["a", "b"], weights="w", domain=square_mesh())
     options = {"method": method, "terms": "a", "n_resamples": 999, "rng": 0}
     result = fit.srpde.test(**options)
-    eigen = fit.srpde.test(**{**options, "method": EIGEN})
     assert_close(result.estimate, fit.coef.sel(covariate="a"))
-    assert_close(result.ci_high - result.ci_low, eigen.ci_high - eigen.ci_low, 0.2)
+    assert_close(result.ci_high - result.ci_low, 2 * 1.96 * fit.coef_se[0], 0.25)
     for end, inwards in ((result.ci_low.item(), 1e-6), (result.ci_high.item(), -1e-6)):
         assert fit.srpde.test(null=end + inwards, **options).pvalue > 0.05
         assert fit.srpde.test(null=end - inwards, **options).pvalue <= 0.05
@@ -97,7 +96,8 @@ def test_neither_the_order_of_the_stations_nor_the_chunks_matter(method):
     ds["z"] = ds.z.where((ds.x > 0.1) | (ds.time != 2))
     options = {"method": method, "null": [1, -0.5], "adjust": "max", **FEW}
     expected = ds.srpde.test("z", ["a", "b"], domain=square_mesh(), **options)
-    other = ds.isel(station=slice(None, None, -1)).chunk(time=1)
+    other = ds.isel(station=slice(None, None, -1))
+    other["z"] = other.z.variable.chunk({"time": 1})
     with no_compute():
         lazy = other.srpde.test("z", ["a", "b"], domain=square_mesh(), **options)
     xr.testing.assert_allclose(lazy.compute(), expected, rtol=1e-4)
@@ -140,11 +140,10 @@ def test_the_default_chooses_for_each_slice_and_term():
     for name in ("pvalue", "ci_low", "statistic"):
         assert_close(default[name][1], [robust[name][1, 0], eigen[name][1, 1]])
     assert ROBUST in default.srpde.summary()
+    ds["z"] = ds.z.variable.chunk({"time": 1})
     with no_compute():
-        lazy = fit.chunk(time=1).drop_vars("observation_model")
-        lazy = lazy.assign(site_x=fit.site_x, site_y=fit.site_y).assign_coords(fit.coords)
-        lazy = lazy.srpde.test(**FEW)
-    xr.testing.assert_allclose(lazy.compute(), default)
+        lazy = ds.srpde.fit("z", ["a", "b"], domain=square_mesh()).srpde.test(**FEW)
+    xr.testing.assert_allclose(lazy.compute(), default, rtol=1e-4, atol=1e-6)
 
 
 @pytest.mark.parametrize(

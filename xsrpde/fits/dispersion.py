@@ -2,8 +2,9 @@
 
 import xarray as xr
 
-from xsrpde.fits.hypotheses import EIGEN, WALD
+from xsrpde.fits.hypotheses import WALD
 from xsrpde.fits.parts import part
+from xsrpde.inference.choice import EIGEN
 from xsrpde.messages import warn
 from xsrpde.regression.overdispersion import chance, say
 from xsrpde.studies.study import Study
@@ -35,6 +36,23 @@ def warn_of_dispersion(result: xr.Dataset, study: Study, method: str) -> None:
             f"its intervals too narrow. Use method={EIGEN!r}, which does not assume the "
             f"dispersion, or fit again with {_weights(study)}."
         )
+
+
+def with_dispersion(test: xr.Dataset, result: xr.Dataset, study: Study) -> xr.Dataset:
+    """A lazy fit cannot warn, so its Wald test keeps the dispersion for the summary."""
+    if study.family.has_dispersion or not _is_lazy(result, study):
+        return test
+    return test.assign(dispersion=part(result, "dispersion"))
+
+
+def wald_notes(test: xr.Dataset) -> list[str]:
+    """For the summary of a test that `with_dispersion` made."""
+    if "dispersion" not in test or not (test["dispersion"] > _SPOILS_WALD).any():
+        return []
+    return [
+        f"The counts vary up to {float(test['dispersion'].max()):.3g} times as much as their "
+        "family allows, and Wald's test assumes a dispersion of 1. Use a sign-flip test."
+    ]
 
 
 def _weights(study: Study) -> str:

@@ -17,10 +17,8 @@ from xsrpde.fits.reopened import Fit, Refitted
 from xsrpde.inference.site_pairs import MOST_SITES
 from xsrpde.parallel.slices import Variables
 from xsrpde.parallel.tasks import Shared
-from xsrpde.regression.engine_choice import spectral_engine
+from xsrpde.regression.engine_choice import decompose
 from xsrpde.regression.fitted_slice import FittedSlice, Modes
-from xsrpde.regression.placement import Placement
-from xsrpde.regression.problem import FEWEST_SITES
 from xsrpde.regression.space import FieldSpace
 from xsrpde.solvers.costs import decomposition_seconds, prefers_spectral
 from xsrpde.solvers.spectral import SpectralEngine
@@ -115,13 +113,8 @@ def _network_of(fit: Fit) -> Shared | None:
 def _network(
     space: FieldSpace, triangle: Array, barycentric: Array, weights: Array
 ) -> _Network | None:
-    placement = Placement.of_points(space, triangle, barycentric)
-    weights = weights.ravel()
-    rows = np.flatnonzero(placement.usable & np.isfinite(weights) & (weights > 0))
-    if len(rows) < FEWEST_SITES:
-        return None
-    basis = placement.weighted_basis(rows, np.sqrt(weights[rows]))
-    return _Network(rows, spectral_engine(space, basis, weights[rows], "reml", fields=False))
+    found = decompose(space, triangle, barycentric, weights, "reml", fields=False)
+    return None if found is None else _Network(found.rows, found.engine)
 
 
 def _field_hats(

@@ -15,7 +15,6 @@ _LONG_NAMES = {
     "gcv": "generalized cross-validation score",
     "n_obs": "observations used",
     "deviance": "deviance",
-    "dispersion": "dispersion",
     "anisotropy_angle": "direction of the strongest smoothing, in degrees anticlockwise from east",
     "anisotropy_ratio": "ratio of the diffusion tensor's eigenvalues",
     "correlation_range": "distance at which the field's correlation falls to 0.14",

@@ -104,7 +104,8 @@ def time_axis(data: xr.Dataset, dim: Hashable, response: xr.Variable) -> Array:
         if dim in data.variables:
             raise ValueError(
                 f"{dim!r} must be a dimension of the response. "
-                "For a long table, `xsrpde.open_stations` makes it one."
+                f"For a long table, `xsrpde.open_stations(table, station=..., time={dim!r})` "
+                "makes it one."
             )
         raise ValueError(
             f"The dimension {dim!r} is not in the data. {suggestion(dim, response.dims)}"

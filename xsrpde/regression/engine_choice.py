@@ -45,7 +45,12 @@ def spectral_engine(
 
 
 def decompose(
-    space: FieldSpace, triangle: Array, barycentric: Array, weights: Array, smoothing: Smoothing
+    space: FieldSpace,
+    triangle: Array,
+    barycentric: Array,
+    weights: Array,
+    smoothing: Smoothing,
+    fields: bool = True,
 ) -> Decomposition | None:
     """The decomposition that a stack shares, or None if it has too few sites to fit."""
     placement = Placement.of_points(space, triangle, barycentric)
@@ -54,7 +59,7 @@ def decompose(
     if len(rows) < FEWEST_SITES:
         return None
     basis = placement.weighted_basis(rows, np.sqrt(weights[rows]))
-    engine = spectral_engine(space, basis, weights[rows], smoothing)
+    engine = spectral_engine(space, basis, weights[rows], smoothing, fields=fields)
     return Decomposition(engine, rows)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xsrpde.arrays import Array
+from xsrpde.fits.dispersion import warn_of_dispersion, with_dispersion
 from xsrpde.fits.hypotheses import (
     BLOCK,
     USED_NAME,
@@ -94,9 +95,11 @@ class NormalTest(_CoefficientTest):
     estimator: Estimator
 
     def run(self, study: Study, fitted: Fitted, request: Request) -> xr.Dataset:
-        result = super().run(study, fitted, request)
+        fit = fitted()
+        result = super().run(study, lambda: fit, request)
         warn_if_sites_repeat(study, self.name)
-        return result
+        warn_of_dispersion(fit, study, self.name)
+        return with_dispersion(result, fit, study) if self.name == WALD else result
 
     def _test_slices(
         self, fit: Fit, hypothesis: Hypothesis, outputs: Outputs, request: Request

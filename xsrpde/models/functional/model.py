@@ -105,7 +105,7 @@ class FunctionalModel(Model):
         if study.sites is None:
             raise ValueError(
                 "A variogram needs the stations' coordinates, and this fit has none. "
-                "Fit with x= and y=."
+                "Fit with x= and y=, or with x= alone for a transect."
             )
         effects = study.inputs["design"] * part(fit, "spline_coef")
         residual = part(fit, "curve_coef") - effects.sum(COVARIATE, skipna=False)
