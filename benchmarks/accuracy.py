@@ -21,7 +21,15 @@ def false_positives(seed):
     ds = stations(200, seed, replicate=100)
     ds["idle"] = 0.8 * ds.w + 0.6 * np.random.default_rng([seed, 1]).normal(size=200)
     mesh = square_mesh(400)
-    result = ds.srpde.test("z", ["w", "idle"], terms="idle", domain=mesh, n_resamples=999, rng=seed)
+    result = ds.srpde.test(
+        "z",
+        ["w", "idle"],
+        terms="idle",
+        method="eigen-sign-flip",
+        domain=mesh,
+        n_resamples=999,
+        rng=seed,
+    )
     return (result.pvalue <= 0.05).mean().item()
 
 

@@ -108,6 +108,7 @@ def rejections(smooth, seed, replicates):
 
     `w` has no effect, and `v` the same in every unit.
     """
+    warnings.simplefilter("ignore", UserWarning)  # these stations keep no offsets
     rng = np.random.default_rng([smooth, seed])
     mesh = square_mesh(120)
     covariate_range = 0.2 if smooth else 1e-9
@@ -123,7 +124,7 @@ def rejections(smooth, seed, replicates):
         questions = ({"terms": ["w", "v"], "null": [0, 1]}, {"varying": "v"})
         pvalues = [
             verbs.test(method=method, n_resamples=399, rng=rng, **question).pvalue
-            for method in (None, "wald")
+            for method in ("eigen-sign-flip", "wald")
             for question in questions
         ]
         found.append(np.concatenate(pvalues))

@@ -73,7 +73,7 @@ def standard_errors():
 def eigen_test():
     fit = stations(2600).srpde.fit("z", "w", domain=square_mesh(2600))
     matrix = np.random.default_rng(0).normal(size=(2600, 2600))
-    ours = timed(lambda: fit.srpde.test(rng=0), 2)[0]
+    ours = timed(lambda: fit.srpde.test(method="eigen-sign-flip", rng=0), 2)[0]
     base = timed(lambda: np.linalg.eigh(matrix + matrix.T), 2)[0]
     table(
         ["eigen sign-flip test at 2,600, s", "one eigh, s", "ratio"],
