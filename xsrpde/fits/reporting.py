@@ -5,6 +5,9 @@ import xarray as xr
 from scipy import special
 
 from xsrpde.arrays import Array
+from xsrpde.fits.reopened import Fit
+from xsrpde.fits.screening import Stack
+from xsrpde.fits.trouble import trouble_notes
 from xsrpde.labelled.names import NODE
 from xsrpde.messages import listing, warn
 from xsrpde.parallel.slices import Plan, make_call
@@ -75,7 +78,13 @@ def report(fit: xr.Dataset, study: Study, space: Shared) -> None:
     status = fit["status"].values.ravel()
     if not np.isin(status, (*FITTED, Status.CONSTANT)).any():
         _refuse(fit, study, space, status)
-    warn_once([*status_notes(status), *mesh_notes(fit, study), *_dispersion_notes(fit, study)])
+    notes = [*status_notes(status), *mesh_notes(fit, study), *_dispersion_notes(fit, study)]
+    warn_once([*notes, *map_notes(fit, study)])
+
+
+def map_notes(fit: xr.Dataset, study: Study) -> list[str]:
+    """About gross outliers and maps that stray, for a fit that has a field for each slice."""
+    return list(trouble_notes([Stack(Fit(fit, study), study)]).values())
 
 
 def warn_once(notes: list[str]) -> None:

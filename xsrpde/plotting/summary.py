@@ -9,12 +9,17 @@ import pandas as pd
 import xarray as xr
 
 from xsrpde.aliases import Labelled
+from xsrpde.fits.screening import Stack
 from xsrpde.fits.storage import description_of
+from xsrpde.fits.trouble import trouble_notes
 from xsrpde.fits.ugrid import read_mesh
 from xsrpde.labelled.crs import crs_name, length_unit
 from xsrpde.labelled.design import COVARIATE
 from xsrpde.labelled.mesh import triangulation_of
 from xsrpde.labelled.names import NODE
+from xsrpde.models.mixed.stacks import unit_stacks
+from xsrpde.models.mixed.study import MixedStudy
+from xsrpde.parallel.compute import compute
 from xsrpde.regression.families import FAMILIES, GAUSSIAN
 from xsrpde.regression.status import Status
 from xsrpde.verbs.dispatch import MODELS, checked
@@ -112,9 +117,8 @@ def summarise(result: Labelled) -> Summary:
 
 
 def _fit(result: xr.Dataset, description: dict[str, Any]) -> Summary:
-    # Computing these together runs a lazy fit once, and leaves its large variables lazy.
     small = [name for name in (*_SCALARS, "status", "coef", "coef_se") if name in result]
-    numbers = result[small].compute()
+    numbers, notes = _numbers_and_notes(result, small, description["kind"])
 
     facts = {}
     family = FAMILIES[description.get("family", GAUSSIAN.name)]
@@ -130,6 +134,7 @@ def _fit(result: xr.Dataset, description: dict[str, Any]) -> Summary:
     if isinstance(criterion, str):
         criterion_name = _CRITERIA.get(criterion, criterion.upper())
         facts["smoothing"] += f", by {criterion_name}"
+    facts.update(notes)
 
     tables = _coefficients(numbers)
     if "unit_coef" in result and result["unit_coef"].size:
@@ -137,6 +142,35 @@ def _fit(result: xr.Dataset, description: dict[str, Any]) -> Summary:
         tables[heading] = _table(result, {"unit_coef": "deviation", "unit_coef_se": "std. error"})
     title = MODELS[description["kind"]].title
     return Summary.of(f"{title} of {description['response']}", facts, tables)
+
+
+def _numbers_and_notes(
+    result: xr.Dataset, small: list[str], kind: str
+) -> tuple[xr.Dataset, dict[str, str]]:
+    """A fit's small variables in memory, and what it has to say of outliers and of its maps."""
+    stacks = _stacks(result, kind)
+    screened = [stack.screened() for stack in stacks]
+    numbers = result[small].copy()
+    variables = [*numbers.variables.values(), *(item for own in screened for item in own.values())]
+    # Computing these together runs a lazy fit once, and leaves its large variables lazy.
+    lazy = [variable for variable in variables if variable.chunks is not None]
+    in_memory = compute([variable.data for variable in lazy], progress=False)
+    for variable, values in zip(lazy, in_memory, strict=True):
+        variable.data = values
+    return numbers, trouble_notes(stacks, screened) if stacks else {}
+
+
+def _stacks(result: xr.Dataset, kind: str) -> list[Stack]:
+    """None if the result has no field, or was cut down so far that it can make no map."""
+    if not {"field", "fitted", "smoothing"} <= result.variables.keys():
+        return []
+    try:
+        fit = MODELS[kind].read(result, "summary", uncertain=False)
+    except ValueError:
+        return []
+    if isinstance(fit.study, MixedStudy):
+        return unit_stacks(fit, fit.study)
+    return [Stack(fit, fit.study)]
 
 
 def _mesh_facts(result: xr.Dataset) -> dict[str, str]:

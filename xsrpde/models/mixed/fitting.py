@@ -8,15 +8,18 @@ import shapely
 import xarray as xr
 
 from xsrpde.arrays import Array
+from xsrpde.fits.reopened import Fit
 from xsrpde.fits.reporting import mesh_notes, warn_once
 from xsrpde.fits.results import with_derived
 from xsrpde.fits.storage import COVARIATE_TWIN, column_labels, write_study
+from xsrpde.fits.trouble import trouble_notes
 from xsrpde.fits.ugrid import geometry_bytes
 from xsrpde.labelled.design import COVARIATE
 from xsrpde.labelled.names import NODE, RANDOM, UNIT_POSITION
 from xsrpde.messages import listing
 from xsrpde.models.mixed.core.iteration import iterate
 from xsrpde.models.mixed.core.problem import MixedProblem, Solution
+from xsrpde.models.mixed.stacks import unit_stacks
 from xsrpde.models.mixed.study import ITERATION, OWN_NAMES, MixedStudy
 from xsrpde.options import Mixed
 from xsrpde.parallel.slices import Output, Variables
@@ -187,4 +190,5 @@ def _report(fit: xr.Dataset, study: MixedStudy) -> None:
         edf = fit["edf"] / n_units
         per_unit = fit[["field"]].assign(edf=edf.variable, n_obs=fit["unit_n_obs"].variable)
         notes += mesh_notes(per_unit, study)
+    notes += trouble_notes(unit_stacks(Fit(fit, study), study)).values()
     warn_once(notes)

@@ -7,7 +7,7 @@ import xarray as xr
 
 from xsrpde.arrays import Array
 from xsrpde.fem.splines import Splines
-from xsrpde.fits.reporting import mesh_notes, warn_once
+from xsrpde.fits.reporting import map_notes, mesh_notes, warn_once
 from xsrpde.fits.results import fit_outputs, with_derived
 from xsrpde.fits.storage import write_study
 from xsrpde.labelled.names import MISFIT, NODE
@@ -122,4 +122,4 @@ def _report(fit: xr.Dataset, study: SpaceTimeStudy) -> None:
         notes.append(
             "The solver did not converge. Use a larger smoothing or time_smoothing, or fewer knots."
         )
-    warn_once(notes)
+    warn_once([*notes, *map_notes(fit, study)])
