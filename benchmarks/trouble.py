@@ -86,9 +86,9 @@ def clean():
     mesh = square_mesh(150)
 
     def with_noise(name):
-        for n, level, _ in product(SIZES, (0.02, 0.3, 1.5), range(4)):
+        for n, level, _ in product(SIZES, (0.02, 0.3, 1.5), range(10)):
             xy = rng.uniform(size=(2, n))
-            z = 10 + truth(*xy) + level * NOISES[name](rng, (25, n))
+            z = 10 + truth(*xy) + level * NOISES[name](rng, (8, n))
             z = z.round() if name == "rounded" else z
             yield n, fitted(replicates(xy, z), "z", domain=mesh)
 

@@ -1,3 +1,6 @@
+import re
+import warnings
+
 import geopandas as gpd
 import numpy as np
 import pandas as pd
@@ -74,6 +77,7 @@ def test_swiss_anisotropy(swiss):
 
 
 EMPTY_ISLANDS = r"^\d+ pieces of the domain \(islands\) have no observations"
+NEGATIVE = r"^The map of '\w+' is negative over"
 
 
 def coarse_fit(data, *variables, **options):
@@ -81,16 +85,28 @@ def coarse_fit(data, *variables, **options):
     return data.srpde.fit(*variables, smoothing=1e12, **options)
 
 
-def test_the_map_benchmark_sets_off_no_warning(shared):
+def said_by(work, *arguments, **options):
+    """The text of a call's warnings."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        work(*arguments, **options)
+    return [str(item.message) for item in caught]
+
+
+def test_the_map_benchmark_is_warned_of_negative_maps_only(shared):
     paths = sorted((shared / "data" / "map_benchmark" / "sets").glob("*.csv"))
     assert len(paths) == 28
+    warned = set()
     for path in paths:
         table = pd.read_csv(path)
         side = np.ptp(table[["x", "y"]].values, axis=0).max()
         hull = shapely.multipoints(table[["x", "y"]]).convex_hull.buffer(side / 10)
         mesh = xsrpde.Mesh.from_boundary(hull, side / 5)
         for rows in (table, *(table[table[f"split_{split}"] == "train"] for split in range(3))):
-            rows.to_xarray().srpde.fit("z", domain=mesh, smoothing=side**2)
+            for text in said_by(rows.to_xarray().srpde.fit, "z", domain=mesh, smoothing=side**2):
+                assert re.match(NEGATIVE, text), path.stem
+                warned.add(path.stem)
+    assert warned == {"fulmar"}  # a density of birds, which is 0 at most sites
 
 
 def test_stations_set_off_no_false_warning(shared):
@@ -127,6 +143,9 @@ def test_grids_set_off_no_false_warning(shared):
         coarse_fit(lake, domain=folder / "boundary.geojson", resolution=30_000)
 
 
+# A least-squares map of catches that are mostly 0 deserves its notes.
+@pytest.mark.filterwarnings("ignore:The map of '(density|present)' is negative")
+@pytest.mark.filterwarnings("ignore:'density' has (a )?gross outlier")
 @pytest.mark.parametrize(
     ("path", "response"),
     [
@@ -145,13 +164,22 @@ def test_surveys_are_warned_of_their_years_only(shared, path, response):
         coarse_fit(one_year, response, **options)
 
 
-def test_fires_are_warned_of_their_dates_only(shared):
+def test_a_rate_of_millions_of_fish_a_hook_is_placed(shared):
+    sets = pd.read_csv(shared / "data" / "yelloweye" / "yelloweye.csv").query("year == 2022")
+    ds = sets[["X", "Y", "catch_count"]].assign(log_hooks=np.log(sets.hook_count)).to_xarray()
+    options = {"x": "X", "y": "Y", "family": "poisson", "offset": "log_hooks", "resolution": 15}
+    with pytest.warns(UserWarning, match=r"reaches \S+e\+0\d near x=.* range of 0 to 0.42"):
+        ds.srpde.fit("catch_count", **options)
+
+
+def test_fires_are_warned_of_their_dates_and_of_the_largest(shared):
     folder = shared / "data" / "forest_fires"
     fires = xsrpde.open_stations(folder / "fires.csv")
     options = {"domain": folder / "boundary.gpkg", "resolution": 40}
     fires.srpde.density(smoothing=1e3, **options)
-    with pytest.warns(UserWarning, match="differ in the dates in 'date', which are pooled"):
-        coarse_fit(fires, "burnt_area", "cause", **options)
+    dates, largest = said_by(coarse_fit, fires, "burnt_area", "cause", **options)
+    assert "differ in the dates in 'date', which are pooled" in dates
+    assert "has 12887.4 where the others predict" in largest
 
 
 def test_counties_set_off_no_false_warning(shared):

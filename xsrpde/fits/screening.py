@@ -38,7 +38,7 @@ from xsrpde.studies.study import Study, shape_names
 
 _OUTPUTS = {
     **dict.fromkeys(("score", "least", "greatest", "lowest", "highest", "negative"), Output()),
-    **dict.fromkeys(("worst_site", "lowest_node", "highest_node"), Output(dtype=np.int64)),
+    **dict.fromkeys(("count", "worst_site", "lowest_node", "highest_node"), Output(dtype=np.int64)),
     "suspects": Output({"suspect_site": outliers.MOST_SUSPECTS}, dtype=np.int32),
 }
 _BLOCK_VALUES = 200_000  # few enough to stay in the processor's cache
@@ -190,6 +190,7 @@ def _screen_block(
     return {
         **outliers.screen(sample, fitted),
         **extremes(linear, mesh.node_areas[nodes]),
+        "count": sample.count,
         "least": sample.least,
         "greatest": sample.greatest,
     }

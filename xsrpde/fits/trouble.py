@@ -128,8 +128,8 @@ def _text(label: object) -> str:
 def _outlier_note(slices: _Slices) -> str:
     score = slices.found["score"]
     worst = outliers.worst_by_site(score, slices.found["worst_site"])
-    limit = outliers.gross_score(slices.study.family, score[worst], len(slices))
-    suspected = worst[score[worst] > outliers.SUSPECT]
+    suspect, limit = outliers.limits(slices.study.family, score[worst], len(slices))
+    suspected = worst[score[worst] > suspect]
     gross = []
     for index in suspected[:_MOST_JUDGED]:
         gross += [(index, outlier) for outlier in slices.judged(index) if outlier.score > limit]
@@ -145,17 +145,21 @@ def _outlier_note(slices: _Slices) -> str:
         cases.append(f"and there are at least {len(gross) - _MOST_NAMED} more")
     what = "a gross outlier, which distorts" if len(gross) == 1 else "gross outliers, which distort"
     note = f"{slices.study.name!r} has {what} the map: {'; '.join(cases)}."
-    if np.count_nonzero(score > outliers.SUSPECT) > len(suspected[:_MOST_JUDGED]):
+    if np.count_nonzero(score > suspect) > len(suspected[:_MOST_JUDGED]):
         note += " Only the worst slices were examined, so others may have more."
-    return f"{note} Correct a wrong value, or mask it with `where`, and fit again."
+    note += " Correct a wrong value, or mask it with `where`, and fit again."
+    if not slices.study.generalized:
+        note += " If it is right, fit the response's logarithm, or use a family."
+    return note
 
 
 def _range_note(slices: _Slices) -> str:
     study = slices.study
     found = slices.found
     least, greatest = slices.data_range()
+    ends = (found["lowest"], found["highest"])
     with np.errstate(all="ignore"):  # a range may be empty, or end at 0
-        below, above = excesses(study.family, found["lowest"], found["highest"], least, greatest)
+        below, above = excesses(study.family, ends, (least, greatest), found["count"])
     excess = np.maximum(below, above)
     index = int(excess.argmax())
     if excess[index] <= 1:

@@ -13,6 +13,7 @@ from xsrpde.regression.outliers import Sample
 
 _FAR = 0.75  # of the data's range, beyond it
 _FAR_FACTOR = 5.0  # times the largest rate, or odds
+_FEW = 10  # observations show so little of the true range that they double both
 _LARGE_PART = 0.05  # of the area
 _DEEP = 0.005  # of the greatest value. A map that dips less below 0 is as good as 0
 
@@ -63,13 +64,16 @@ def extremes(linear: Array, areas: Array) -> dict[str, Array]:
 
 
 def excesses(
-    family: Family, lowest: Array, highest: Array, least: Array, greatest: Array
+    family: Family, ends: tuple[Array, Array], data_range: tuple[Array, Array], count: Array
 ) -> tuple[Array, Array]:
     """How far maps go below and above their data. More than 1 is far.
 
     The maps' ends are on the link's scale, and those of the data on the response's.
     """
-    allowed = np.log(_FAR_FACTOR) if family.reweights else _FAR * (greatest - least)
+    lowest, highest = ends
+    least, greatest = data_range
+    far = np.log(_FAR_FACTOR) if family.reweights else _FAR * (greatest - least)
+    allowed = far * (1 + _FEW / count)
     below = (family.link(least) - lowest) / allowed
     above = (highest - family.link(greatest)) / allowed
     if family.reweights and not family.has_trials:  # a rate near 0 is near any small rate

@@ -22,10 +22,10 @@ from xsrpde.regression.smoothing import Smoothing
 from xsrpde.regression.space import FieldSpace
 from xsrpde.regression.status import FITTED
 
-SUSPECT = 4.0  # robust scales, in the screen
 MOST_SUSPECTS = 32  # in one slice
 
-_GROSS = 25.0  # robust scales, once the suspects are left out
+_SUSPECT = 4.0  # robust scales, in the screen
+_GROSS = 20.0  # robust scales, once the suspects are left out
 _GROSS_DEVIANCE = 8.0  # the same for a family, whose deviance residuals have shorter tails
 _BEYOND_STACK = 6.0  # times what the worst values of the other sites reach in a stack
 _MATTERS = 0.25  # of the others' range. A smaller error is harmless, however exact they are
@@ -133,8 +133,8 @@ def screen(sample: Sample, fitted: Array) -> dict[str, Array]:
     score = scores.max(axis=1)
 
     suspects = np.full((len(scores), MOST_SUSPECTS), -1)
-    for index in np.flatnonzero(score > SUSPECT):
-        sites = np.flatnonzero(scores[index] > SUSPECT)
+    for index in np.flatnonzero(score > _SUSPECT):
+        sites = np.flatnonzero(scores[index] > _SUSPECT)
         worst_first = sites[np.argsort(-scores[index, sites], kind="stable")][:MOST_SUSPECTS]
         suspects[index, : len(worst_first)] = worst_first
     return {"score": score, "worst_site": scores.argmax(axis=1), "suspects": suspects}
@@ -147,17 +147,19 @@ def worst_by_site(score: Array, worst_site: Array) -> Array:
     return order[np.sort(first)]
 
 
-def gross_score(family: Family, site_scores: Array, n_slices: int) -> float:
-    """The score above which a value is a gross outlier. `site_scores` run from the highest down.
+def limits(family: Family, site_scores: Array, n_slices: int) -> tuple[float, float]:
+    """The scores above which a slice is worth judging, and a judged value is a gross outlier.
 
-    Among thousands of slices, heavy tails pass the limit for one. The other sites show how far.
+    Among thousands of slices, heavy tails pass the limits for one. `site_scores`, from the highest
+    down, show by how much.
     """
     alone = _GROSS_DEVIANCE if family.reweights else _GROSS
     rank = _n_above_scale(len(site_scores))
     if len(site_scores) <= rank:
-        return alone
+        return _SUSPECT, alone
     most = alone * n_slices ** (1 / _TAIL)
-    return float(np.clip(_BEYOND_STACK * site_scores[rank], alone, most))
+    gross = float(np.clip(_BEYOND_STACK * site_scores[rank], alone, most))
+    return _SUSPECT + (gross - alone) / 2, gross
 
 
 class Outlier(NamedTuple):
