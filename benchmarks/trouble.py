@@ -104,7 +104,7 @@ def families():
         options = {"family": name.split(",")[0], "trials": 20 if "20 trials" in name else None}
         for n, _ in product(SIZES, range(5)):
             xy = rng.uniform(size=(2, n))
-            z = FAMILIES[name](rng, np.tile(np.exp(truth(*xy)), (6, 1)))
+            z = FAMILIES[name](rng, np.tile(np.exp(truth(*xy)), (5, 1)))
             yield n, fitted(replicates(xy, z), "z", domain=mesh, **options)
 
     header = ["family", "fits", *(f"n = {n:,}" for n in SIZES), "all", *KINDS]

@@ -291,6 +291,7 @@ def test_a_constant_outranks_the_targets_variable_and_the_stored_raster():
         assert_close(maps.prediction, maps.field)
 
 
+@pytest.mark.filterwarnings("ignore:The map of .z. is negative")
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
 def test_a_constant_gives_the_means_and_errors_of_a_flat_raster(family):
     ds = stations().assign(z=lambda ds: np.round(np.exp(ds.z / 2)))

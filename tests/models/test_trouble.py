@@ -93,6 +93,14 @@ def test_a_map_that_bends_to_an_outlier_does_not_hide_it():
     assert "G007" in warned(ds, "z", smoothing=1e-9, domain=square_mesh(0.08))
 
 
+def test_a_fill_value_is_warned_of_once_and_placed_in_the_summary():
+    ds = gauges()
+    ds.z[7] = -9999
+    with pytest.warns(UserWarning, match="has 1 values of -9999"):
+        fit = ds.srpde.fit("z", domain=square_mesh(0.15))
+    assert "G007" in fit.srpde.summary()
+
+
 def test_a_value_with_little_weight_is_no_outlier():
     ds = slipped(gauges(), station=7)
     ds.w[7] = 1e-6

@@ -1,5 +1,7 @@
 """Telling the user what went wrong with a fit: an error for a lone slice, a warning for a stack."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import xarray as xr
 from scipy import special
@@ -8,6 +10,7 @@ from xsrpde.arrays import Array
 from xsrpde.fits.reopened import Fit
 from xsrpde.fits.screening import Stack
 from xsrpde.fits.trouble import trouble_notes
+from xsrpde.labelled.fills import plausible_range
 from xsrpde.labelled.names import NODE
 from xsrpde.messages import listing, warn
 from xsrpde.parallel.slices import Plan, make_call
@@ -79,12 +82,21 @@ def report(fit: xr.Dataset, study: Study, space: Shared) -> None:
     if not np.isin(status, (*FITTED, Status.CONSTANT)).any():
         _refuse(fit, study, space, status)
     notes = [*status_notes(status), *mesh_notes(fit, study), *_dispersion_notes(fit, study)]
-    warn_once([*notes, *map_notes(fit, study)])
+    warn_once([*notes, *map_notes([Stack(Fit(fit, study), study)])])
 
 
-def map_notes(fit: xr.Dataset, study: Study) -> list[str]:
-    """About gross outliers and maps that stray, for a fit that has a field for each slice."""
-    return list(trouble_notes([Stack(Fit(fit, study), study)]).values())
+def map_notes(stacks: Sequence[Stack]) -> list[str]:
+    """About gross outliers and maps that stray."""
+    notes = list(trouble_notes(stacks).values())
+    return [] if notes and _warned_of_a_code(stacks[0].given) else notes
+
+
+def _warned_of_a_code(study: Study) -> bool:
+    """Whether reading the response showed a code for missing data, which explains the rest."""
+    if study.response.chunks is not None:
+        return False
+    values = study.response.where(study.site_x.notnull()).values.ravel()
+    return plausible_range(values) != (np.nanmin(values), np.nanmax(values))
 
 
 def warn_once(notes: list[str]) -> None:

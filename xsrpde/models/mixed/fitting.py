@@ -9,10 +9,9 @@ import xarray as xr
 
 from xsrpde.arrays import Array
 from xsrpde.fits.reopened import Fit
-from xsrpde.fits.reporting import mesh_notes, warn_once
+from xsrpde.fits.reporting import map_notes, mesh_notes, warn_once
 from xsrpde.fits.results import with_derived
 from xsrpde.fits.storage import COVARIATE_TWIN, column_labels, write_study
-from xsrpde.fits.trouble import trouble_notes
 from xsrpde.fits.ugrid import geometry_bytes
 from xsrpde.labelled.design import COVARIATE
 from xsrpde.labelled.names import NODE, RANDOM, UNIT_POSITION
@@ -190,5 +189,5 @@ def _report(fit: xr.Dataset, study: MixedStudy) -> None:
         edf = fit["edf"] / n_units
         per_unit = fit[["field"]].assign(edf=edf.variable, n_obs=fit["unit_n_obs"].variable)
         notes += mesh_notes(per_unit, study)
-    notes += trouble_notes(unit_stacks(Fit(fit, study), study)).values()
+    notes += map_notes(unit_stacks(Fit(fit, study), study))
     warn_once(notes)

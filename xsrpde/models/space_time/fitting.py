@@ -7,8 +7,10 @@ import xarray as xr
 
 from xsrpde.arrays import Array
 from xsrpde.fem.splines import Splines
+from xsrpde.fits.reopened import Fit
 from xsrpde.fits.reporting import map_notes, mesh_notes, warn_once
 from xsrpde.fits.results import fit_outputs, with_derived
+from xsrpde.fits.screening import Stack
 from xsrpde.fits.storage import write_study
 from xsrpde.labelled.names import MISFIT, NODE
 from xsrpde.labelled.times import SPLINE, as_days
@@ -122,4 +124,4 @@ def _report(fit: xr.Dataset, study: SpaceTimeStudy) -> None:
         notes.append(
             "The solver did not converge. Use a larger smoothing or time_smoothing, or fewer knots."
         )
-    warn_once([*notes, *map_notes(fit, study)])
+    warn_once([*notes, *map_notes([Stack(Fit(fit, study), study)])])
