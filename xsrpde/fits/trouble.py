@@ -49,7 +49,7 @@ class _Slices:
 
     def _stack_of(self, index: int) -> tuple[Stack, int]:
         """A slice's stack, and its index there."""
-        number = np.searchsorted(self._starts, index, side="right") - 1
+        number = int(np.searchsorted(self._starts, index, side="right")) - 1
         return self._stacks[number], index - self._starts[number]
 
     def judged(self, index: int) -> list[Outlier]:
@@ -75,7 +75,7 @@ class _Slices:
         """An observation's label and place."""
         sites = self.study.sites
         at = self._position(index, site)
-        x, y = (axis.isel(at, missing_dims="ignore").item() for axis in (sites.raw_x, sites.raw_y))
+        x, y = (axis.isel(at, missing_dims="ignore").values for axis in (sites.raw_x, sites.raw_y))
         place = f"x={x:.6g}, y={y:.6g}"
         if sites.is_grid:
             return f"the cell at {place}"

@@ -36,6 +36,6 @@ def _as_given(
         return position
     ((dim, n_rows),) = study.points.items()
     rows = study.as_stacked(xr.Variable(dim, np.arange(n_rows)))
-    position[dim] = int(rows.isel(position, missing_dims="ignore").item())
+    position[dim] = int(rows.isel(position, missing_dims="ignore").values)
     del position[SLOT]
     return position
