@@ -7,17 +7,21 @@ the noise, and no resampling of the noise can see that.
 
 import xarray as xr
 
+from xsrpde.fits.hypotheses import BLOCK
 from xsrpde.labelled.design import COVARIATE
 from xsrpde.messages import listing
 
 NAME = "confounding"
 #: In the designs of benchmarks/error_rates.py, the default test fails only above this.
 THRESHOLD = 0.8
+_RESISTANT = (BLOCK, "sign-flip")  # these hold their level even then, at the price of their power
 
 
 def confounding_notes(result: xr.Dataset) -> list[str]:
     """For a fit or a test whose `confounding` is in memory. A file may have none."""
     if NAME not in result or result[NAME].chunks is not None or COVARIATE not in result[NAME].dims:
+        return []
+    if result.attrs.get("method") in _RESISTANT:
         return []
     shares = result[NAME].drop_sel({COVARIATE: "intercept"}, errors="ignore")
     is_high = shares > THRESHOLD

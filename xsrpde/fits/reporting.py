@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
-from scipy import special
 
 from xsrpde.arrays import Array
+from xsrpde.fits.dispersion import dispersion_notes
 from xsrpde.fits.reopened import Fit
 from xsrpde.fits.screening import Stack
 from xsrpde.fits.trouble import trouble_notes
@@ -20,8 +20,6 @@ from xsrpde.regression.status import FITTED, Status
 from xsrpde.studies.study import Study
 
 _NEARLY_ALL = 0.9  # of the mesh's degrees of freedom
-_OVERDISPERSED = 2.0
-_CHANCE = 1e-4  # of a false alarm about that, in one call
 _STATES = {
     Status.EMPTY: "are empty",
     Status.TOO_FEW_OBSERVATIONS: "have too few observations",
@@ -81,7 +79,7 @@ def report(fit: xr.Dataset, study: Study, space: Shared) -> None:
     status = fit["status"].values.ravel()
     if not np.isin(status, (*FITTED, Status.CONSTANT)).any():
         _refuse(fit, study, space, status)
-    notes = [*status_notes(status), *mesh_notes(fit, study), *_dispersion_notes(fit, study)]
+    notes = [*status_notes(status), *mesh_notes(fit, study), *dispersion_notes(fit, study)]
     warn_once([*notes, *map_notes([Stack(Fit(fit, study), study)])])
 
 
@@ -148,26 +146,6 @@ def status_notes(status: Array) -> list[str]:
 
 def _where(study: Study) -> str:
     return " in some slices" if study.slices else ""
-
-
-def _dispersion_notes(fit: xr.Dataset, study: Study) -> list[str]:
-    if study.family.has_dispersion:
-        return []
-    spare = fit["n_obs"] - fit["edf"]
-    # Pearson's dispersion alone can be large by chance where counts are sparse, so the deviance
-    # must agree, and be beyond chance in a stack of this size.
-    by_pearson = fit["dispersion"] > _OVERDISPERSED
-    by_deviance = fit["deviance"] > _OVERDISPERSED * spare
-    beyond_chance = special.chdtrc(spare, fit["deviance"]) < _CHANCE / spare.size
-    over = by_pearson & by_deviance & beyond_chance & (spare >= 1)
-    if not over.any():
-        return []
-    factor = fit["dispersion"].where(over).median().item()
-    return [
-        f"The counts vary {factor:.3g} times as much as family={study.family.name!r} "
-        f"allows{_where(study)}, so the map is too rough and its standard errors are too small. "
-        "Pass weights= of 1 over that factor, and use a sign-flip test."
-    ]
 
 
 def mesh_notes(fit: xr.Dataset, study: Study) -> list[str]:

@@ -9,10 +9,14 @@ import pandas as pd
 import xarray as xr
 
 from xsrpde.aliases import Labelled
+from xsrpde.fits.confounding import confounding_notes
+from xsrpde.fits.dispersion import wald_notes
+from xsrpde.fits.hypotheses import USED_NAME, with_usual_method
 from xsrpde.fits.screening import Stack
 from xsrpde.fits.storage import description_of
 from xsrpde.fits.trouble import trouble_notes
 from xsrpde.fits.ugrid import read_mesh
+from xsrpde.inference.choice import USED
 from xsrpde.labelled.crs import crs_name, length_unit
 from xsrpde.labelled.design import COVARIATE
 from xsrpde.labelled.mesh import triangulation_of
@@ -41,7 +45,7 @@ _SCALARS = {
     "correlation_range": "correlation range",
     "n_iterations": "sweeps of the iterative solver",
     "deviance": "deviance",
-    "dispersion": "dispersion (Pearson)",
+    "dispersion": "dispersion",
     "r_squared": "R²",
     "rmse": "RMSE",
     "nrmse": "normalised RMSE",
@@ -117,7 +121,8 @@ def summarise(result: Labelled) -> Summary:
 
 
 def _fit(result: xr.Dataset, description: dict[str, Any]) -> Summary:
-    small = [name for name in (*_SCALARS, "status", "coef", "coef_se") if name in result]
+    wanted = (*_SCALARS, "status", "coef", "coef_se", "confounding")
+    small = [name for name in wanted if name in result]
     numbers, notes = _numbers_and_notes(result, small, description["kind"])
 
     facts = {}
@@ -135,6 +140,7 @@ def _fit(result: xr.Dataset, description: dict[str, Any]) -> Summary:
         criterion_name = _CRITERIA.get(criterion, criterion.upper())
         facts["smoothing"] += f", by {criterion_name}"
     facts.update(notes)
+    facts.update(_cautions("confounding", confounding_notes(numbers)))
 
     tables = _coefficients(numbers)
     if "unit_coef" in result and result["unit_coef"].size:
@@ -142,6 +148,10 @@ def _fit(result: xr.Dataset, description: dict[str, Any]) -> Summary:
         tables[heading] = _table(result, {"unit_coef": "deviation", "unit_coef_se": "std. error"})
     title = MODELS[description["kind"]].title
     return Summary.of(f"{title} of {description['response']}", facts, tables)
+
+
+def _cautions(name: str, notes: list[str]) -> dict[str, str]:
+    return {name: " ".join(notes)} if notes else {}
 
 
 def _numbers_and_notes(
@@ -234,18 +244,34 @@ def _coefficients(fit: xr.Dataset) -> dict[str, pd.DataFrame]:
 
 def _test(result: xr.Dataset) -> Summary:
     result = result.drop_vars("null_distribution", errors="ignore").compute()
+    result = with_usual_method(result)
     facts = {}
     for name in ("alternative", "adjust"):
         if name in result.attrs:
             facts[name] = str(result.attrs[name])
+    facts.update(_cautions("confounding", confounding_notes(result)))
+    facts.update(_cautions("dispersion", wald_notes(result)))
 
     term_headings = {"statistic": "statistic", "pvalue": "p-value", "pvalue_adjusted": "adjusted"}
+    if USED_NAME in result:
+        used = result[USED_NAME]
+        names = used.copy(data=np.array(USED)[used.values.astype(int)])
+        # The title names one test. If others ran too, each row says which.
+        if (names != result.attrs["method"]).any():
+            result = result.assign({USED_NAME: names})
+            term_headings[USED_NAME] = "test"
+            facts["tests"] = _tally(names)
     tables = {"Terms": _table(result, term_headings)}
     if "estimate" in result:
         percent = 100 * result.attrs["confidence_level"]
         intervals = _table(result, {"estimate": "estimate", "ci_low": "from", "ci_high": "to"})
         tables[f"Coefficients, with {percent:g} % intervals"] = intervals
     return Summary.of(f"Test by {result.attrs['method']}", facts, tables)
+
+
+def _tally(names: xr.DataArray) -> str:
+    distinct, counts = np.unique(names, return_counts=True)
+    return ", ".join(f"{count:,} {name}" for name, count in zip(distinct, counts, strict=True))
 
 
 def _selection(result: xr.Dataset) -> Summary:

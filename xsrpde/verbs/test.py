@@ -8,7 +8,7 @@ import xarray as xr
 
 from xsrpde.aliases import Labelled, Terms
 from xsrpde.fits import confounding
-from xsrpde.fits.hypotheses import BLOCK, Fitted, Method, Request, with_usual_method
+from xsrpde.fits.hypotheses import Fitted, Method, Request, with_usual_method
 from xsrpde.fits.identity import recognised
 from xsrpde.fits.model import Model
 from xsrpde.fits.reporting import warn_once
@@ -19,8 +19,6 @@ from xsrpde.labelled.names import is_result
 from xsrpde.messages import check_choice, listing
 from xsrpde.studies.arguments import FitOptions
 from xsrpde.verbs.dispatch import MODELS, model_asked_for, model_of
-
-_RESISTANT = (BLOCK, "sign-flip")  # to confounding, at the price of their power
 
 
 def fit_options(given: Mapping[str, Any], request: Request) -> FitOptions:
@@ -86,8 +84,7 @@ def _with_confounding(result: xr.Dataset, fit: xr.Dataset) -> xr.Dataset:
     if result["pvalue"].chunks is None:
         shares = shares.compute()
     result = result.assign({confounding.NAME: shares.transpose(*result["estimate"].dims)})
-    if result.attrs["method"] not in _RESISTANT:
-        warn_once(confounding.confounding_notes(result))
+    warn_once(confounding.confounding_notes(result))
     return result
 
 
