@@ -14,7 +14,9 @@ from matplotlib.artist import Artist
 from matplotlib.container import Container
 
 from examples_of_results import MAKERS, make, observations
-from helpers import SQUARE
+from helpers import SQUARE, smooth_covariate
+
+pytestmark = smooth_covariate
 
 VERBS = {
     "predict": lambda result: result.srpde.predict(),

@@ -8,13 +8,14 @@ import pytest
 import xarray as xr
 
 from examples_of_results import MAKERS, OTHER_LAYOUTS, make
-from helpers import assert_close
+from helpers import assert_close, smooth_covariate
 
 DATA = Path(__file__).parent / "data"
 FILES = sorted(DATA.glob("format_*/*.nc"))
 
 
 @pytest.mark.parametrize("path", FILES, ids=lambda path: f"{path.parent.name}-{path.stem}")
+@pytest.mark.filterwarnings("ignore:The same sites are observed again")  # by a stored Wald test
 def test_a_stored_result_gives_its_stored_answers(path):
     result, answers = (xr.load_dataset(path, group=group) for group in ("result", "answers"))
     assert (
@@ -70,6 +71,7 @@ def layout(result):
 
 
 @pytest.mark.parametrize("name", [*MAKERS, *OTHER_LAYOUTS])
+@smooth_covariate
 def test_a_result_is_written_as_the_listing_has_it(name):
     listing = json.loads((DATA / "layouts" / f"{name}.json").read_text())
     assert layout(make(name)) == listing

@@ -21,7 +21,7 @@ from xsrpde import (
 )
 
 from examples_of_results import make, observations
-from helpers import SQUARE, grid_stack, raster, square_mesh
+from helpers import SQUARE, grid_stack, raster, smooth_covariate, square_mesh
 
 STACK = observations()
 MESH = square_mesh(0.25)
@@ -258,6 +258,7 @@ MISTAKES = {message: call for topic in TOPICS for message, call in topic.items()
 
 
 @pytest.mark.parametrize("message", MISTAKES)
+@smooth_covariate
 def test_a_mistake_is_named(message):
     with pytest.raises((ValueError, TypeError, FileNotFoundError), match=message):
         MISTAKES[message]()

@@ -12,7 +12,7 @@ import xvec  # noqa: F401  (registers `.xvec`)
 from xsrpde import PDE, Mixed
 
 from examples_of_results import MAKERS, OTHER_LAYOUTS, make
-from helpers import SQUARE, assert_close, square_mesh, stations
+from helpers import SQUARE, assert_close, smooth_covariate, square_mesh, stations
 
 UTM = 32632
 SMALL = {"domain": square_mesh(0.25), "smoothing": 0.01}
@@ -144,6 +144,7 @@ def test_nodes_on_a_rotated_pole_are_not_called_longitudes():
 
 
 @pytest.mark.parametrize("name", [*MAKERS, *OTHER_LAYOUTS])
+@smooth_covariate
 def test_a_result_names_its_conventions_and_its_variables(name):
     result = make(name)
     results = [result]

@@ -84,7 +84,9 @@ def test_the_interval_holds_what_the_test_does_not_reject(method):
     options = {"method": method, "terms": "a", "n_resamples": 999, "rng": 0}
     result = fit.srpde.test(**options)
     assert_close(result.estimate, fit.coef.sel(covariate="a"))
-    assert_close(result.ci_high - result.ci_low, 2 * 1.96 * fit.coef_se[0], 0.25)
+    width = (result.ci_high - result.ci_low).item() / (2 * 1.96 * fit.coef_se[0].item())
+    least, most = {MULTISCALE: (0.75, 1.25), ROBUST: (1, 1.5)}[method]  # the robust one is cautious
+    assert least < width < most
     for end, inwards in ((result.ci_low.item(), 1e-6), (result.ci_high.item(), -1e-6)):
         assert fit.srpde.test(null=end + inwards, **options).pvalue > 0.05
         assert fit.srpde.test(null=end - inwards, **options).pvalue <= 0.05

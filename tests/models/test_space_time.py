@@ -87,8 +87,10 @@ def test_it_equals_the_dense_system(tmp_path):
     assert_close(fit.fitted.values.ravel(), rows @ solution, 1e-5)
     assert fit.edf.item() == pytest.approx(np.trace(columns @ estimator), rel=0.1)
     assert_close(fit.coef_se / fit.residual_std, np.sqrt(np.diag(inverse)[:2]), 1e-5)
+    with pytest.warns(UserWarning, match="The same sites are observed again"):
+        wald = fit.srpde.test(method="wald")
     assert_close(
-        fit.srpde.test().statistic * fit.residual_std,
+        wald.statistic * fit.residual_std,
         solution[:2] / np.linalg.norm(estimator[:2], axis=1),
         1e-5,
     )

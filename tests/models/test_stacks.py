@@ -12,6 +12,7 @@ from helpers import (
     assert_same_fit,
     no_compute,
     raster,
+    smooth_covariate,
     square_mesh,
     stations,
     unrelated_raster,
@@ -62,6 +63,7 @@ def test_every_verb_works_slice_by_slice(share):
         xr.testing.assert_allclose(verb(fit).sel(time=3), verb(fit.sel(time=3)), rtol=1e-7)
 
 
+@smooth_covariate
 def test_bad_slices_get_a_status_and_one_warning():
     ds = stations(50, time=6).assign(a=lambda ds: np.hypot(ds.x, ds.y) + ds.a / 8)
     good = ds.srpde.fit("z", "a", domain=MESH, rasters=RASTERS)

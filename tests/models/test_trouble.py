@@ -288,3 +288,13 @@ def test_rain_below_0_is_measured_inside_the_boundary(buffer):
 def test_a_quantity_that_is_negative_anywhere_may_be_mapped_so():
     ds = storm()
     xr.concat([ds, ds - 1], "time").srpde.fit("rain", domain=square_mesh(0.08))
+
+
+def test_a_day_seen_through_a_gap_is_judged_by_the_range_of_all_days():
+    ds = stations(300, noise=0.01, time=5)
+    ds["z"] = ds.z - ds.a + 10 * ds.x + 20
+    ds["z"] = ds.z.where((ds.time != ds.time[2]) | (ds.x < 0.2))
+    model = xsrpde.SpaceTime("time", time_smoothing=1.0, knots=3)
+    fit = ds.srpde.fit("z", domain=square_mesh(0.15), model=model, smoothing=0.01)
+    assert fit.field[2].max() > ds.z[2].max() + 5
+    assert "far outside" not in fit.srpde.summary()

@@ -129,6 +129,7 @@ def test_stacks_tests_and_reopening(family, tmp_path):
     assert family in fit.srpde.summary() and fit.srpde.variogram(rng=0).semivariance.notnull().all()
 
 
+@pytest.mark.filterwarnings("ignore:The counts vary")  # round the map of the largest smoothing
 def test_pooled_and_cross_validated_smoothing():
     ds = counts("poisson", time=2)
     own = fit_counts(ds, "poisson").smoothing

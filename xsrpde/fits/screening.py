@@ -62,6 +62,11 @@ class Stack:
     def study(self) -> Study:
         return self.fit.study
 
+    @property
+    def is_smooth_in_time(self) -> bool:
+        """Whether each slice's map borrows from the others."""
+        return "time_smoothing" in self.fit.data
+
     @cached_property
     def nodes(self) -> Array:
         """Those on the map, which a buffer's are not."""
@@ -117,7 +122,7 @@ class Stack:
         # a model in time means something else.
         is_small = sample.count[0] <= _SEARCHED_SITES and study.n_nodes <= _SEARCHED_NODES
         smoothing: Smoothing = (float(screened["smoothing"]),)
-        if is_small or "time_smoothing" in self.fit.data:
+        if is_small or self.is_smooth_in_time:
             smoothing = "reml"
         suspects = screened["suspects"]
         with np.errstate(all="ignore"):

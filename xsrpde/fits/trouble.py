@@ -43,6 +43,9 @@ class _Slices:
         self.study = stacks[0].given
         flat = [_flattened(own, stack.study) for stack, own in zip(stacks, screened, strict=True)]
         self.found = {name: np.concatenate([own[name] for own in flat]) for name in flat[0]}
+        if stacks[0].is_smooth_in_time:  # a day seen through a gap in the clouds has a small range
+            self.found["least"][:] = np.fmin.reduce(self.found["least"])
+            self.found["greatest"][:] = np.fmax.reduce(self.found["greatest"])
 
     def __len__(self) -> int:
         return int(self._starts[-1])
