@@ -6,6 +6,7 @@ project = "xsrpde"
 release = xsrpde.__version__
 copyright = "the xsrpde developers"
 extensions = ["myst_parser", "numpydoc", "sphinx.ext.autodoc"]
+myst_heading_anchors = 3
 exclude_patterns = ["_build"]
 html_theme = "furo"
 html_title = "xsrpde"

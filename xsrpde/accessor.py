@@ -568,8 +568,8 @@ class SRPDEAccessor:
             - A mixed fit: "slopes", "field", "prediction", "se" or "residuals".
             - A space-time fit: "field", "prediction" or "residuals".
             - A functional fit: "coefficients", "curves" or "residuals".
-            - A density: "intensity", "density" or "criterion". A comparison: "difference" or
-            "null".
+            - A density: "intensity", "density" or "criterion".
+            - A comparison: "difference" or "null".
             - A test: "null", "intervals" or "pointwise".
         ax : matplotlib or cartopy axes, optional
             One for each panel. Slices, units, terms and pairs get a panel each, up to 36.
