@@ -93,7 +93,7 @@ DAYS = 30
 MEMORIES = {"constant": 1.0, "autocorrelated": 0.9, "independent": 0.0}
 EFFECT = 1.5  # µg/m³ for each standard deviation of the covariate
 SPATIAL_RANGES = (0, 0, 0.3, 0.3)  # of the placebos of each memory that share one fit
-FITS_PER_MONTH = 8
+FITS_PER_MONTH = 24
 
 
 def series(xy, share, memory, rng):
