@@ -22,6 +22,11 @@ USED = ("none", EIGEN, MULTISCALE, ROBUST, SITE, "freedman-lane")
 _SMALLEST_REMAINDER = 1e-8  # of 1 - leverage
 
 
+def used_flags(methods: list[str]) -> Array:
+    """These tests, as `method_used` stores them."""
+    return np.array([USED.index(name) for name in methods])
+
+
 @dataclass(frozen=True)
 class Slice:
     """A fitted slice, with what only the stored fit knows of it."""

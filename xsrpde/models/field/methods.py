@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
-import numpy as np
 import xarray as xr
 
 from xsrpde.arrays import Array
@@ -30,9 +29,9 @@ from xsrpde.inference.choice import (
     MULTISCALE,
     ROBUST,
     SITE,
-    USED,
     Bases,
     Slice,
+    used_flags,
     valid_methods,
 )
 from xsrpde.inference.hypothesis import Hypothesis
@@ -269,7 +268,7 @@ def _flips(
         else:
             test = BlockSignFlips(terms, scores.estimate, hypothesis, fitted, blocks.n_blocks)
         if method is None:
-            test.facts[USED_NAME] = np.array([USED.index(name) for name in methods])
+            test.facts[USED_NAME] = used_flags(methods)
         tests[index] = test
     return tests
 

@@ -8,7 +8,7 @@ import xarray as xr
 from xsrpde.arrays import Array
 from xsrpde.fits.hypotheses import USED_NAME, largest_eigen
 from xsrpde.fits.visits import stations_repeat
-from xsrpde.inference.choice import EIGEN, MULTISCALE, ROBUST, SITE, USED
+from xsrpde.inference.choice import EIGEN, MULTISCALE, ROBUST, SITE, used_flags
 from xsrpde.inference.hypothesis import Hypothesis
 from xsrpde.inference.repeats import Visits, site_numbers, site_scores
 from xsrpde.inference.sign_flip import SignFlips
@@ -39,7 +39,7 @@ def mean_flips(solved: Solved, hypothesis: Hypothesis, method: str | None) -> Si
     else:
         test = scores.mean_flips(solved.solution, solved.smoothing, hypothesis, methods)
     if method is None:
-        test.facts[USED_NAME] = np.array([USED.index(name) for name in methods])
+        test.facts[USED_NAME] = used_flags(methods)
     return test
 
 
@@ -54,7 +54,7 @@ def varying_flips(
     ]
     test = scores.VaryingFlips(differences)
     if method is None:
-        test.facts[USED_NAME] = np.array([USED.index(name) for name in methods])
+        test.facts[USED_NAME] = used_flags(methods)
     return test
 
 
