@@ -12,7 +12,7 @@ import numpy as np
 import scipy.linalg
 import xarray as xr
 
-from xsrpde.arrays import Array, blocks, finite_rows, row
+from xsrpde.arrays import Array, blocks, finite_rows
 from xsrpde.fits.reopened import Fit, Refitted
 from xsrpde.inference.site_pairs import MOST_SITES
 from xsrpde.parallel.slices import Variables
@@ -126,9 +126,7 @@ def _field_hats(
 ) -> SliceHats:
     slices = Refitted(space, arrays, modes)
     for index, fitted in slices:
-        # The units of a mixed model share slopes, so (WᵀΛW)⁻¹ must come from the stored fit.
-        scaled = row(coef_covariance, index) * np.outer(fitted.scales, fitted.scales)
-        inverse_gram = scaled / max(slices.variance(index), _TINY)
+        inverse_gram = slices.inverse_gram(index, fitted, coef_covariance)
         yield index, partial(_field_hat, fitted, network, inverse_gram)
 
 

@@ -27,6 +27,7 @@ from xsrpde.solvers.costs import factorisation_seconds, prefers_spectral
 from xsrpde.studies.study import Study, field_space, shape_names
 
 _STATE = ("smoothing", "status", "residual_std", "n_obs")
+_TINY = 1e-300
 
 
 @dataclass(frozen=True)
@@ -146,6 +147,11 @@ class Refitted:
     def variance(self, index: int) -> float:
         """σ², the variance of the noise."""
         return float(self.arrays["residual_std"][index] ** 2)
+
+    def inverse_gram(self, index: int, fitted: FittedSlice, coef_covariance: Array) -> Array:
+        """(WᵀΛW)⁻¹, from the stored fit: the units of a mixed model share their slopes."""
+        scaled = row(coef_covariance, index) * np.outer(fitted.scales, fitted.scales)
+        return scaled / max(self.variance(index), _TINY)
 
     def functional_variance(
         self, index: int, fitted: FittedSlice, functionals: Sparse, means: Array, covariance: Array

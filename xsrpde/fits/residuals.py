@@ -21,7 +21,6 @@ from xsrpde.regression.status import Status
 from xsrpde.studies.study import Study
 
 _ALONE = 1e-10  # with 1 - leverage below this, nothing else speaks for the observation
-_TINY = 1e-300
 _LEVERAGE_COST = 4  # in factorisations
 
 
@@ -47,11 +46,8 @@ def _leave_out(
     residual = slices.blank(arrays["response"].shape[1])
     residual[slices.constant[:, None] & slices.batch.present] = 0.0
     for index, fitted in slices:
-        variance = max(slices.variance(index), _TINY)
-        # The units of a mixed model share slopes, so β and (WᵀΛW)⁻¹ must come from the stored
-        # fit, and not from this slice.
-        inverse_gram = coef_covariance[index] * np.outer(fitted.scales, fitted.scales) / variance
-        left = 1 - fitted.leverage(inverse_gram)
+        left = 1 - fitted.leverage(slices.inverse_gram(index, fitted, coef_covariance))
+        # The units of a mixed model share slopes, so β too must come from the stored fit.
         response_less_effects = np.r_[-coef[index] * fitted.scales, 1.0]
         ordinary = fitted.rough @ response_less_effects / fitted.problem.root
         residual[index, fitted.problem.rows] = ordinary / np.where(left > _ALONE, left, np.nan)
