@@ -5,15 +5,11 @@ numba checks no index, so a read past an array's end shows only here.
 
 import numpy as np
 import pytest
-import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
 from xsrpde.inference import dependence
-from xsrpde.solvers import takahashi
-
-from helpers import assert_close
 
 SAMPLES = {
     "seed": st.integers(0, 1000),
@@ -42,23 +38,3 @@ def test_distance_covariance_is_that_of_the_centred_distances(seed, n, digits):
     centred = a - a.mean(axis=0) - a.mean(axis=1)[:, None] + a.mean()
     expected = n * (centred * b).mean() / (a.mean() * b.mean())
     assert dependence.distance_covariance.py_func(first, second, order) == pytest.approx(expected)
-
-
-@given(seed=st.integers(0, 1000), n=st.integers(5, 25))
-def test_the_selected_inverse_is_the_dense_one_on_the_pattern(seed, n):
-    rng = np.random.default_rng(seed)
-    links = np.triu(rng.uniform(0.5, 1, (n, n)) * (rng.uniform(size=(n, n)) < 0.15), 1)
-    links[0, -1] = 1
-    matrix = links + links.T + n * np.eye(n)
-    root = np.linalg.cholesky(matrix)
-    pattern = sp.csr_array(matrix)
-    lower = sp.csc_array(root / np.diag(root))
-    starts, rows = takahashi.filled_pattern.py_func(pattern.indptr, pattern.indices)
-    diagonal, values = takahashi.invert_on_pattern.py_func(
-        starts, rows, lower.indptr, lower.indices, lower.data, np.diag(root) ** 2
-    )
-    inverse = np.linalg.inv(matrix)
-    edges = np.nonzero(links)
-    assert len(rows) == lower.nnz - n
-    assert_close(diagonal, np.diag(inverse))
-    assert_close(takahashi.entries.py_func(starts, rows, values, *edges), inverse[edges])

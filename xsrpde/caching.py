@@ -2,7 +2,10 @@
 
 import sys
 from collections.abc import Callable
+from functools import cache
 from typing import TYPE_CHECKING, Any
+
+from xsrpde.progress import announce
 
 if TYPE_CHECKING or sys.version_info >= (3, 12):
     from functools import cached_property as cached_property  # noqa: TID251
@@ -28,9 +31,31 @@ else:
             return instance.__dict__.setdefault(self._name, self._function(instance))
 
 
+@cache
+def _announce_compiling() -> None:
+    """numba tells its listeners of each function that it compiles, but not of one that it loads."""
+    from numba.core import event
+
+    class Announcer(event.Listener):
+        depth = 0  # compiling a function compiles those that it calls
+
+        def on_start(self, _: event.Event) -> None:
+            self.depth += 1
+            announce("compiling the fast loops, once")
+
+        def on_end(self, _: event.Event) -> None:
+            self.depth -= 1
+            if not self.depth:
+                announce("")
+
+    event.register("numba:compile", Announcer())
+
+
 def compiled(**options: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """`numba.njit`, with no GIL, and cached on disk if there is anywhere to write."""
     import numba
+
+    _announce_compiling()
 
     def compile_function(function: Callable[..., Any]) -> Callable[..., Any]:
         try:

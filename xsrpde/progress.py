@@ -13,6 +13,8 @@ _DELAY = 1.0  # seconds of work before a bar appears
 
 # The bar that `tick` advances. It is kept here so that the solvers need not be handed one.
 _COUNTER: ContextVar["tqdm | None"] = ContextVar("counter", default=None)
+# Every bar that is open, as a task on another thread may have something to say.
+_OPEN: list["tqdm"] = []
 
 
 def _in_notebook() -> bool:
@@ -42,7 +44,19 @@ def progress_bar(progress: bool | None, total: int | None, unit: str) -> Iterato
     from tqdm import tqdm
 
     with tqdm(total=total, desc="xsrpde", unit=f" {unit}", delay=delay) as bar:
-        yield bar
+        _OPEN.append(bar)
+        try:
+            yield bar
+        finally:
+            # By identity, since tqdm compares bars by their places on the screen.
+            _OPEN[:] = [other for other in _OPEN if other is not bar]
+
+
+def announce(text: str) -> None:
+    """Put a remark on the open bars, and show them at once. An empty one takes it away."""
+    for bar in list(_OPEN):
+        bar.delay = 0
+        bar.set_postfix_str(text)
 
 
 @contextmanager

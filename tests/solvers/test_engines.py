@@ -2,7 +2,6 @@ import sys
 
 import numpy as np
 import pytest
-import scipy.sparse as sp
 import shapely
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -45,7 +44,7 @@ def test_the_engines_agree(seed, n, mesh, smoothing):
         ds["x"] = ds.x.where(ds.x < 0.7, ds.x + 1.4)
     problem = problem_of(ds, MESHES[mesh])
     first = np.array([0])
-    sparse = SparseEngine(problem.space.penalty, problem.basis)
+    sparse = SparseEngine(problem.space.blocks, problem.basis)
     spectral = spectral_engine(problem.space, problem.basis, problem.weights, smoothing)
     fits = [fit_problem(problem, first, engine, smoothing) for engine in (sparse, spectral)]
     names = ("field", "coef", "coef_covariance", "edf", "gcv", "smoothing", "status")
@@ -58,7 +57,7 @@ def test_the_eigenbasis_is_orthonormal_and_diagonalises_the_smoother(n):
     engine = spectral_engine(problem.space, problem.basis, problem.weights, "reml")
     rotation = Eigenbasis(engine).rotate(np.eye(n))
     assert_close(rotation @ rotation.T, np.eye(n), 1e-6)
-    factor = SparseEngine(problem.space.penalty, problem.basis).factor(1e-3)
+    factor = SparseEngine(problem.space.blocks, problem.basis).factor(1e-3)
     rotated = rotation @ problem.basis @ factor.solve(problem.basis.T @ rotation.T)
     assert_close(rotated, np.diag(np.diag(rotated)), 1e-6)
 
@@ -71,10 +70,7 @@ def test_a_large_mesh_is_ordered_with_or_without_metis(has_metis, monkeypatch):
     order = elimination_order(core.graph)
     np.testing.assert_array_equal(np.sort(order), np.arange(len(core.nodes)))
     fill = [
-        FieldSpace(core, order=o)
-        .system(sp.eye_array(len(order)))
-        .factor(1.0)
-        ._factorisation._lu.nnz
+        FieldSpace(core, order=o).blocks.analysis._tree.fronts.panel_start[-1]
         for o in (order, np.argsort(core.nodes[:, 0]))
     ]
     assert fill[0] < 0.8 * fill[1]

@@ -118,6 +118,7 @@ class Stack:
         space = self.fit.space.value
         if names := shape_names(study):
             space = Shapes(space)({name: screened[name] for name in names})
+        space = space.for_few(sample.count[0])
         # An outlier misleads the choice of λ, so it is chosen again where that is cheap. The λ of
         # a model in time means something else.
         is_small = sample.count[0] <= _SEARCHED_SITES and study.n_nodes <= _SEARCHED_NODES

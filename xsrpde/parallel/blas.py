@@ -1,5 +1,10 @@
-"""One BLAS thread while tasks run, because they already run side by side."""
+"""One BLAS thread while tasks run, because they already run side by side.
 
+A task that is the whole of its job may use the threads that BLAS gave up, for its factorisations.
+So whatever limits BLAS, such as `OMP_NUM_THREADS` on a cluster's workers, limits those too.
+"""
+
+import os
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -7,6 +12,8 @@ from functools import cache
 from typing import NamedTuple
 
 from threadpoolctl import ThreadpoolController
+
+from xsrpde.threads import allowing_threads
 
 
 class _Libraries(NamedTuple):
@@ -25,6 +32,12 @@ def _libraries() -> _Libraries:
     )
 
 
+def _threads_of_blas() -> int:
+    """Where BLAS does not say, as Apple's does not, it is taken to use every core."""
+    libraries = [library for kind in _libraries() for library in kind.lib_controllers]
+    return min((library.num_threads for library in libraries), default=os.cpu_count() or 1)
+
+
 class _Holder(threading.Thread):
     """Holds the process-wide limit.
 
@@ -36,6 +49,7 @@ class _Holder(threading.Thread):
         super().__init__(daemon=True)
         self.held = threading.Event()
         self.released = threading.Event()
+        self.given_up = _threads_of_blas()
 
     def run(self) -> None:
         try:
@@ -72,12 +86,17 @@ def _leave_holder() -> None:
 
 
 @contextmanager
-def one_blas_thread() -> Iterator[None]:
+def one_blas_thread(whole_job: bool = False) -> Iterator[None]:
     per_thread = _libraries().per_thread
     holder = _join_holder()
+
+    def allowance() -> int:
+        """Jobs that a user runs from several threads share the cores."""
+        return max(holder.given_up // len(_USERS), 1) if whole_job else 1
+
     try:
         holder.held.wait()
-        with per_thread.limit(limits=1):
+        with per_thread.limit(limits=1), allowing_threads(allowance):
             yield
     finally:
         _leave_holder()

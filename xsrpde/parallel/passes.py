@@ -7,7 +7,7 @@ import numpy as np
 
 from xsrpde.arrays import Array
 from xsrpde.parallel.compute import compute
-from xsrpde.parallel.tasks import Shared, as_node, call, fresh_name
+from xsrpde.parallel.tasks import Shared, as_node, call, call_here, fresh_name
 
 
 def _call_with(
@@ -46,7 +46,7 @@ class Passes:
         lists.
         """
         if self._only_batch is not None:
-            return call(_call_with, function, self._only_batch, arguments, per_item)
+            return call_here(_call_with, function, self._only_batch, arguments, per_item)
         import dask
 
         common = as_node(arguments)

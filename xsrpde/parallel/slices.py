@@ -8,7 +8,7 @@ dimensions. The task's outputs are laid out in the same way, and are unfolded ag
 
 import math
 from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
@@ -93,6 +93,7 @@ class Call:
     plan: Plan
     dims: dict[str, tuple[Hashable, ...]]  # of each input
     shared: tuple[str, ...]  # the names of the arguments that are passed on as they are
+    whole_job: bool = True  # whether no other task of the job runs beside this one
 
     def __call__(self, *items: Any) -> tuple[Any, dict[Hashable, int]]:
         """Takes a block of each input, and then the shared values.
@@ -107,7 +108,7 @@ class Call:
 
         sizes = self._block_sizes(inputs)
         folded = {name: self._fold(variable, sizes) for name, variable in inputs.items()}
-        with one_blas_thread():
+        with one_blas_thread(whole_job=self.whole_job):
             return self.task(**folded, **shared), sizes
 
     def _block_sizes(self, inputs: Variables) -> dict[Hashable, int]:
@@ -209,6 +210,7 @@ def graph_of(call: Call, inputs: Variables, shared: Mapping[str, Any]) -> "dask.
     """A Dask array over `plan.split`, whose every block is the result of one call."""
     plan = call.plan
     chunks = plan.chunks(inputs.values())
+    call = replace(call, whole_job=math.prod(plan.slices.values()) == 1 and plan.fits_one_task())
 
     # The split dimensions are the result's axes. Any other gets a later number, and is sent whole.
     axis_of = {dim: axis for axis, dim in enumerate(plan.split)}

@@ -20,7 +20,14 @@ Result = TypeVar("Result")
 
 
 def call(function: Callable[..., Result], *arguments: Any) -> Result:
+    """As one of a graph's tasks."""
     with one_blas_thread():
+        return function(*arguments)
+
+
+def call_here(function: Callable[..., Result], *arguments: Any) -> Result:
+    """As the whole of a job."""
+    with one_blas_thread(whole_job=True):
         return function(*arguments)
 
 
@@ -43,7 +50,7 @@ class Shared:
     @cached_property
     def value(self) -> Any:
         values = [as_value(argument) for argument in self._arguments]
-        return call(self._function, *values)
+        return call_here(self._function, *values)
 
     @cached_property
     def node(self) -> "Delayed":

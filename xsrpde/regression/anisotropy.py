@@ -21,7 +21,6 @@ from xsrpde.regression.problem import Batch, Problem
 from xsrpde.regression.smoothing import Smoothing, reml_score, searches
 from xsrpde.regression.space import FieldSpace
 from xsrpde.regression.status import Status
-from xsrpde.solvers.saddle import anchoring
 from xsrpde.solvers.sparse import SparseEngine
 
 #: For each part of the operator that can be estimated, the results that describe it.
@@ -66,12 +65,14 @@ def _diffusion_tensor(degrees: float, ratio: float) -> Array:
     return (axes * [stretch, 1 / stretch]) @ axes.T
 
 
-def starting_space(mesh: Triangulation, pde: Coefficients, estimate: Collection[str]) -> FieldSpace:
-    """The space at which the search for the parts in `estimate` begins."""
+def starting_space(
+    mesh: Triangulation, pde: Coefficients, estimate: Collection[str], n_obs: int
+) -> FieldSpace:
+    """The space at which the search for the parts in `estimate` begins, for `n_obs` in all."""
     guess = {}
     if "reaction" in estimate:
         guess["correlation_range"] = _FIRST_RANGE * mesh.extent
-    return FieldSpace(mesh, shaped(mesh, pde, guess))
+    return FieldSpace(mesh, shaped(mesh, pde, guess)).for_few(n_obs)
 
 
 class Shapes:
@@ -84,7 +85,7 @@ class Shapes:
     def __call__(self, shape: Shape) -> FieldSpace:
         base = self._base
         pde = shaped(base.mesh, base.pde, shape)
-        return FieldSpace(base.mesh, pde, base.order, self._assembler)
+        return FieldSpace(base.mesh, pde, base.order, self._assembler, base.blocks.analysis)
 
 
 def full_reml(problem: Problem, smoothing: float) -> float:
@@ -94,7 +95,7 @@ def full_reml(problem: Problem, smoothing: float) -> float:
     """
     space = problem.space
     columns, _ = problem.columns(_ONLY_SLICE)
-    curve = SparseEngine(space.penalty, problem.basis, space.blocks).curve(columns)
+    curve = SparseEngine(space.blocks, problem.basis).curve(columns)
     forms = curve(np.array([[smoothing]]), False).absorb(problem.n_covariates)
     score = reml_score(forms, problem.free_observations)[0, 0]
     score -= _log_anchors(space, problem.basis.T @ problem.basis)
@@ -106,7 +107,7 @@ def full_reml(problem: Problem, smoothing: float) -> float:
 
 def _log_anchors(space: FieldSpace, gram: Sparse) -> float:
     """What the anchors of pieces with no data add to a log-determinant. It varies with K."""
-    return np.log(anchoring(space.penalty, gram).data).sum()
+    return np.log(space.blocks.anchoring(gram).data).sum()
 
 
 def _search_box(

@@ -41,7 +41,7 @@ def spectral_engine(
         log_reference = 0.55 * low + 0.45 * high
     else:
         log_reference = np.log(smoothing).mean()
-    return SpectralEngine(space.penalty, basis, float(np.exp(log_reference)), fields=fields)
+    return SpectralEngine(space.blocks, basis, float(np.exp(log_reference)), fields=fields)
 
 
 def decompose(
@@ -59,7 +59,9 @@ def decompose(
     if len(rows) < FEWEST_SITES:
         return None
     basis = placement.weighted_basis(rows, np.sqrt(weights[rows]))
-    engine = spectral_engine(space, basis, weights[rows], smoothing, fields=fields)
+    engine = spectral_engine(
+        space.for_few(len(rows)), basis, weights[rows], smoothing, fields=fields
+    )
     return Decomposition(engine, rows)
 
 
@@ -118,4 +120,4 @@ def engine_for(
     # Costed as for one slice, so that the choice does not depend on how a stack is chunked.
     if searches(smoothing) and prefers_spectral(problem.n_obs, space.penalty.size, 1, True):
         return spectral_engine(space, problem.basis, problem.weights, smoothing)
-    return SparseEngine(space.penalty, problem.basis, space.blocks)
+    return SparseEngine(space.blocks, problem.basis)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xsrpde.arrays import Array, Sparse, blocks, row
+from xsrpde.arrays import Array, Sparse, row
 from xsrpde.caching import cached_property
 from xsrpde.regression.engine_choice import spectral_engine
 from xsrpde.regression.placement import Placement
@@ -21,8 +21,6 @@ from xsrpde.solvers.saddle import Factor
 from xsrpde.solvers.selected import selected_inverse
 from xsrpde.solvers.sparse import SparseEngine
 from xsrpde.solvers.spectral import SpectralEngine
-
-_DENSE_ROWS = 64  # functionals that are made dense at a time
 
 
 @dataclass(frozen=True)
@@ -60,7 +58,7 @@ def shared_modes(
     space: FieldSpace, triangle: Array, barycentric: Array, weights: Array
 ) -> Modes | None:
     """The modes of every slice that has no gaps."""
-    placement = Placement.of_points(space, triangle, barycentric)
+    placement = Placement.of_points(space.for_few(triangle.size), triangle, barycentric)
     weights = weights.ravel()
     present = placement.usable & np.isfinite(weights) & (weights > 0)
     rows = canonical_rows(placement, present, weights)
@@ -84,7 +82,7 @@ class FittedSlice:
 
     @cached_property
     def _sparse(self) -> SparseEngine:
-        return SparseEngine(self.space.penalty, self.problem.basis, self.space.blocks)
+        return SparseEngine(self.space.blocks, self.problem.basis)
 
     @property
     def factor(self) -> Factor:
@@ -156,6 +154,8 @@ class FittedSlice:
             eigenvectors = engine.rows(slice(None))
             return eigenvectors**2 @ shares
         problem = self.problem
+        if self.space.blocks.light:
+            return self.factor.variances(problem.basis)
         return problem.weights * problem.placement.variances(problem.rows, self.factor)
 
     def covariate_fields(self) -> Array:
@@ -166,12 +166,7 @@ class FittedSlice:
 
     def functional_variance(self, functionals: Sparse) -> Array:
         """`ψᵀ(A + λP)⁻¹ψ` for each row ψ."""
-        on_free_nodes = functionals[:, self.space.penalty.free]
-        variances = []
-        for block in blocks(on_free_nodes.shape[0], _DENSE_ROWS):
-            columns = on_free_nodes[block].toarray().T
-            variances.append((columns * self.factor.solve(columns)).sum(axis=0))
-        return np.concatenate(variances)
+        return self.factor.variances(functionals[:, self.space.penalty.free])
 
 
 def fitted_slices(

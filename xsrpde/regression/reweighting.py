@@ -216,7 +216,7 @@ def _log_det(fit: FittedSlice) -> float:
 
 
 def _least_squares(problem: Problem, smoothing: float) -> dict[str, Array]:
-    engine = SparseEngine(problem.space.penalty, problem.basis, problem.space.blocks)
+    engine = SparseEngine(problem.space.blocks, problem.basis)
     return least_squares.fit_problem(problem, _ONLY_SLICE, engine, (smoothing,))
 
 

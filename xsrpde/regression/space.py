@@ -5,6 +5,7 @@ field on which L has the eigenvalue e is half smoothed away when `λe²` equals 
 each unit of area. So the ends of L's spectrum tell the ends of λ's range.
 """
 
+import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -14,8 +15,10 @@ from xsrpde.arrays import Array, Sparse
 from xsrpde.fem.assembly import Assembler, Coefficients, stabilised
 from xsrpde.fem.penalty import assemble_penalty
 from xsrpde.geometry.triangulation import Triangulation
+from xsrpde.solvers.costs import prefers_light
+from xsrpde.solvers.factor import Analysis
 from xsrpde.solvers.ordering import elimination_order
-from xsrpde.solvers.saddle import SaddleSystem, penalty_blocks
+from xsrpde.solvers.saddle import PenaltyBlocks, SaddleSystem
 
 _MARGIN = 1e3  # at the bounds of λ, the fit is within about 1/margin of its limit
 _GRADING = 16  # the most by which small triangles may raise the largest eigenvalue
@@ -42,7 +45,9 @@ class FieldSpace:
         pde: Coefficients | None = None,
         order: Array | None = None,
         assembler: Assembler | None = None,
+        analysis: Analysis | None = None,
     ) -> None:
+        """The last three arguments may come from another space on the same free nodes."""
         self.mesh = mesh
         self.pde = Coefficients() if pde is None else pde
         #: The order in which the solver eliminates the nodes.
@@ -51,7 +56,7 @@ class FieldSpace:
             assembler or Assembler(mesh), mesh, stabilised(mesh, self.pde), self.order
         )
         #: The part of the solver's matrix that the penalty gives.
-        self.blocks = penalty_blocks(self.penalty)
+        self.blocks = PenaltyBlocks(self.penalty, analysis)
         #: The connected piece of the mesh that each node is on.
         self.pieces = mesh.pieces
         #: The same among the pieces whose level the penalty leaves free, or -1 on the others.
@@ -64,7 +69,15 @@ class FieldSpace:
 
     def system(self, gram: Sparse) -> SaddleSystem:
         """`gram + λP`, ready to be factorised at any λ."""
-        return SaddleSystem(self.penalty, gram, self.blocks)
+        return SaddleSystem(self.blocks, gram)
+
+    def for_few(self, n_obs: int) -> "FieldSpace":
+        """The same space. If a job with so many observations is small, it compiles nothing."""
+        if not prefers_light(n_obs, self.penalty.size):
+            return self
+        space = copy.copy(self)
+        space.blocks = self.blocks.lightened()
+        return space
 
     def _lift(self) -> Array:
         penalty = self.penalty
@@ -73,7 +86,7 @@ class FieldSpace:
         lift[penalty.free] = 0.0
         if penalty.load.any():
             no_data = sp.csr_array(penalty.mass.shape)
-            factor = self.system(no_data).factor(1.0)
+            factor = self.for_few(0).system(no_data).factor(1.0)
             free_values, _ = factor.solve_both(np.zeros(penalty.size), penalty.load)
             lift[penalty.free] = free_values
         return lift

@@ -25,6 +25,15 @@ _NODE_SPACE_SECONDS = 4e-10
 
 _GAP_PAIR_SECONDS = 4e-9  # for each pair of gaps and each mode
 
+# Up to these sizes, SuperLU has done a whole fit before numba has loaded, let alone compiled.
+_LIGHT_OBSERVATIONS = 1_000
+_LIGHT_NODES = 8_000
+
+
+def prefers_light(n_obs: int, n_nodes: int) -> bool:
+    """Whether a job with `n_obs` observations in all should compile nothing."""
+    return n_obs <= _LIGHT_OBSERVATIONS and n_nodes <= _LIGHT_NODES
+
 
 def factorisation_seconds(n_nodes: int) -> float:
     return _SETUP_SECONDS + _NODE_SECONDS * n_nodes**_FILL_EXPONENT

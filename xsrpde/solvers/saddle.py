@@ -4,134 +4,204 @@ A comes from the observations, and the penalty is `P = R₁ᵀR₀⁻¹R₁`, wh
 R₁ the operator's. P is dense, so it is never formed. Each node gets an auxiliary unknown
 `g = R₀⁻¹R₁f` beside its value f of the field, and eliminating g leaves `A/λ + P`.
 
-The two kinds of unknown alternate. With each node's g just before its f, no pivoting is needed.
+The two kinds of unknown alternate. With each node's g before its f, no pivoting is needed.
+
+The penalty leaves the level of a floating piece free, so only the data hold it. If there are none,
+an anchor holds one node at zero. If `A/λ` is faint beside P, the level's pivot would drown in P's
+rounding. Such a piece is anchored too, and is then set free again by an exact formula.
 """
+
+import copy
 
 import numpy as np
 import scipy.sparse as sp
 
 from xsrpde.arrays import Array, Sparse, blocks
+from xsrpde.caching import cached_property
 from xsrpde.fem.penalty import Penalty
 from xsrpde.progress import tick
-from xsrpde.solvers.factor import Factorisation, analyse
+from xsrpde.solvers.factor import Analysis, Factorisation
 
-_STEP = 1e-20  # of the complex-step derivative
-_SOLVE_BLOCK = 32  # right-hand sides at a time; more fall out of the cache
+_SOLVE_VALUES = 16_000_000  # of right-hand sides at a time, as each has a copy or two
+_FEWEST_SIDES = 16  # at a time; fewer would read the factor too often
+_MOST_SIDES = 128
 
 # The places of a node's two unknowns.
 _AUXILIARY = 0
 _FIELD = 1
 
 
-def _spread(matrix: Sparse, row: int, column: int) -> Sparse:
-    """A matrix over the nodes, as one entry of each 2 x 2 block of a matrix over the unknowns."""
-    entries = matrix.tocoo()
-    rows = 2 * entries.row.astype(np.int32) + row
-    columns = 2 * entries.col.astype(np.int32) + column
-    size = 2 * matrix.shape[0]
-    return sp.csc_array((entries.data, (rows, columns)), shape=(size, size))
-
-
-def penalty_blocks(penalty: Penalty) -> Sparse:
+class PenaltyBlocks:
     """The matrix without A: the part that depends on neither the observations nor λ."""
-    return (
-        _spread(-penalty.mass, _AUXILIARY, _AUXILIARY)
-        + _spread(penalty.operator, _AUXILIARY, _FIELD)
-        + _spread(penalty.operator.T, _FIELD, _AUXILIARY)
-    )
 
+    def __init__(self, penalty: Penalty, analysis: Analysis | None = None) -> None:
+        """`analysis` is that of another penalty on the same nodes, if there is one."""
+        self.penalty = penalty
+        self.analysis = analysis or Analysis(penalty.mass, unknowns_per_node=2)
+        #: Whether to factorise with nothing compiled.
+        self.light = False
+        self.values = np.zeros((self.analysis.pattern.nnz, 2, 2))
+        self.values[:, _AUXILIARY, _AUXILIARY] = -self.analysis.values(penalty.mass)
+        self.values[:, _AUXILIARY, _FIELD] = self.analysis.values(penalty.operator)
+        self.values[:, _FIELD, _AUXILIARY] = self.analysis.values(penalty.operator.T)
 
-def anchoring(penalty: Penalty, gram: Sparse) -> Sparse:
-    """A term that holds at zero each floating piece with no data.
+        #: A node of each floating piece, and the strength with which an anchor there would hold.
+        self.anchors = penalty.anchors
+        # About the size of P's own diagonal, so that an anchor does not spoil the conditioning.
+        columns = penalty.operator[:, self.anchors]
+        squared_norms = columns.multiply(columns).sum(axis=0)
+        self.strengths = squared_norms / penalty.mass.diagonal()[self.anchors]
 
-    The penalty leaves such a piece's level free. This term makes the system regular, and changes
-    nothing elsewhere.
-    """
-    # The first bin is for the nodes of the pieces that do not float.
-    data_weight = np.bincount(penalty.floating + 1, gram.diagonal(), penalty.n_floating + 1)[1:]
-    has_data = data_weight > 0
-    anchors = penalty.anchors[~has_data]
-    # About the size of P's own diagonal, so that the term does not spoil the conditioning.
-    squared_norms = penalty.operator.multiply(penalty.operator).sum(axis=0)
-    strength = squared_norms[anchors] / penalty.mass.diagonal()[anchors]
-    return sp.csr_array((strength, (anchors, anchors)), shape=gram.shape)
+    def lightened(self) -> "PenaltyBlocks":
+        light = copy.copy(self)
+        light.light = True
+        return light
+
+    def by_piece(self, values: Array) -> Array:
+        """The sum of the nodes' values on each floating piece."""
+        # The first bin is for the nodes of the pieces that do not float.
+        return np.bincount(self.penalty.floating + 1, values, len(self.anchors) + 1)[1:]
+
+    def anchoring(self, gram: Sparse) -> Sparse:
+        """The term that holds each floating piece with no data. It changes nothing elsewhere."""
+        empty = self.by_piece(gram.diagonal()) <= 0
+        anchors = self.anchors[empty]
+        return sp.csr_array((self.strengths[empty], (anchors, anchors)), shape=gram.shape)
 
 
 class SaddleSystem:
     """The parts of the matrix that do not depend on λ, for one `gram` matrix A."""
 
-    def __init__(self, penalty: Penalty, gram: Sparse, fixed: Sparse | None = None) -> None:
-        """`fixed` is `penalty_blocks(penalty)`, if the caller already has it."""
-        anchors = anchoring(penalty, gram)
+    def __init__(self, fixed: PenaltyBlocks, gram: Sparse) -> None:
+        self.fixed = fixed
+        #: A's nonzeros, among those of the pattern.
+        self.places, self.values = fixed.analysis.entries(gram)
+        self._node_weights = gram @ np.ones(gram.shape[0])
+        self._piece_weights = fixed.by_piece(self._node_weights)
         #: d, the number of pieces whose level neither the penalty nor an anchor holds.
-        self.null_dim = penalty.n_floating - anchors.nnz
-        self._fixed = penalty_blocks(penalty) if fixed is None else fixed
-        if anchors.nnz:
-            self._fixed = self._fixed + _spread(anchors, _FIELD, _FIELD)
-        self._data = _spread(gram, _FIELD, _FIELD)
-        self._factorise = analyse(penalty.mass, unknowns_per_node=2)
+        self.null_dim = int(np.count_nonzero(self._piece_weights > 0))
 
-    def factor(self, smoothing: float, *, trace: bool = False) -> "Factor":
-        """With `trace`, A takes a tiny imaginary step, from which `Factor.trace` follows."""
-        data_scale = 1 + 1j * _STEP if trace else 1.0
+    def factor(self, smoothing: float) -> "Factor":
         tick()
-        matrix = self._fixed + self._data * (data_scale / smoothing)
-        return Factor(self._factorise(matrix), smoothing, self.null_dim, trace)
+        fixed = self.fixed
+        values = fixed.values.copy()
+        values[self.places, _FIELD, _FIELD] = self.values / smoothing
+        anchored = self._piece_weights / smoothing < fixed.strengths
+        anchors = fixed.anchors[anchored]
+        values[fixed.analysis.places(anchors, anchors), _FIELD, _FIELD] += fixed.strengths[anchored]
+        factorisation = fixed.analysis.factorise(values, fixed.light)
+
+        faint = anchored & (self._piece_weights > 0)
+        release = None
+        if faint.any():
+            release = _Release(fixed, factorisation, faint, self._node_weights / smoothing)
+        return Factor(self, factorisation, smoothing, release)
 
 
-class Factor:
-    """`A + λP`, factorised at one λ.
+class _Release:
+    """What the anchors of some pieces took from the inverse: `wwᵀ / (αvₑ)` for each.
 
-    SuperLU's memory leaks if another thread frees it, so a Factor never leaves the task that made
-    it.
+    K is the matrix with an anchor of strength α at the node e, and v solves `Kv = A1/λ`. The
+    penalty ignores a constant, so `w = 1 - v` is `αK⁻¹e`. Sherman and Morrison's formula then needs
+    no difference of nearly equal numbers.
     """
 
     def __init__(
-        self, factorisation: Factorisation, smoothing: float, null_dim: int, has_trace: bool
+        self, fixed: PenaltyBlocks, factorisation: Factorisation, faint: Array, node_weights: Array
     ) -> None:
+        n_nodes = len(node_weights)
+        number = np.r_[np.where(faint, np.cumsum(faint) - 1, -1), -1]
+        self._piece = number[fixed.penalty.floating]  # among the faint ones, or -1
+        level = np.zeros((n_nodes, 2))
+        level[:, _FIELD] = self._piece >= 0
+        # The pieces are not coupled, so one solve serves them all.
+        followed = factorisation.solve((level * node_weights[:, None]).ravel()).reshape(n_nodes, 2)
+        at_anchors = followed[fixed.anchors[faint], _FIELD]
+        self.log_det = float(np.log(at_anchors).sum())
+
+        scales = np.r_[1 / np.sqrt(fixed.strengths[faint] * at_anchors), 0.0]
+        self._vector = (level - followed) * scales[self._piece, None]
+        column = np.repeat(np.maximum(self._piece, 0), 2)
+        entries = (self._vector.ravel(), (np.arange(2 * n_nodes), column))
+        self._columns = sp.csr_array(entries)
+
+    def solve(self, right: Array) -> Array:
+        return self._columns @ (self._columns.T @ right)
+
+    def inverse(self, pattern: Sparse) -> Array:
+        on_field = self._vector[:, _FIELD]
+        return np.repeat(on_field, np.diff(pattern.indptr)) * on_field[pattern.indices]
+
+
+class Factor:
+    """`A + λP`, factorised at one λ. A light one must not leave the task that made it."""
+
+    def __init__(
+        self,
+        system: SaddleSystem,
+        factorisation: Factorisation,
+        smoothing: float,
+        release: _Release | None,
+    ) -> None:
+        self._system = system
         self._factorisation = factorisation
+        self._release = release
         self.smoothing = smoothing
-        self.null_dim = null_dim
-        self.has_trace = has_trace
+
+    @cached_property
+    def _inverse(self) -> Array:
+        """`(A + λP)⁻¹` at the nonzeros of the pattern."""
+        inverse = self._factorisation.inverse()
+        if self._release is not None:
+            inverse += self._release.inverse(self._system.fixed.analysis.pattern)
+        return inverse / self.smoothing
 
     def inverse_at(self, rows: Array, columns: Array) -> Array:
         """Entries of `(A + λP)⁻¹`, for free nodes that are the same or are neighbours."""
-        entries = self._factorisation.inverse_at(2 * rows + _FIELD, 2 * columns + _FIELD)
-        return entries / self.smoothing
+        return self._inverse[self._system.fixed.analysis.places(rows, columns)]
 
     @property
     def log_det(self) -> float:
         """`log|A + λP| - (N - d) log λ` for N free nodes, up to a constant of the mesh."""
-        pivots = self._factorisation.pivots.real
-        scaled_log_det = np.log(np.abs(pivots)).sum()  # log|A/λ + P|, and the constant log|R₀|
-        return float(scaled_log_det + self.null_dim * np.log(self.smoothing))
+        # This is log|A/λ + P|, and the constant log|R₀|.
+        scaled_log_det = np.log(np.abs(self._factorisation.pivots)).sum()
+        if self._release is not None:
+            scaled_log_det += self._release.log_det
+        return float(scaled_log_det + self._system.null_dim * np.log(self.smoothing))
 
     @property
     def trace(self) -> float:
-        """`tr((A + λP)⁻¹A)`, exactly: it is the derivative of the log-determinant as A is scaled.
-
-        With A times `1 + iε`, each pivot's imaginary part is ε times its own derivative.
-        """
-        assert self.has_trace
-        pivots = self._factorisation.pivots
-        return float((pivots.imag / pivots.real).sum() / _STEP)
+        """`tr((A + λP)⁻¹A)`, exactly: it needs the inverse only where A has an entry."""
+        return float(self._inverse[self._system.places] @ self._system.values)
 
     def solve(self, right: Array) -> Array:
         """`(A + λP)⁻¹ right`, for a matrix of right-hand sides."""
         solution = np.empty(right.shape)
-        for block in blocks(right.shape[1], _SOLVE_BLOCK):
+        for block in self._blocks(right.shape[1]):
             solution[:, block] = self.solve_both(right[:, block], 0.0)[0]
         return solution
+
+    def variances(self, rows: Sparse) -> Array:
+        """`ψᵀ(A + λP)⁻¹ψ` for each row ψ, which may have any nodes. It takes a solve for each."""
+        variances = np.empty(rows.shape[0])
+        for block in self._blocks(len(variances)):
+            columns = rows[block].toarray().T
+            variances[block] = np.einsum("nk,nk->k", columns, self.solve(columns))
+        return variances
+
+    def _blocks(self, n_sides: int) -> list[slice]:
+        size = _SOLVE_VALUES / len(self._factorisation.pivots)
+        return list(blocks(n_sides, np.clip(size, _FEWEST_SIDES, _MOST_SIDES)))
 
     def solve_both(self, right: Array, load: Array | float) -> tuple[Array, Array]:
         """The field f, and the auxiliary unknowns `R₀⁻¹(R₁f - load)`.
 
         f minimises `fᵀAf - 2 fᵀright + λ |R₁f - load|²`, where the norm is that of R₀⁻¹.
         """
-        shape = (2 * len(right), *right.shape[1:])
-        dtype = complex if self.has_trace else float
-        both_sides = np.empty(shape, dtype, order="F")
+        both_sides = np.empty((2 * len(right), *right.shape[1:]))
         both_sides[_AUXILIARY::2] = load
         both_sides[_FIELD::2] = right / self.smoothing
-        unknowns = self._factorisation.solve(both_sides).real
+        unknowns = self._factorisation.solve(both_sides)
+        if self._release is not None:
+            unknowns += self._release.solve(both_sides)
         return unknowns[_FIELD::2], unknowns[_AUXILIARY::2]

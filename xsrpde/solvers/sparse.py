@@ -5,9 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from xsrpde.arrays import Array, Sparse
-from xsrpde.fem.penalty import Penalty
 from xsrpde.solvers.engine import Curve, Forms
-from xsrpde.solvers.saddle import Factor, SaddleSystem
+from xsrpde.solvers.saddle import Factor, PenaltyBlocks, SaddleSystem
 
 
 class _SliceForms(NamedTuple):
@@ -22,21 +21,27 @@ class _SliceForms(NamedTuple):
 class SparseEngine:
     sweeps = False
 
-    def __init__(self, penalty: Penalty, basis: Sparse, fixed: Sparse | None = None) -> None:
-        """`basis` is Ψ. `fixed` is `penalty_blocks(penalty)`, if the caller already has it."""
+    def __init__(self, fixed: PenaltyBlocks, basis: Sparse) -> None:
+        """`basis` is Ψ."""
         self._basis = basis
-        self._system = SaddleSystem(penalty, basis.T @ basis, fixed)
+        self._system = SaddleSystem(fixed, basis.T @ basis)
         self._latest: Factor | None = None
+        self._traces: dict[float, float] = {}
 
-    def factor(self, smoothing: float, *, trace: bool = False) -> Factor:
+    def factor(self, smoothing: float) -> Factor:
         """The latest factor if it will serve, and otherwise a new one."""
-        if self._latest is not None and self._latest.smoothing == smoothing:
-            lacks_trace = trace and not self._latest.has_trace
-            if not lacks_trace:
-                return self._latest
-        self._latest = None  # never hold two factors at once
-        self._latest = self._system.factor(smoothing, trace=trace)
+        if self._latest is None or self._latest.smoothing != smoothing:
+            self._latest = None  # never hold two factors at once
+            self._latest = self._system.factor(smoothing)
         return self._latest
+
+    def _trace(self, factor: Factor) -> float:
+        if not self._system.fixed.light:
+            return factor.trace
+        # A solve for each of a few observations compiles nothing.
+        if factor.smoothing not in self._traces:
+            self._traces[factor.smoothing] = float(factor.variances(self._basis).sum())
+        return self._traces[factor.smoothing]
 
     def curve(self, columns: Array) -> Curve:
         n_slices, _, n_columns = columns.shape
@@ -68,14 +73,14 @@ class SparseEngine:
         self, columns: Array, load: Array, smoothing: float, exact: bool
     ) -> _SliceForms:
         """For columns V, whose `load` is `ΨᵀV`."""
-        factor = self.factor(smoothing, trace=exact)
+        factor = self.factor(smoothing)
         residuals = columns - self._basis @ factor.solve(load)  # ΛV
         gram = columns.T @ residuals
         return _SliceForms(
             gram=(gram + gram.T) / 2,  # rounding leaves it not quite symmetric
             log_det=factor.log_det,
             squared=residuals.T @ residuals,
-            trace=factor.trace if exact else np.nan,
+            trace=self._trace(factor) if exact else np.nan,
         )
 
     def field(self, values: Array, smoothing: Array) -> Array:

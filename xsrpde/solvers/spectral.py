@@ -14,10 +14,9 @@ import numpy as np
 import scipy.linalg
 
 from xsrpde.arrays import Array, Sparse, blocks, transposed
-from xsrpde.fem.penalty import Penalty
 from xsrpde.solvers.engine import Curve, Forms
 from xsrpde.solvers.factor import factorise
-from xsrpde.solvers.saddle import SaddleSystem, anchoring
+from xsrpde.solvers.saddle import PenaltyBlocks, SaddleSystem
 
 _NEGLIGIBLE = 1e-14  # an eigenvalue that is rounding error
 _OBSERVATION_SPACE = 1.5  # is cheaper up to this many observations for each node
@@ -38,7 +37,7 @@ class SpectralEngine:
     sweeps = True
 
     def __init__(
-        self, penalty: Penalty, basis: Sparse, reference: float, *, fields: bool = True
+        self, fixed: PenaltyBlocks, basis: Sparse, reference: float, *, fields: bool = True
     ) -> None:
         """Without `fields` it may give no `field`, and then holds nothing as large as the mesh."""
         #: Ψ.
@@ -47,7 +46,7 @@ class SpectralEngine:
         self.reference = reference
         n_obs, n_nodes = basis.shape
         gram = basis.T @ basis
-        system = SaddleSystem(penalty, gram)
+        system = SaddleSystem(fixed, gram)
 
         self._vectors: Array | None = None
         if decomposed_size(n_obs, n_nodes) == n_obs:
@@ -56,7 +55,7 @@ class SpectralEngine:
             shares, self._vectors = np.linalg.eigh(smoother)
         else:
             # Columns of `_fields` are the fields whose values at the observations are U.
-            shares, modes = _node_space(penalty, gram, reference)
+            shares, modes = _node_space(fixed, gram, reference)
             kept = shares > _NEGLIGIBLE
             shares = shares[kept]
             self._fields = modes[:, kept] / np.sqrt(shares)
@@ -210,15 +209,16 @@ def _smoothed_impulses(
     return symmetric, fields
 
 
-def _dense_penalty(penalty: Penalty, gram: Sparse) -> Array:
+def _dense_penalty(fixed: PenaltyBlocks, gram: Sparse) -> Array:
     """`P = R₁ᵀR₀⁻¹R₁`, anchored on the pieces that have no data."""
-    over_mass = factorise(penalty.mass.tocsc()).solve(penalty.operator.toarray())
-    return penalty.operator.T @ over_mass + anchoring(penalty, gram)
+    penalty = fixed.penalty
+    over_mass = factorise(penalty.mass, fixed.light).solve(penalty.operator.toarray())
+    return penalty.operator.T @ over_mass + fixed.anchoring(gram)
 
 
-def _node_space(penalty: Penalty, gram: Sparse, smoothing: float) -> tuple[Array, Array]:
+def _node_space(fixed: PenaltyBlocks, gram: Sparse, smoothing: float) -> tuple[Array, Array]:
     """The shares s and the fields v that solve `Av = s (A + λP) v`."""
-    system = smoothing * _dense_penalty(penalty, gram) + gram
+    system = smoothing * _dense_penalty(fixed, gram) + gram
     return scipy.linalg.eigh(
         gram.toarray(), system, overwrite_a=True, overwrite_b=True, check_finite=False
     )

@@ -215,7 +215,8 @@ class Study:
 def field_space(study: Study) -> Shared:
     """The study's `FieldSpace`. The mesh travels, and is assembled once where the tasks run."""
     estimate = study.settings.estimate
-    return Shared(anisotropy.starting_space, study.triangulation, study.pde, estimate)
+    n_obs = study.n_slices * study.n_sites
+    return Shared(anisotropy.starting_space, study.triangulation, study.pde, estimate, n_obs)
 
 
 def shape_names(study: Study) -> list[str]:

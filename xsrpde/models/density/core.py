@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from xsrpde.arrays import Array, Sparse
 from xsrpde.geometry.triangulation import Triangulation, triangle_rule
 from xsrpde.regression.space import FieldSpace
-from xsrpde.solvers.factor import factorise
+from xsrpde.solvers.factor import Analysis
 
 LOG_ZERO = -700.0  # stands for the log of no density at all
 
@@ -179,6 +179,7 @@ class Heat:
         # An obtuse triangle would conduct heat backwards, and the density could fall below 0.
         conductance = (-space.penalty.operator).maximum(0)
         self._stiffness = sp.diags_array(conductance.sum(axis=1)) - conductance
+        self._analysis = Analysis(space.penalty.mass)
 
     def trials(self, n_events: int) -> Array:
         mesh = self._space.mesh
@@ -190,10 +191,12 @@ class Heat:
     def path(
         self, counts: Array, smoothing: Array, tolerance: float
     ) -> Iterator[tuple[Array, bool]]:
-        mass = sp.diags_array(self._node_areas)
+        analysis = self._analysis
+        mass = analysis.values(sp.diags_array(self._node_areas))
+        stiffness = analysis.values(self._stiffness)
         for time in smoothing:
             time_step = time / _HEAT_STEPS
-            factor = factorise((mass + time_step * self._stiffness).tocsc())
+            factor = analysis.factorise(mass + time_step * stiffness)
             heat = counts / counts.sum() / self._node_areas
             for _ in range(_HEAT_STEPS):
                 heat = factor.solve(self._node_areas * heat)

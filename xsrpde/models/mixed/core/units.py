@@ -33,7 +33,7 @@ class Units:
         for members, problem in batch.problems(space, np.flatnonzero(~self.invalid)):
             # A unit is of use if its own slopes and levels leave it an observation to spare.
             if problem.n_obs > n_random + problem.null_dim:
-                engine = SparseEngine(space.penalty, problem.basis, space.blocks)
+                engine = SparseEngine(space.blocks, problem.basis)
                 self._groups.append((members, problem, engine))
 
     def __len__(self) -> int:

@@ -119,7 +119,6 @@ class SpaceTimeProblem:
         """For these weights, which may hold some observations out."""
         to_splines = self.to_splines
         return SpaceTimeSystem(
-            self.space.penalty,
             self.space.blocks,
             basis=self.placement.weighted_basis(self.rows, np.ones(len(self.rows))),
             modes=self.splines.at(self.times) @ to_splines,

@@ -20,10 +20,9 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from xsrpde.arrays import Array, Sparse, blocks
-from xsrpde.fem.penalty import Penalty
 from xsrpde.progress import tick
 from xsrpde.solvers.factor import factorise
-from xsrpde.solvers.saddle import Factor, SaddleSystem
+from xsrpde.solvers.saddle import Factor, PenaltyBlocks, SaddleSystem
 
 _Linear: TypeAlias = Callable[[Array], Array]
 
@@ -38,21 +37,20 @@ _TINY = 1e-300
 class SpaceTimeSystem:
     def __init__(
         self,
-        penalty: Penalty,
-        fixed: Sparse,
+        fixed: PenaltyBlocks,
         basis: Sparse,
         modes: Array,
         overlap: Array,
         curvature: Array,
         weights: Array,
     ) -> None:
-        self._penalty = penalty
+        self._penalty = fixed.penalty
         self._fixed = fixed  # the penalty's part of each block's sparse matrix
         self._basis = basis  # (site, node)
         self._modes = modes  # (time, mode)
         self._overlap = overlap  # M_t
         self._curvature = curvature  # P_t
-        self._mass = factorise(penalty.mass.tocsc())
+        self._mass = factorise(fixed.penalty.mass, fixed.light)
         #: (time, site), with 0 in the gaps.
         self.weights = weights
 
@@ -85,7 +83,7 @@ class SpaceTimeSystem:
         """Of a system in space alone, where the penalty in time acts as `ridge` times R₀."""
         from_data = self._basis.T @ sp.diags_array(site_weights) @ self._basis
         gram = from_data + ridge * self._penalty.mass
-        return SaddleSystem(self._penalty, gram, self._fixed).factor(smoothing)
+        return SaddleSystem(self._fixed, gram).factor(smoothing)
 
     def _mode_preconditioner(self, smoothing: float, time_smoothing: float) -> _Linear:
         """Solves each mode's own block of the system, as if the modes were not coupled."""
