@@ -1,12 +1,14 @@
+from unittest.mock import Mock
+
 import numpy as np
 import pytest
 import shapely
 import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.optimize import minimize_scalar
+from scipy.optimize import brentq, minimize_scalar
 
-from xsrpde.regression.search import walk
+from xsrpde.regression.search import Trial, walk
 
 from helpers import SQUARE, Dense, assert_close, assert_same_fit, square_mesh, stations
 
@@ -49,9 +51,32 @@ def test_a_list_is_chosen_from_by_gcv():
     )
 
 
+def test_the_slope_of_the_misfit_saves_trials():
+    """The eigenvalues rise with their rank, as they do on a surface."""
+    roughness = np.arange(1, 5001) ** 2.0
+    squares = (1 + 1e5 / roughness) * np.random.default_rng(0).chisquare(1, 5000)
+
+    def trial(at):
+        left = 1 - 1 / (1 + np.exp(at) * roughness)
+        log_det = -np.log(left).sum()
+        slope = 5000 * (1 - left**2 @ squares / (left @ squares))
+        return Trial(5000 * np.log(left @ squares) + log_det, log_det, slope)
+
+    def slope_of_score(at):
+        return trial(at).misfit_slope - (1 / (1 + np.exp(at) * roughness)).sum()
+
+    sloped = Mock(wraps=trial)
+    plain = Mock(wraps=lambda at: Trial(trial(at).score))
+    for criterion in (sloped, plain):
+        for start in np.linspace(-14, -8, 13):
+            found = walk(criterion, -25, 5, start, rough=-16.0)
+            assert found == pytest.approx(brentq(slope_of_score, -20, -5), abs=4e-6)
+    assert sloped.call_count < plain.call_count
+
+
 def test_the_walk_finds_a_deeper_valley_at_small_smoothing():
     def criterion(at):
-        return min(30 * (at - 1) ** 2, 30 * (at + 9.3) ** 2 - 500)
+        return Trial(min(30 * (at - 1) ** 2, 30 * (at + 9.3) ** 2 - 500))
 
     assert walk(criterion, -14, 8, start=0.0, rough=-10.0) == pytest.approx(-9.3, abs=1e-4)
 

@@ -6,9 +6,11 @@ each. It steps out from a guess until the score has clearly risen, and then clos
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import Polynomial, chebyshev
+from scipy.optimize import brentq
 
 from xsrpde.arrays import Array
 
@@ -36,6 +38,17 @@ _NARROW_AT_END = 0.3  # a width at which a minimum at the bracket's end is belie
 _NUDGE_AT_END = 0.25  # of the way to the neighbouring trial
 _NUDGE_INSIDE = 0.01
 _REAL = 1e-9  # a root with a smaller imaginary part is real
+_SLOPED_REACH = 4.5  # trials further off than this tell nothing of a valley's shape
+_FEWEST_SLOPED = 3
+_POWERS = np.array([-0.5, -0.25, -0.75])  # of λ in the log-determinant, the weightiest first
+
+
+class Trial(NamedTuple):
+    """A score. If it is a log-determinant plus a misfit, the misfit's slope may be known too."""
+
+    score: float
+    log_det: float = np.nan
+    misfit_slope: float = np.nan
 
 
 def scan_points(low: float, high: float, step: float = _SCAN_STEP) -> Array:
@@ -87,7 +100,7 @@ def sweep(criterion: Callable[[Array], Array], low: float, high: float) -> Array
 
 
 def walk(
-    criterion: Callable[[float], float], low: float, high: float, start: float, rough: float
+    criterion: Callable[[float], Trial], low: float, high: float, start: float, rough: float
 ) -> float:
     """The minimiser, in few trials. `rough` is a small log λ, where a second valley may lie."""
     trials = _Trials(criterion, low, high)
@@ -110,10 +123,11 @@ def walk(
 class _Trials:
     """The points that a walk has tried, with their scores."""
 
-    def __init__(self, criterion: Callable[[float], float], low: float, high: float) -> None:
+    def __init__(self, criterion: Callable[[float], Trial], low: float, high: float) -> None:
         self._criterion = criterion
         self._low = low
         self._high = high
+        self.found: dict[float, Trial] = {}
         self.scores: dict[float, float] = {}
 
     @property
@@ -134,7 +148,8 @@ class _Trials:
     def visit(self, point: float) -> None:
         point = float(np.clip(point, self._low, self._high))
         if point not in self.scores:
-            self.scores[point] = self._criterion(point)
+            self.found[point] = self._criterion(point)
+            self.scores[point] = self.found[point].score
 
     def spread_out(self) -> None:
         """Step outwards until, on each side, the score has clearly risen or the range has ended."""
@@ -179,7 +194,14 @@ def _refine(trials: _Trials, bracket: tuple[float, float]) -> tuple[float, float
         at_end = best in (left, right)
 
         near = points[np.argsort(np.abs(points - best))[:_NEAREST]]
-        proposal = _polynomial_minimum(near, trials.scores_at(near) - best_score, left, right)
+        sloped = _sloped_minima(trials, near[np.abs(near - best) < _SLOPED_REACH], left, right)
+        if len(sloped) == 2 and np.ptp(sloped) < _TOLERANCE:
+            # The best trial's factor may still be at hand.
+            return best_score, best if abs(sloped[0] - best) < _TOLERANCE else sloped[0]
+        if sloped:
+            proposal = sloped[0]
+        else:
+            proposal = _polynomial_minimum(near, trials.scores_at(near) - best_score, left, right)
         distances = np.sort(np.abs(near - proposal))
 
         if _is_accurate(distances) or width < _SAME_PLACE:
@@ -195,6 +217,51 @@ def _refine(trials: _Trials, bracket: tuple[float, float]) -> tuple[float, float
                 return best_score, best
         trials.visit(proposal)
     return best_score, best
+
+
+def _sloped_minima(trials: _Trials, near: Array, left: float, right: float) -> list[float]:
+    """The minimum by the trials `near`, and by all but the last. The two show each other's error.
+
+    There is none if the slopes are not known, or the bracket holds no level place.
+    """
+    minima = []
+    for points in (near, near[:-1]):
+        found = np.array([trials.found[point] for point in points])
+        if len(points) < _FEWEST_SLOPED or np.isnan(found).any():
+            break
+        slope = _interpolated_slope(points, *found.T)
+        if not slope(left) < 0 < slope(right):
+            break
+        minima.append(brentq(slope, left, right))
+    return minima
+
+
+def _interpolated_slope(
+    points: Array, scores: Array, log_dets: Array, misfit_slopes: Array
+) -> Callable[[float], float]:
+    """Of the score. The misfit's polynomial goes through its values and its slopes.
+
+    By Weyl's law the log-determinant has a term in `1/√λ` from the area, one in its root from the
+    shore, and one in log λ. Those follow it far better than a polynomial in log λ does.
+    """
+    offsets = points - points[0]
+    misfits = scores - log_dets
+    degrees = np.arange(1, 2 * len(points))
+    slope_terms = degrees * offsets[:, None] ** (degrees - 1)
+    terms = np.vstack([offsets[1:, None] ** degrees, slope_terms])
+    of_misfit = np.linalg.solve(terms, np.r_[misfits[1:] - misfits[0], misfit_slopes])
+
+    powers = _POWERS[: len(points) - 2]
+    terms = np.column_stack([offsets, np.expm1(np.outer(offsets, powers))])
+    of_log_det = np.linalg.solve(terms[1:], log_dets[1:] - log_dets[0])
+
+    def slope(point: float) -> float:
+        offset = point - points[0]
+        misfit = (degrees * offset ** (degrees - 1)) @ of_misfit
+        log_det = of_log_det[0] + (powers * np.exp(powers * offset)) @ of_log_det[1:]
+        return float(misfit + log_det)
+
+    return slope
 
 
 def _is_accurate(distances: Array) -> bool:

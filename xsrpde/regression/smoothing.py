@@ -6,12 +6,13 @@ observations, and edf the effective degrees of freedom that the fit uses up.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
 
 from xsrpde.arrays import Array
-from xsrpde.regression.search import sweep, walk
+from xsrpde.regression.search import Trial, sweep, walk
 from xsrpde.regression.space import FieldSpace
 from xsrpde.regression.status import Status
 from xsrpde.solvers.engine import Curve, Forms
@@ -56,21 +57,38 @@ def residual_variance(forms: Forms, n_obs: int) -> tuple[Array, Array]:
     return variance, gcv
 
 
+@dataclass(frozen=True)
+class Reml:
+    """REML as a `Criterion`."""
+
+    curve: Curve
+    free_observations: int
+
+    def __call__(self, log_smoothing: Array) -> Array:
+        forms = self.curve(np.exp(log_smoothing), False)
+        return reml_score(forms, self.free_observations)
+
+    def trial(self, log_smoothing: Array) -> Trial:
+        """For one slice and one λ. The misfit `zᵀΛz` has the slope `zᵀΛz - zᵀΛ²z` in log λ."""
+        forms = self.curve(np.exp(log_smoothing), False)
+        score = reml_score(forms, self.free_observations).item()
+        if forms.squared is None or forms.gram.item() <= _TINY:
+            return Trial(score)
+        slope = self.free_observations * (1 - forms.squared.item() / forms.gram.item())
+        return Trial(score, forms.log_det.item(), slope)
+
+
 def criterion_for(
     curve: Curve, smoothing: Smoothing, n_obs: int, free_observations: int
 ) -> Criterion:
     """The score as a function of log λ. GCV is put on the scale of a likelihood too."""
-
-    def reml(log_smoothing: Array) -> Array:
-        forms = curve(np.exp(log_smoothing), False)
-        return reml_score(forms, free_observations)
 
     def gcv(log_smoothing: Array) -> Array:
         forms = curve(np.exp(log_smoothing), True)
         _, score = residual_variance(forms, n_obs)
         return n_obs * np.log(np.maximum(score, _TINY))
 
-    return reml if smoothing == "reml" else gcv
+    return Reml(curve, free_observations) if smoothing == "reml" else gcv
 
 
 def choose(
@@ -99,11 +117,18 @@ def choose(
         start = space.log_smoothing_for(most_edf**START_POWER, 1.0)
         rough = space.log_smoothing_for(most_edf * ROUGH_SHARE, 1.0)
 
-        def score(at: float) -> float:
-            return float(criterion(at + log_weight)[0, 0])
+        def trial(at: float) -> Trial:
+            return trial_of(criterion, at + log_weight)
 
-        found = np.array([walk(score, low, high, start, rough)])
+        found = np.array([walk(trial, low, high, start, rough)])
     return np.exp(found + log_weight[:, 0]), bound_status(found, low, high)
+
+
+def trial_of(criterion: Criterion, log_smoothing: Array) -> Trial:
+    """For a walk. `log_smoothing` has one slice and one value."""
+    if isinstance(criterion, Reml):
+        return criterion.trial(log_smoothing)
+    return Trial(criterion(log_smoothing).item())
 
 
 def _best_listed(criterion: Criterion, values: Array) -> Array:

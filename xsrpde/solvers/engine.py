@@ -42,17 +42,21 @@ class Forms:
         slopes = self.coefficients(count)
         gram = self.gram[..., count:, count:] - self.gram[..., count:, :count] @ slopes
         log_det = self.log_det + np.linalg.slogdet(covariate_gram)[1]
-        if self.squared is None or self.trace is None:
+        if self.squared is None:
             return Forms(gram, log_det)
 
         one_sided = self.squared[..., count:] - self.squared[..., :count] @ slopes  # VᵀΛ²(Z - WB)
         squared = one_sided[..., count:, :] - transposed(slopes) @ one_sided[..., :count, :]
+        if self.trace is None:
+            return Forms(gram, log_det, squared)
+
         freedom = np.linalg.solve(covariate_gram, self.squared[..., :count, :count])
         trace = self.trace + np.trace(freedom, axis1=-2, axis2=-1)
         return Forms(gram, log_det, squared, trace)
 
 
-#: Takes λ of shape (slices or 1, candidates), and whether `squared` and `trace` are wanted.
+#: Takes λ of shape (slices or 1, candidates), and whether `squared` and `trace` are needed.
+#: An engine gives `squared` in any case if it comes free.
 Curve: TypeAlias = Callable[[Array, bool], Forms]
 
 

@@ -18,8 +18,14 @@ from xsrpde.models.mixed.core import units
 from xsrpde.models.mixed.core.units import Scaled
 from xsrpde.regression.least_squares import confounding
 from xsrpde.regression.problem import dependent_columns
-from xsrpde.regression.search import walk
-from xsrpde.regression.smoothing import Smoothing, bound_status, criterion_for, residual_variance
+from xsrpde.regression.search import Trial, walk
+from xsrpde.regression.smoothing import (
+    Smoothing,
+    bound_status,
+    criterion_for,
+    residual_variance,
+    trial_of,
+)
 from xsrpde.regression.status import Status
 from xsrpde.solvers.engine import Forms
 
@@ -109,13 +115,13 @@ class MixedProblem:
             scores = [criterion(np.log(value)) for value in smoothing]
             return smoothing[int(np.argmin(scores))], Status.OK
 
-        def score(log_smoothing: float) -> float:
-            return float(criterion(np.array(log_smoothing)))
+        def trial(log_smoothing: float) -> Trial:
+            return trial_of(criterion, np.array(log_smoothing))
 
         lows, highs, starts, roughs = self.survey["log_smoothing"][self.usable].T
         low = lows.min()
         high = highs.max()
-        found = walk(score, low, high, np.median(starts), np.median(roughs))
+        found = walk(trial, low, high, np.median(starts), np.median(roughs))
         status = bound_status(np.array(found), low, high)
         return float(np.exp(found)), int(status)
 

@@ -106,9 +106,9 @@ def _search_points(problem: Problem) -> list[float]:
 def forms(units: Units, at: Scaled, exact: bool) -> dict[str, Array]:
     """The fields of each unit's `Forms`, for its scaled `[V, W, z]`."""
     n_columns = len(at.scale)
-    found = {"gram": units.zeros(n_columns, n_columns), "log_det": units.zeros()}
+    found = {name: units.zeros(n_columns, n_columns) for name in ("gram", "squared")}
+    found["log_det"] = units.zeros()
     if exact:
-        found["squared"] = units.zeros(n_columns, n_columns)
         found["trace"] = units.zeros()
     one_trial = np.array([[at.smoothing]])
     for members, _, engine, columns in units.groups():
