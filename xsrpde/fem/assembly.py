@@ -1,4 +1,4 @@
-"""Mass and operator matrices of linear triangles, by scikit-fem.
+"""Mass and operator matrices of linear triangles, whose integrals have closed forms.
 
 Each node i has a basis function ψᵢ, which is 1 there, 0 at the other nodes, and linear inside each
 triangle. For the operator `Lf = -div(K∇f) + b·∇f + cf`, with diffusion K, advection b and
@@ -13,11 +13,11 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-import skfem
-from skfem.assembly.form.form import FormExtraParams
 
 from xsrpde.arrays import Array, Sparse
 from xsrpde.geometry.triangulation import Triangulation
+
+_MEAN_PRODUCTS = (1 + np.eye(3)) / 12  # of two corners' basis functions, over any triangle
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,71 +31,41 @@ class Coefficients:
     dirichlet: Array | None = None  # (node,), NaN where the value is free
 
 
-@skfem.BilinearForm
-def _mass(trial: skfem.DiscreteField, test: skfem.DiscreteField, _: FormExtraParams) -> Array:
-    return trial * test
-
-
-@skfem.BilinearForm
-def _operator(
-    trial: skfem.DiscreteField, test: skfem.DiscreteField, given: FormExtraParams
-) -> Array:
-    """R₁'s integrand, for ψⱼ (`trial`) and ψᵢ (`test`). It skips the terms that are not given."""
-    assert trial.grad is not None and test.grad is not None
-    trial_x, trial_y = trial.grad
-    test_x, test_y = test.grad
-    if "xx" in given:
-        total = given.xx * trial_x * test_x
-        total = total + given.xy * (trial_x * test_y + trial_y * test_x)
-        total = total + given.yy * trial_y * test_y
-    else:
-        total = trial_x * test_x + trial_y * test_y
-    if "east" in given:
-        total = total + (given.east * trial_x + given.north * trial_y) * test
-    if "reaction" in given:
-        total = total + given.reaction * trial * test
-    return total
-
-
 class Assembler:
     """Integrates each triangle alone, in its own east-north frame, on plane and globe alike."""
 
     def __init__(self, mesh: Triangulation) -> None:
         self._mesh = mesh
-        # scikit-fem gets triangles that share no corners, in arrays with the short axis first.
-        corners = mesh.shapes.reshape(-1, 2)
-        triangles = np.arange(len(corners)).reshape(-1, 3)
-        apart = skfem.MeshTri(corners.T.copy(), triangles.T.copy())
-        self._basis = skfem.Basis(apart, skfem.ElementTriP1(), intorder=2)
+        # ∇ψ is at right angles to the edge that faces ψ's corner, and is one over the height.
+        facing = mesh.shapes[:, [2, 0, 1]] - mesh.shapes[:, [1, 2, 0]]
+        turned = np.stack([-facing[..., 1], facing[..., 0]], axis=-1)
+        self._gradients = turned / (2 * mesh.signed_areas[:, None, None])
 
     def mass(self) -> Sparse:
         """R₀, not lumped."""
-        return self._assembled(_mass)
+        return self._assembled(_MEAN_PRODUCTS)
 
     def operator(self, coefficients: Coefficients) -> Sparse:
         """R₁, with a row for each test function."""
-        fields: dict[str, Array] = {}
-        if coefficients.diffusion is not None:
-            fields["xx"] = coefficients.diffusion[:, 0, 0]
-            fields["xy"] = coefficients.diffusion[:, 0, 1]
-            fields["yy"] = coefficients.diffusion[:, 1, 1]
+        gradients = self._gradients  # (triangle, corner, 2)
+        fluxes = gradients if coefficients.diffusion is None else gradients @ coefficients.diffusion
+        means = sum(fluxes[:, :, None, axis] * gradients[:, None, :, axis] for axis in range(2))
         if coefficients.advection is not None:
-            fields["east"] = coefficients.advection[:, 0]
-            fields["north"] = coefficients.advection[:, 1]
+            along_flow = np.einsum("tki,ti->tk", gradients, coefficients.advection)
+            means = means + along_flow[:, None, :] / 3  # the mean of a basis function is a third
         if coefficients.reaction is not None:
-            fields["reaction"] = coefficients.reaction
+            means = means + coefficients.reaction[:, None, None] * _MEAN_PRODUCTS
+        return self._assembled(means)
 
-        shape = self._basis.dx.shape  # (triangle, quadrature point)
-        at_points = {name: np.broadcast_to(value[:, None], shape) for name, value in fields.items()}
-        return self._assembled(_operator, **at_points)
-
-    def _assembled(self, form: skfem.BilinearForm, **fields: Array) -> Sparse:
-        """The triangles' 3 × 3 matrices, added up at the nodes that they share."""
-        entries = form.elemental(self._basis, **fields)
-        node_of_corner = self._mesh.triangles.ravel().astype(np.int32, copy=False)
-        rows, columns = node_of_corner[entries.indices]
-        n_nodes = len(self._mesh.nodes)
-        return sp.csr_array((entries.data, (rows, columns)), shape=(n_nodes, n_nodes))
+    def _assembled(self, means: Array) -> Sparse:
+        """From an integrand's mean on each triangle, for each pair of its corners."""
+        mesh = self._mesh
+        integrals = means * mesh.areas[:, None, None]
+        corners = mesh.triangles.astype(np.int32, copy=False)
+        rows = np.repeat(corners, 3, axis=1).ravel()
+        columns = np.tile(corners, 3).ravel()
+        n_nodes = len(mesh.nodes)
+        return sp.csr_array((integrals.ravel(), (rows, columns)), shape=(n_nodes, n_nodes))
 
 
 def load_vector(mesh: Triangulation, forcing: Array) -> Array:

@@ -196,17 +196,25 @@ def _split_shore(vertices: Array, edges: Array, layout: Layout) -> tuple[Array, 
 
 def _clear_of_shore(seeds: Array, vertices: Array, edges: Array, layout: Layout) -> Array:
     """The distinct seeds that are inside, and not so near the shore as to make thin triangles."""
-    seeds = np.unique(seeds[covers(layout.outline, seeds)], axis=0)
+    seeds = seeds[covers(layout.outline, seeds)]
+    # As complex numbers they sort in the same order as rows do, and several times sooner.
+    distinct = np.unique(seeds[:, 0] + 1j * seeds[:, 1])
+    seeds = np.column_stack([distinct.real, distinct.imag])
     middles = vertices[edges].mean(axis=1)
-    distance, _ = cKDTree(np.vstack([vertices, middles])).query(seeds)
-    return seeds[distance > _SHORE_CLEARANCE * layout.edge(seeds)]
+    clearance = _SHORE_CLEARANCE * layout.edge(seeds)
+    shore = cKDTree(np.vstack([vertices, middles]))
+    distance, _ = shore.query(seeds, distance_upper_bound=2 * np.max(clearance, initial=0))
+    return seeds[distance > clearance]
 
 
 def _without_flat_triangles(mesh: Triangulation) -> tuple[Array, Array]:
     """A point that splits a straight shore may miss it by rounding, and leave a flat triangle."""
     has_area = mesh.areas > _FLAT * (mesh.shapes**2).sum(axis=(1, 2))
-    used, renumbered = np.unique(mesh.triangles[has_area], return_inverse=True)
-    return mesh.nodes[used], renumbered.reshape(-1, 3)
+    triangles = mesh.triangles[has_area]
+    used = np.zeros(len(mesh.nodes), bool)
+    used[triangles] = True
+    new_number = np.cumsum(used) - 1
+    return mesh.nodes[used], new_number[triangles]
 
 
 def _nodes_on_exact_shore(mesh: Triangulation, exact: Geometry) -> Array:

@@ -13,7 +13,7 @@ from xsrpde.caching import cached_property
 from xsrpde.geometry import globe
 from xsrpde.geometry.locate import Located, basis_matrix, locate
 from xsrpde.geometry.polygons import covers, polygon_parts, polygonal
-from xsrpde.geometry.region import Region, faces
+from xsrpde.geometry.region import Region, faces, outline
 from xsrpde.geometry.surface import seam_opposite
 from xsrpde.geometry.triangulation import Triangulation, triangle_rule
 
@@ -37,11 +37,9 @@ class Overlay:
 
     @cached_property
     def _meshed(self) -> Geometry:
-        triangles = self._tree.geometries
-        # The quicker union needs edges that match exactly, which those cut at the seam may not.
-        if self._mesh.surface.curved:
-            return polygonal(shapely.union_all(triangles))
-        return polygonal(shapely.coverage_union_all(triangles))
+        if self._mesh.surface.curved:  # the triangles were drawn round a seam of our own
+            return polygonal(shapely.union_all(self._tree.geometries))
+        return outline(self._mesh).polygon
 
     @property
     def _seam(self) -> float:
@@ -72,9 +70,15 @@ class Overlay:
     def fine_nodes(self, clipped: Geometry, spacing: float) -> tuple[Array, Array]:
         """Points and their areas, on squares of side `spacing` cut along the polygon's edge."""
         cells: list[Geometry] = []
+        inner = [np.empty((0, 2))]
         for part in polygon_parts(clipped):
-            cells.extend(cut(part, _squares_near(part, spacing)))
-        return self._centroids_and_areas(polygon_parts(np.array(cells, object)))
+            centres, on_edge = _squares(part, spacing)
+            inner.append(centres)
+            cells.extend(cut(part, on_edge))
+        cut_xy, cut_areas = self._centroids_and_areas(polygon_parts(np.array(cells, object)))
+        whole_xy = np.vstack(inner)
+        whole_areas = self._true_areas(whole_xy, np.full(len(whole_xy), spacing**2))
+        return np.vstack([whole_xy, cut_xy]), np.concatenate([whole_areas, cut_areas])
 
     def basis_integral(self, xy: Array, areas: Array) -> Sparse:
         """The integral of each basis function, as one row."""
@@ -90,22 +94,25 @@ class Overlay:
 
     def _centroids_and_areas(self, pieces: Array) -> tuple[Array, Array]:
         xy = shapely.get_coordinates(shapely.centroid(pieces))
-        areas = shapely.area(pieces)
+        return xy, self._true_areas(xy, shapely.area(pieces))
+
+    def _true_areas(self, xy: Array, areas: Array) -> Array:
         if self._mesh.surface.curved:
-            areas = areas * self._mesh.surface.area_of_square_degree(xy[:, 1])
-        return xy, areas
+            return areas * self._mesh.surface.area_of_square_degree(xy[:, 1])
+        return areas
 
 
-def _squares_near(polygon: Geometry, side: float) -> Array:
-    """The squares of a grid that may overlap the polygon."""
+def _squares(polygon: Geometry, side: float) -> tuple[Array, Array]:
+    """The centres of a grid's squares that are well inside, and the squares on the edge."""
     west, south, east, north = polygon.bounds
     x, y = np.meshgrid(np.arange(west, east, side), np.arange(south, north, side))
+    corners = np.column_stack([x.ravel(), y.ravel()])
     # Testing a corner is much cheaper than making a square.
-    surroundings = polygon.buffer(_CELL_REACH * side, quad_segs=2)
-    near = covers(surroundings, np.column_stack([x.ravel(), y.ravel()]))
-    x = x.ravel()[near]
-    y = y.ravel()[near]
-    return shapely.box(x, y, x + side, y + side)
+    reach = _CELL_REACH * side
+    corners = corners[covers(polygon.buffer(reach, quad_segs=2), corners)]
+    inside = covers(polygon.buffer(-reach, quad_segs=4), corners)
+    on_edge = corners[~inside]
+    return corners[inside] + side / 2, shapely.box(*on_edge.T, *(on_edge + side).T)
 
 
 def cut(polygon: Geometry, cells: Array) -> Array:

@@ -100,7 +100,7 @@ class Surface:
 
     def flatten(self, corners: Array) -> Array:
         """Each triangle's true shape, in its own east-north frame about its centroid."""
-        centre = corners.mean(axis=1, keepdims=True)
+        centre = (corners[:, :1] + corners[:, 1:2] + corners[:, 2:]) / 3  # `mean` is slower
         offsets = corners - centre
         if not self.curved:
             return offsets

@@ -66,11 +66,12 @@ class Triangulation:
 
     @cached_property
     def centroids(self) -> Array:
-        return self.positions[self.triangles].mean(axis=1)
+        first, second, third = self.positions[self.triangles.T]
+        return (first + second + third) / 3
 
     @cached_property
     def centroid_tree(self) -> cKDTree:
-        return cKDTree(self.centroids)
+        return cKDTree(self.centroids, balanced_tree=False, compact_nodes=False)
 
     @cached_property
     def _edge_table(self) -> tuple[Array, Array]:
@@ -197,9 +198,11 @@ def _check_areas(mesh: Triangulation) -> None:
 
 
 def _check_overlaps(mesh: Triangulation) -> None:
-    n_distinct = len(np.unique(np.sort(mesh.triangles, axis=1), axis=0))
+    # Only a copy of a triangle can be its neighbour across two edges.
+    first, second, _ = mesh.neighbours.T
+    repeated = ((first == second) & (first >= 0)).any()
     most_on_an_edge = np.bincount(mesh.opposite_edges.ravel()).max()
-    if n_distinct < len(mesh.triangles) or most_on_an_edge > 2:
+    if repeated or most_on_an_edge > 2:
         raise ValueError(
             "Some triangles are repeated or overlap: an edge may join two at most. Remove them."
         )

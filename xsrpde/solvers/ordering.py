@@ -3,6 +3,8 @@
 Eliminating a node couples all its neighbours, so the order decides how sparse the factor stays.
 """
 
+import hashlib
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
@@ -12,13 +14,27 @@ from xsrpde.arrays import Array, Sparse
 _DISSECT_FROM = 3_000  # nodes; below this, minimum degree is as good
 
 
+# The latest dissection, by its graph's digest. A map with errors usually follows its fit.
+_LATEST: dict[bytes, Array] = {}
+
+
 def elimination_order(graph: Sparse) -> Array:
     if graph.shape[0] >= _DISSECT_FROM:
         try:
-            return _nested_dissection(graph)
+            return _remembered_dissection(graph)
         except ImportError:  # pymetis has no wheel for this platform
             pass
     return _minimum_degree(graph)
+
+
+def _remembered_dissection(graph: Sparse) -> Array:
+    digest = hashlib.sha256(graph.indptr.tobytes() + graph.indices.tobytes()).digest()
+    order = _LATEST.get(digest)
+    if order is None:
+        order = _nested_dissection(graph)
+        _LATEST.clear()
+        _LATEST[digest] = order
+    return order.copy()
 
 
 def _nested_dissection(graph: Sparse) -> Array:
