@@ -1,6 +1,6 @@
 """The stated size limits, checked before anything large is allocated."""
 
-MAX_NODES = 500_000
+MAX_NODES = 2_000_000
 MAX_OBSERVATIONS = 25_000_000  # locations in one slice
 MAX_GRID_CELLS = 200_000_000  # of a grid that `predict` makes
 MAX_EIGEN_SIZE = 8_000  # the smaller of observations and nodes, in the eigen sign-flip test

@@ -23,10 +23,12 @@ from xsrpde.labelled.design import Coding, Term
 from xsrpde.labelled.mesh import Mesh, region_of, triangulation_of
 from xsrpde.labelled.rasters import Raster
 from xsrpde.parallel.chunks import Chunks
+from xsrpde.parallel.memory import check_memory
 from xsrpde.parallel.slices import Plan, Variables
 from xsrpde.parallel.tasks import Shared
 from xsrpde.regression import anisotropy
 from xsrpde.regression.families import FAMILIES, Family
+from xsrpde.regression.space import FieldSpace
 from xsrpde.studies.settings import FieldSettings
 
 
@@ -216,7 +218,14 @@ def field_space(study: Study) -> Shared:
     """The study's `FieldSpace`. The mesh travels, and is assembled once where the tasks run."""
     estimate = study.settings.estimate
     n_obs = study.n_slices * study.n_sites
-    return Shared(anisotropy.starting_space, study.triangulation, study.pde, estimate, n_obs)
+    return Shared(_space, study.triangulation, study.pde, estimate, n_obs)
+
+
+def _space(
+    mesh: Triangulation, pde: Coefficients, estimate: Collection[str], n_obs: int
+) -> FieldSpace:
+    check_memory(len(mesh.nodes))
+    return anisotropy.starting_space(mesh, pde, estimate, n_obs)
 
 
 def shape_names(study: Study) -> list[str]:

@@ -20,6 +20,7 @@ from xsrpde.labelled.names import NODE
 from xsrpde.messages import check_choice, check_count, listing
 from xsrpde.models.density.core import ESTIMATORS, Estimator, best_trial, fold_losses
 from xsrpde.parallel.compute import map_tasks
+from xsrpde.parallel.memory import check_memory
 from xsrpde.parallel.replicates import seed_from
 from xsrpde.parallel.tasks import Shared
 from xsrpde.regression.folds import assign_folds, heaped_share, heaps
@@ -82,6 +83,7 @@ def density(
     automatic = isinstance(asked, str)
     seed = seed_from(0 if rng is None else rng)
     events = read_events(data, by, where, _NODES)
+    check_memory(len(events.placed.mesh.nodes))
     space = FieldSpace(triangulation_of(events.placed.mesh))
     estimator = ESTIMATORS[method](space)
 
