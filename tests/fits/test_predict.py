@@ -44,7 +44,7 @@ def test_predictions_and_standard_errors_equal_the_dense_formula(fit, dense):
 
 
 def test_standard_errors_where_the_factor_has_exact_zeros():
-    """Right triangles give the stiffness matrix zeros, and SuperLU drops them."""
+    """Right triangles give the stiffness matrix zeros, which must stay in the factor's pattern."""
     from xsrpde import Mesh
 
     index = np.arange(64).reshape(8, 8)

@@ -9,10 +9,13 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 import scipy.sparse as sp
+import shapely
+import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.spatial import Delaunay
 
+import xsrpde
 from xsrpde.fem.assembly import Coefficients
 from xsrpde.geometry.surface import Surface
 from xsrpde.geometry.triangulation import check_triangulation
@@ -21,7 +24,7 @@ from xsrpde.solvers.factor import Analysis, SingularError, factorise
 from xsrpde.solvers.multifrontal import schedule
 from xsrpde.threads import allowing_threads
 
-from helpers import assert_close, square_mesh
+from helpers import assert_close, assert_same_fit, square_mesh, stations
 
 
 def random_mesh(rng, n_pieces):
@@ -155,6 +158,23 @@ def test_a_pivot_that_fails_is_an_error(light, corner):
     matrix = sp.csr_array([[1.0, 1.0], [1.0, corner]])
     with pytest.raises(SingularError, match="singular to working precision"):
         factorise(matrix, light)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("smoothing", [1e-9, 1e-18])
+def test_a_smoothing_too_small_to_work_with_interpolates(smoothing):
+    ds = stations(60)
+    ds = ds.assign_coords(x=1e5 * ds.x, y=1e5 * ds.y)
+    mesh = xsrpde.Mesh.from_boundary(shapely.box(0, 0, 1e5, 1e5), 3000)
+    days = xr.concat([ds.z, ds.z.where(ds.station > 2)] * 20, "day")
+    for data in (ds.z, days):
+        limit = data.srpde.fit(domain=mesh, smoothing=1.0)
+        assert_same_fit(data.srpde.fit(domain=mesh, smoothing=smoothing), limit, 1e-3, ["field"])
+
+
+def test_a_map_at_a_huge_smoothing_keeps_one_degree_for_its_level():
+    fit = stations().srpde.fit("z", "a", domain=square_mesh(), smoothing=1e18)
+    assert fit.edf.item() == pytest.approx(2)
 
 
 def test_an_entry_outside_the_pattern_is_refused():

@@ -34,7 +34,7 @@ from xsrpde.studies.covariates import POINT_BLOCK, offset_at, site_inputs, targe
 from xsrpde.studies.plausibility import Survey
 from xsrpde.studies.study import Study
 
-_INVERSION_COST = 5  # in factorisations
+_INVERSION_COST = 3  # in factorisations
 
 
 @dataclass(frozen=True)

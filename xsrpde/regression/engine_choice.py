@@ -15,7 +15,7 @@ from xsrpde.regression.placement import Placement
 from xsrpde.regression.problem import FEWEST_SITES, Batch, Problem
 from xsrpde.regression.smoothing import Smoothing, searches
 from xsrpde.regression.space import FieldSpace
-from xsrpde.solvers.costs import prefers_gaps, prefers_spectral
+from xsrpde.solvers.costs import prefers_gaps, prefers_spectral_alone
 from xsrpde.solvers.engine import Engine
 from xsrpde.solvers.gaps import GappedEngine
 from xsrpde.solvers.sparse import SparseEngine
@@ -36,11 +36,11 @@ def spectral_engine(
     space: FieldSpace, basis: Sparse, weights: Array, smoothing: Smoothing, *, fields: bool = True
 ) -> SpectralEngine:
     """Decomposed near the middle of the λ that may be tried, as those far from it lose digits."""
+    low, high = space.log_bounds(len(weights), weights.sum())
     if isinstance(smoothing, str):
-        low, high = space.log_bounds(len(weights), weights.sum())
         log_reference = 0.55 * low + 0.45 * high
     else:
-        log_reference = np.log(smoothing).mean()
+        log_reference = np.clip(np.log(smoothing).mean(), low, high)
     return SpectralEngine(space.blocks, basis, float(np.exp(log_reference)), fields=fields)
 
 
@@ -118,6 +118,7 @@ def engine_for(
         return borrowed.engine
     space = problem.space
     # Costed as for one slice, so that the choice does not depend on how a stack is chunked.
-    if searches(smoothing) and prefers_spectral(problem.n_obs, space.penalty.size, 1, True):
+    pays = prefers_spectral_alone(problem.n_obs, space.penalty.size, space.blocks.light)
+    if searches(smoothing) and pays:
         return spectral_engine(space, problem.basis, problem.weights, smoothing)
     return SparseEngine(space.blocks, problem.basis)

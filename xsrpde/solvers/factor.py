@@ -21,12 +21,14 @@ if TYPE_CHECKING:
     from xsrpde.solvers.multifrontal.factor import Tree
 
 _LOST = 1e-13  # a pivot this far below its diagonal entry has fewer than three digits left
+_SINGULAR = (
+    "The system is singular to working precision: the smoothing is too small for the data, "
+    "or the weights differ too much. Use a larger smoothing, or leave it out."
+)
 
 
-class SingularError(ArithmeticError):
-    def __init__(
-        self, message: str = "The system is singular to working precision. Use a larger smoothing."
-    ) -> None:
+class SingularError(ArithmeticError, ValueError):
+    def __init__(self, message: str = _SINGULAR) -> None:
         super().__init__(message)
 
 

@@ -49,12 +49,16 @@ class GappedEngine:
     def field(self, values: Array, smoothing: Array) -> Array:
         """Each gap is first filled with the value that the smoother itself predicts there.
 
-        With S the smoother and E the indicators, the fills g solve `g = EᵀS(v + Eg)`.
+        With E the indicators, the fills g leave no residual in the gaps: `EᵀΛ(v + Eg) = 0`.
         """
         rotated = self._whole.coordinates(values)
-        shares = 1 - self._whole.eigenvalues(smoothing)
-        smoothed_indicators = self._indicators * shares[:, None, :]
-        system = np.eye(self._n_gaps) - smoothed_indicators @ transposed(self._indicators)
-        fills = np.linalg.solve(system, smoothed_indicators @ rotated[..., None])
+        eigenvalues = self._whole.eigenvalues(smoothing)
+        outside = np.zeros((self._n_gaps, self._n_gaps))
+        if not self._whole.complete:  # Λ is the identity, less what the modes keep
+            eigenvalues = eigenvalues - 1
+            outside = np.eye(self._n_gaps)
+        rough_indicators = self._indicators * eigenvalues[:, None, :]
+        system = outside + rough_indicators @ transposed(self._indicators)
+        fills = -np.linalg.solve(system, rough_indicators @ rotated[..., None])
         filled = rotated + (transposed(fills) @ self._indicators)[:, 0]
         return self._whole.field_of(filled, smoothing)

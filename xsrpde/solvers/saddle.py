@@ -45,12 +45,12 @@ class PenaltyBlocks:
         self.values[:, _AUXILIARY, _FIELD] = self.analysis.values(penalty.operator)
         self.values[:, _FIELD, _AUXILIARY] = self.analysis.values(penalty.operator.T)
 
+        #: About the size of P's diagonal.
+        squared_norms = penalty.operator.multiply(penalty.operator).sum(axis=0)
+        self.stiffness = squared_norms / penalty.mass.diagonal()
         #: A node of each floating piece, and the strength with which an anchor there would hold.
         self.anchors = penalty.anchors
-        # About the size of P's own diagonal, so that an anchor does not spoil the conditioning.
-        columns = penalty.operator[:, self.anchors]
-        squared_norms = columns.multiply(columns).sum(axis=0)
-        self.strengths = squared_norms / penalty.mass.diagonal()[self.anchors]
+        self.strengths = self.stiffness[self.anchors]  # so as not to spoil the conditioning
 
     def lightened(self) -> "PenaltyBlocks":
         light = copy.copy(self)

@@ -6,7 +6,10 @@ import numpy as np
 
 from xsrpde.arrays import Array, Sparse
 from xsrpde.solvers.engine import Curve, Forms
+from xsrpde.solvers.factor import SingularError
 from xsrpde.solvers.saddle import Factor, PenaltyBlocks, SaddleSystem
+
+_FAINT = 1e-10  # of the lightest observation's weight: a penalty that no observation feels
 
 
 class _SliceForms(NamedTuple):
@@ -25,15 +28,26 @@ class SparseEngine:
         """`basis` is Ψ."""
         self._basis = basis
         self._system = SaddleSystem(fixed, basis.T @ basis)
-        self._latest: Factor | None = None
+        self._latest: tuple[float, Factor] | None = None
         self._traces: dict[float, float] = {}
 
     def factor(self, smoothing: float) -> Factor:
         """The latest factor if it will serve, and otherwise a new one."""
-        if self._latest is None or self._latest.smoothing != smoothing:
+        if self._latest is None or self._latest[0] != smoothing:
             self._latest = None  # never hold two factors at once
-            self._latest = self._system.factor(smoothing)
-        return self._latest
+            self._latest = (smoothing, self._new_factor(smoothing))
+        return self._latest[1]
+
+    def _new_factor(self, smoothing: float) -> Factor:
+        """A λ too small to work with asks for interpolation, which a larger one gives as well."""
+        try:
+            return self._system.factor(smoothing)
+        except SingularError:
+            lightest = self._basis.multiply(self._basis).sum(axis=1).min()
+            interpolating = _FAINT * lightest / np.median(self._system.fixed.stiffness)
+            if smoothing >= interpolating:
+                raise
+        return self._system.factor(interpolating)
 
     def _trace(self, factor: Factor) -> float:
         if not self._system.fixed.light:
@@ -63,9 +77,7 @@ class SparseEngine:
                 log_det[at] = found.log_det
                 squared[at] = found.squared
                 trace[at] = found.trace
-            if not exact:
-                return Forms(gram, log_det)
-            return Forms(gram, log_det, squared, trace)
+            return Forms(gram, log_det, squared, trace if exact else None)
 
         return forms
 

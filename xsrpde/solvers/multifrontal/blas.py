@@ -26,7 +26,7 @@ def _address(context: Any, builder: Any, kind: Any, value: Any) -> Any:
     """Fortran takes every argument by its address."""
     if isinstance(kind, types.BaseTuple):
         array, index = cgutils.unpack_tuple(builder, value)
-        data = context.make_array(kind[0])(context, builder, array).data
+        data = context.make_array(next(iter(kind)))(context, builder, array).data
         return builder.bitcast(builder.gep(data, [index]), _POINTER)
     if isinstance(kind, types.Integer) and kind != types.uint8:
         value = context.cast(builder, value, kind, types.intc)

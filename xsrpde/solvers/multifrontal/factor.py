@@ -10,10 +10,11 @@ from xsrpde.solvers.multifrontal.elimination import eliminate
 from xsrpde.solvers.multifrontal.fronts import analysed
 from xsrpde.solvers.multifrontal.inversion import invert
 from xsrpde.solvers.multifrontal.schedule import Schedule
-from xsrpde.solvers.multifrontal.substitution import substitute
+from xsrpde.solvers.multifrontal.substitution import substitute, substitute_few
 from xsrpde.threads import spare_threads
 
 _SOLVE_BLOCK = 32  # right-hand sides at a time; more fall out of the cache
+_FEW_SIDES = 4  # up to this many, plain loops are quicker than BLAS
 
 
 class Tree:
@@ -56,6 +57,11 @@ class Multifrontal:
     def solve(self, right: Array) -> Array:
         tree = self._tree
         columns = right.reshape(len(right), -1)
+        if columns.shape[1] <= _FEW_SIDES:
+            sides = np.ascontiguousarray(columns.T.take(tree.original, axis=1), float)
+            substitute_few(tree.fronts, self._panels, sides, np.empty(len(right)))
+            return sides.T.take(tree.renumbered, axis=0).reshape(right.shape)
+
         solution = np.empty(columns.shape)
 
         def solve_block(block: slice) -> None:

@@ -1,5 +1,7 @@
 """Solving with the factor: up the tree with L, and back down with `S Lᵀ`."""
 
+import numpy as np
+
 from xsrpde.arrays import Array
 from xsrpde.caching import compiled
 from xsrpde.solvers.multifrontal import blas
@@ -57,3 +59,52 @@ def substitute(fronts: Fronts, panels: Array, sides: Array, scratch: Array) -> N
         blas.trsm(
             RIGHT, LOWER, PLAIN, NOT_UNIT, n_sides, width, 1.0, top, height, on_pivots, n_sides
         )
+
+
+@compiled(fastmath={"reassoc", "contract"})
+def substitute_few(fronts: Fronts, panels: Array, sides: Array, scratch: Array) -> None:
+    """The same for a few `sides`, of shape (right-hand side, unknown).
+
+    BLAS would spend most of its time on packing the panels. `scratch` has a value for each unknown
+    of the largest front.
+    """
+    for front in range(len(fronts.parent)):
+        for side in range(len(sides)):
+            _forwards(fronts, front, panels, sides[side], scratch)
+    for front in range(len(fronts.parent) - 1, -1, -1):
+        for side in range(len(sides)):
+            _backwards(fronts, front, panels, sides[side], scratch)
+
+
+# An unsigned index spares numba its test for a negative one, so the inner loops are vectorised.
+@compiled(inline="always")
+def _forwards(fronts: Fronts, front: int, panels: Array, side: Array, local: Array) -> None:
+    width, n_border = sizes(fronts, front)
+    height = width + n_border
+    first = fronts.pivot_start[front]
+    for index in range(height):
+        local[index] = side[first + index] if index < width else 0.0
+    for column in range(width):
+        start = fronts.panel_start[front] + column * height
+        value = local[column] / panels[start + column]
+        side[first + column] = -value if column < fronts.n_negative[front] else value
+        for row in range(column + 1, height):
+            local[np.uint64(row)] -= value * panels[np.uint64(start + row)]
+    for index in range(n_border):
+        side[fronts.border[fronts.border_start[front] + index]] += local[width + index]
+
+
+@compiled(inline="always")
+def _backwards(fronts: Fronts, front: int, panels: Array, side: Array, local: Array) -> None:
+    width, n_border = sizes(fronts, front)
+    height = width + n_border
+    first = fronts.pivot_start[front]
+    for index in range(n_border):
+        local[width + index] = side[fronts.border[fronts.border_start[front] + index]]
+    for column in range(width - 1, -1, -1):
+        start = fronts.panel_start[front] + column * height
+        known = 0.0
+        for row in range(column + 1, height):
+            known += local[np.uint64(row)] * panels[np.uint64(start + row)]
+        local[column] = (side[first + column] - known) / panels[start + column]
+        side[first + column] = local[column]
