@@ -68,8 +68,12 @@ def local_cluster(n_workers, **options):
     )
 
 
+def square_resolution(n_nodes):
+    return np.sqrt(2 / np.sqrt(3) / n_nodes)
+
+
 def square_mesh(n_nodes):
-    return xsrpde.Mesh.from_boundary(SQUARE, np.sqrt(2 / np.sqrt(3) / n_nodes))
+    return xsrpde.Mesh.from_boundary(SQUARE, square_resolution(n_nodes))
 
 
 def truth(x, y):
@@ -85,6 +89,12 @@ def stations(n, seed=0, noise=0.3, effect=1.0, **dims):
         {"z": ((*dims, "station"), z), "w": ("station", w)},
         {"x": ("station", x), "y": ("station", y)},
     )
+
+
+def warm_up():
+    """Compile, or load, the loops that a large fit uses."""
+    fit = stations(4000, effect=0).srpde.fit("z", domain=square_mesh(4000))
+    fit.srpde.predict(resolution=0.1, se=True)
 
 
 def run(sections):

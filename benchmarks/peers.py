@@ -22,7 +22,18 @@ from scipy.spatial.distance import cdist
 
 import xsrpde
 
-from common import SQUARE, alone, matern, run, stations, table, timed, truth
+from common import (
+    SQUARE,
+    alone,
+    matern,
+    run,
+    square_resolution,
+    stations,
+    table,
+    timed,
+    truth,
+    warm_up,
+)
 
 CHUNK = 10_000  # PyKrige's vectorized backend holds stations x points at once
 
@@ -54,6 +65,21 @@ def verde(train, points, boundary, se):
     return spline.fit((train.x.values, train.y.values), train.z.values).predict(tuple(points.T))
 
 
+def gpboost(train, points, boundary, se):
+    """Vecchia's approximation, with GPBoost's own defaults for it."""
+    import gpboost as gpb
+
+    model = gpb.GPModel(
+        gp_coords=np.column_stack([train.x, train.y]),
+        cov_function="matern",
+        cov_fct_shape=1.5,
+        gp_approx="vecchia",
+    )
+    model.fit(y=train.z.values, X=np.ones((train.z.size, 1)))
+    level = np.ones((len(points), 1))
+    return model.predict(gp_coords_pred=points, X_pred=level, predict_var=se)["mu"]
+
+
 def r_has(package):
     if not shutil.which("Rscript"):
         return False
@@ -61,14 +87,14 @@ def r_has(package):
     return subprocess.run(check, capture_output=True).returncode == 0
 
 
-def in_r(train, points, boundary, se, method):
+def in_r(train, points, boundary, se, method, resolution=None):
     """The predictions, with the seconds and the peak memory that R itself reports."""
     ring = shapely.get_coordinates(boundary.simplify(boundary.length / 1000).exterior)
     n_knots = min(100, train.z.size / 2)  # mgcv needs fewer coefficients than data
     spacing = np.sqrt(boundary.area / n_knots)
     knots = xsrpde.Mesh.from_boundary(boundary, spacing).nodes
     interior = shapely.contains_xy(boundary.buffer(-spacing / 3), *knots.T)
-    mesh = xsrpde.Mesh.from_boundary(boundary)
+    mesh = xsrpde.Mesh.from_boundary(boundary, resolution)
     tables = {
         "train": train[["z"]].to_dataframe()[["x", "y", "z"]],
         "points": pd.DataFrame(points, columns=["x", "y"]),
@@ -86,13 +112,15 @@ def in_r(train, points, boundary, se, method):
     return values[2:], values[0], values[1]
 
 
-def measured(method, arguments, options):
+def measured(method, arguments, options, warm):
+    if warm:
+        warm_up()
     warnings.simplefilter("ignore")  # the peers' notices of deprecation would bury the table
     seconds, result = timed(lambda: method(*arguments, **options))
     return result if method is in_r else (result, seconds, None)
 
 
-def compare(train, points, expected, boundary, entries, se=False):
+def compare(train, points, expected, boundary, entries, se=False, warm=False):
     rows = []
     base = None
     for name, method, options in entries:
@@ -100,7 +128,7 @@ def compare(train, points, expected, boundary, entries, se=False):
             rows.append([name, "not installed", "", "", "", ""])
             continue
         arguments = (train, points, boundary, se)
-        (predicted, seconds, own_peak), peak = alone(measured, method, arguments, options)
+        (predicted, seconds, own_peak), peak = alone(measured, method, arguments, options, warm)
         base = base or seconds
         missing = np.isnan(predicted)
         error = np.sqrt(np.mean((predicted - expected)[~missing] ** 2))
@@ -149,8 +177,7 @@ def large():
     axis = (np.arange(500) + 0.5) / 500
     points = np.column_stack([grid.ravel() for grid in np.meshgrid(axis, axis)])
     train = stations(5000, effect=0)
-    # numba compiles once for each install.
-    ours(train.isel(station=slice(100)), points[:5], SQUARE, True)
+    warm_up()  # numba compiles once for each install
     # PyKrige's time does not depend on the model, so find its best on a sample
     # and map with that alone.
     sample = points[::97]
@@ -166,6 +193,22 @@ def large():
         ("mgcv thin plate", in_r, {"method": "thin-plate"}),
     ]
     compare(train, points, truth(*points.T), SQUARE, entries, se=True)
+
+
+def at_scale(n_obs, peer):
+    """As many nodes as observations, after the first call. Our time includes the meshing."""
+    points = np.random.default_rng(1).uniform(size=(10_000, 2))
+    entries = [("xsrpde", ours, {"resolution": square_resolution(n_obs)}), peer]
+    compare(stations(n_obs, effect=0), points, truth(*points.T), SQUARE, entries, warm=True)
+
+
+def fdapde():
+    options = {"method": "fdaPDE", "resolution": square_resolution(10_000)}
+    at_scale(10_000, ("fdaPDE, stochastic GCV", in_r, options))
+
+
+def vecchia():
+    at_scale(100_000, ("GPBoost, Vecchia", gpboost, {}))
 
 
 def smoothness():
@@ -196,4 +239,4 @@ def smoothness():
 
 
 if __name__ == "__main__":
-    run([horseshoe, swiss, large, smoothness])
+    run([horseshoe, swiss, large, fdapde, vecchia, smoothness])

@@ -2,22 +2,28 @@
 
 import subprocess
 import sys
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
 import xarray as xr
 from scipy.sparse.linalg import splu
+from threadpoolctl import threadpool_limits
 
 from xsrpde.fem.assembly import Assembler, Coefficients
 from xsrpde.geometry.locate import basis_matrix, locate
 
-from common import alone, run, square_mesh, stations, table, timed
+from common import alone, run, square_mesh, stations, table, timed, warm_up
 
 
 def fit_seconds(n_nodes, n_obs, repeats):
-    mesh = square_mesh(n_nodes)
+    """Each repeat has a new mesh, so that none reuses the order or the tables of the last."""
     ds = stations(n_obs)
-    seconds, fit = timed(lambda: ds.srpde.fit("z", "w", domain=mesh), repeats)
+    seconds = np.inf
+    for _ in range(repeats):
+        warm_up()
+        own_seconds, fit = timed(partial(ds.srpde.fit, "z", "w", domain=square_mesh(n_nodes)))
+        seconds = min(seconds, own_seconds)
     return seconds, fit.smoothing.item()
 
 
@@ -35,16 +41,31 @@ def splu_seconds(n_nodes, smoothing, repeats):
 
 def nodes():
     rows = []
-    times = []
-    for size, repeats in ((10_000, 3), (100_000, 1)):
+    for size, repeats in ((10_000, 3), (100_000, 2)):
         (seconds, smoothing), peak = alone(fit_seconds, size, size, repeats)
         yardstick = alone(splu_seconds, size, smoothing, repeats)[0]
-        times.append(seconds)
-        growth = f"{seconds / times[0]:.0f}"
-        timings = [f"{seconds:.2f}", f"{yardstick:.2f}", f"{seconds / yardstick:.1f}"]
-        rows.append([f"{size:,}", *timings, growth, f"{peak:.2f}"])
-    header = ["nodes = observations", "REML fit, s", "one splu, s", "ratio", "growth", "peak GB"]
-    table(header, rows)
+        timings = [f"{seconds:.2f}", f"{yardstick:.2f}", f"{seconds / yardstick:.2f}"]
+        rows.append([f"{size:,}", *timings, f"{peak:.2f}"])
+    table(["nodes = observations", "REML fit, s", "one splu, s", "ratio", "peak GB"], rows)
+
+
+def million():
+    (base, _), _ = alone(fit_seconds, 100_000, 100_000, 2)
+    (seconds, _), peak = alone(fit_seconds, 1_000_000, 1_000_000, 1)
+    table(
+        ["100,000 nodes, s", "1,000,000 nodes, s", "ratio", "peak GB"],
+        [[f"{base:.2f}", f"{seconds:.1f}", f"{seconds / base:.1f}", f"{peak:.2f}"]],
+    )
+
+
+def threads():
+    with threadpool_limits(1):
+        one, _ = fit_seconds(100_000, 100_000, 2)
+    every, _ = fit_seconds(100_000, 100_000, 2)
+    table(
+        ["100,000 nodes on one core, s", "on every core, s", "speed-up"],
+        [[f"{one:.2f}", f"{every:.2f}", f"{one / every:.2f}"]],
+    )
 
 
 def observations():
@@ -58,14 +79,15 @@ def observations():
 
 
 def standard_errors():
-    mesh = square_mesh(10_000)
-    ds = stations(10_000)
-    seconds, fit = timed(lambda: ds.srpde.fit("z", "w", domain=mesh), 2)
+    warm_up()
+    mesh = square_mesh(100_000)
+    ds = stations(100_000)
+    seconds, fit = timed(lambda: ds.srpde.fit("z", "w", domain=mesh))
     axis = np.linspace(0, 1, 500)
     target = xr.DataArray(np.zeros((500, 500)), {"y": axis, "x": axis}, name="w")
-    mapping = timed(lambda: fit.srpde.predict(target, se=True), 2)[0]
+    mapping = timed(lambda: fit.srpde.predict(target, se=True))[0]
     table(
-        ["fit, s", "500 x 500 map with standard errors, s", "ratio"],
+        ["fit on 100,000 nodes, s", "500 x 500 map with standard errors, s", "ratio"],
         [[f"{seconds:.2f}", f"{mapping:.2f}", f"{mapping / seconds:.2f}"]],
     )
 
@@ -109,4 +131,5 @@ def importing():
 
 
 if __name__ == "__main__":
-    run([nodes, observations, standard_errors, eigen_test, block_test, importing])
+    large = [nodes, million, threads, observations, standard_errors]
+    run([*large, eigen_test, block_test, importing])
