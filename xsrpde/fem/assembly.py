@@ -49,7 +49,8 @@ class Assembler:
         """R₁, with a row for each test function."""
         gradients = self._gradients  # (triangle, corner, 2)
         fluxes = gradients if coefficients.diffusion is None else gradients @ coefficients.diffusion
-        means = sum(fluxes[:, :, None, axis] * gradients[:, None, :, axis] for axis in range(2))
+        means = fluxes[:, :, None, 0] * gradients[:, None, :, 0]
+        means += fluxes[:, :, None, 1] * gradients[:, None, :, 1]
         if coefficients.advection is not None:
             along_flow = np.einsum("tki,ti->tk", gradients, coefficients.advection)
             means = means + along_flow[:, None, :] / 3  # the mean of a basis function is a third

@@ -14,8 +14,10 @@ from scipy.spatial import cKDTree
 
 from xsrpde.arrays import Array, Sparse, blocks
 from xsrpde.geometry.triangulation import Triangulation, cross
+from xsrpde.threads import spare_threads
 
 _BLOCK = 65_536  # points at a time
+_WORTH_THREADS = 10_000  # points
 _SLACK = 1e-10  # of a barycentric weight, so that points on an edge count as inside
 _WALK_STEPS = 4
 _SEARCH_RADIUS = 1.1  # of the distance from a centroid to its furthest corner
@@ -105,7 +107,8 @@ def _walk(mesh: Triangulation, points: Array) -> Located:
     """Start at the nearest centroid and step towards the point. This finds nearly all of them."""
     triangle, barycentric = _nowhere(len(points))
     rows = np.arange(len(points))
-    _, guess = mesh.centroid_tree.query(points)
+    n_threads = spare_threads() if len(points) >= _WORTH_THREADS else 1
+    _, guess = mesh.centroid_tree.query(points, workers=n_threads)
     for _ in range(_WALK_STEPS):
         weights = _weights(mesh, guess, points[rows])
         inside = _is_inside(weights)

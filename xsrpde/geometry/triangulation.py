@@ -1,6 +1,8 @@
 """An immutable triangle mesh and what follows from its connectivity."""
 
+import hashlib
 from dataclasses import dataclass
+from weakref import WeakValueDictionary
 
 import numpy as np
 import scipy.sparse as sp
@@ -71,7 +73,7 @@ class Triangulation:
 
     @cached_property
     def centroid_tree(self) -> cKDTree:
-        return cKDTree(self.centroids, balanced_tree=False, compact_nodes=False)
+        return cKDTree(self.centroids)
 
     @cached_property
     def _edge_table(self) -> tuple[Array, Array]:
@@ -139,6 +141,15 @@ class Triangulation:
         centre = np.average(self.centroids, axis=0, weights=self.areas)
         distances = np.linalg.norm(self.positions - centre, axis=1)
         return 2 * float(distances.max())
+
+
+_IN_USE: WeakValueDictionary[tuple[bytes, Surface], Triangulation] = WeakValueDictionary()
+
+
+def interned(mesh: Triangulation) -> Triangulation:
+    """An equal mesh that is still in use, with the tables that it has built; or else this one."""
+    digest = hashlib.sha256(mesh.nodes.tobytes() + mesh.triangles.tobytes()).digest()
+    return _IN_USE.setdefault((digest, mesh.surface), mesh)
 
 
 def check_triangulation(nodes: Array, triangles: Array, surface: Surface) -> Triangulation:

@@ -16,7 +16,7 @@ from xsrpde.caching import cached_property
 from xsrpde.canvas import Canvas
 from xsrpde.geometry.meshing import default_resolution, triangulate
 from xsrpde.geometry.region import Region, faces, outline
-from xsrpde.geometry.triangulation import Triangulation, check_triangulation
+from xsrpde.geometry.triangulation import Triangulation, check_triangulation, interned
 from xsrpde.labelled.boundary import read_boundary
 from xsrpde.labelled.coordinates import find_sites
 from xsrpde.labelled.crs import (
@@ -239,7 +239,7 @@ def check_mesh_options(resolution: float | None, buffer: float) -> None:
 def assemble_mesh(core: Triangulation, crs: pyproj.CRS | None, region: Region) -> Mesh:
     """A Mesh from parts that are already checked."""
     mesh = Mesh.__new__(Mesh)
-    mesh._core = core
+    mesh._core = interned(core)
     mesh._crs = crs
     mesh._region = region
     return mesh

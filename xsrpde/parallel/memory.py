@@ -5,7 +5,7 @@ import sys
 from contextlib import suppress
 
 # Measured at a million nodes. The factor fills in, so a smaller mesh needs a little less.
-_BYTES_PER_NODE = 5_000
+_BYTES_PER_NODE = 5_200
 _MEASURED_NODES = 1_000_000
 _FILL_EXPONENT = 1.03
 _ALWAYS_FITS = 2e8  # bytes; the interpreter and its libraries already take this much

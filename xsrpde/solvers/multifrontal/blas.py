@@ -4,7 +4,7 @@ Each routine is linked by name, because numba cannot cache code that holds an ad
 Fortran's, and a matrix is given as `(array, index of its first entry)`.
 """
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from llvmlite import binding, ir
@@ -25,8 +25,9 @@ _POINTER = ir.IntType(8).as_pointer()
 def _address(context: Any, builder: Any, kind: Any, value: Any) -> Any:
     """Fortran takes every argument by its address."""
     if isinstance(kind, types.BaseTuple):
+        array_kind, _ = cast(Any, kind)
         array, index = cgutils.unpack_tuple(builder, value)
-        data = context.make_array(next(iter(kind)))(context, builder, array).data
+        data = context.make_array(array_kind)(context, builder, array).data
         return builder.bitcast(builder.gep(data, [index]), _POINTER)
     if isinstance(kind, types.Integer) and kind != types.uint8:
         value = context.cast(builder, value, kind, types.intc)
