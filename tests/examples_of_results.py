@@ -34,6 +34,7 @@ MAKERS = {
     "test": lambda ds: ds.srpde.test("z", TERMS, n_resamples=99, rng=0, **OPTIONS),
     "select": lambda ds: ds.srpde.select("z", TERMS, method="wald", **OPTIONS),
     "variogram": lambda ds: MAKERS["plain"](ds).srpde.variogram(n_resamples=39, rng=0),
+    "cross_validate": lambda ds: MAKERS["plain"](ds).srpde.cross_validate(2, rng=0),
 }
 
 

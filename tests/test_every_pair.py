@@ -23,14 +23,17 @@ VERBS = {
     "se": lambda result: result.srpde.predict(se=True),
     "test": lambda result: result.srpde.test(n_resamples=99, rng=0),
     "aggregate": lambda result: result.srpde.aggregate(SQUARE),
+    "levels": lambda result: result.srpde.predict(quantiles=0.9, thresholds=2, noise=True),
+    "totals": lambda result: result.srpde.aggregate(SQUARE, quantiles=0.9, n_draws=9, rng=0),
+    "simulate": lambda result: result.srpde.simulate(n_draws=3, rng=0),
+    "cross_validate": lambda result: result.srpde.cross_validate(2, rng=0),
     "leave_one_out": lambda result: result.srpde.leave_one_out(),
     "variogram": lambda result: result.srpde.variogram(n_resamples=39, rng=0),
 }
 APPLIES = {
-    **dict.fromkeys(("plain", "operator", "mixed"), set(VERBS)),
-    "poisson": set(VERBS) - {"leave_one_out"},
-    "space-time": set(VERBS) - {"leave_one_out", "se"},
-    "functional": set(VERBS) - {"leave_one_out", "aggregate"},
+    **dict.fromkeys(("plain", "operator", "mixed", "poisson"), set(VERBS)),
+    "space-time": {"predict", "test", "aggregate", "variogram"},
+    "functional": {"predict", "se", "test", "variogram"},
     "density": {"predict", "aggregate"},
 }
 FIGURES = {
@@ -45,6 +48,7 @@ FIGURES = {
     "test": ["null", "intervals"],
     "select": ["steps"],
     "variogram": ["variogram"],
+    "cross_validate": ["validation"],
 }
 fresh = cache(make)
 

@@ -20,19 +20,24 @@ from xsrpde.aliases import (
     Times,
 )
 from xsrpde.arrays import Array
+from xsrpde.fits.draws import Sampling
 from xsrpde.fits.hypotheses import Request
+from xsrpde.fits.levels import Levels
 from xsrpde.fits.maps import PredictOptions
 from xsrpde.fits.regions import AggregateOptions
+from xsrpde.fits.simulation import SimulateOptions
 from xsrpde.labelled.events import Where
 from xsrpde.labelled.mesh import Mesh
 from xsrpde.models.density.fitting import density
 from xsrpde.options import PDE, BlockSignFlip, Functional, Mixed, RandomShift, SpaceTime
 from xsrpde.parallel.chunks import storable
+from xsrpde.parallel.replicates import seed_from
 from xsrpde.plotting.figures import plot
 from xsrpde.plotting.summary import Summary, summarise
 from xsrpde.studies.arguments import FitOptions
 from xsrpde.verbs import dispatch
 from xsrpde.verbs.compare import compare
+from xsrpde.verbs.cross_validate import cross_validate
 from xsrpde.verbs.select import select
 from xsrpde.verbs.test import test
 from xsrpde.verbs.variogram import variogram
@@ -400,6 +405,10 @@ class SRPDEAccessor:
         se: bool = False,
         rasters: Rasters | None = None,
         time: Times | None = None,
+        quantiles: float | Sequence[float] | None = None,
+        thresholds: float | Sequence[float] | None = None,
+        noise: bool = False,
+        rng: Seed | None = None,
         progress: bool | None = None,
     ) -> xr.Dataset:
         """Evaluate a fit on a raster, at stations or at points.
@@ -412,24 +421,34 @@ class SRPDEAccessor:
         resolution : float, optional
             Make a new grid with cells of this width.
         se : bool
-            Add the standard error of the prediction. It leaves out the noise of a new observation.
+            Add the standard error of the prediction.
         rasters : mapping, optional
             A covariate comes from the target's variable of that name, else from here, else from the
             fit. A number or a category's label here holds the covariate constant, and comes first.
         time : optional
             For a space-time or a functional fit: one time or several, inside the fitted range. The
             default is the target's own times if it has any, and otherwise the fit's.
+        quantiles : float or sequence of float, optional
+            Probabilities, such as `[0.025, 0.975]` for a 95 % interval.
+        thresholds : float or sequence of float, optional
+            Add the probability of being above each of these values.
+        noise : bool
+            Whether `se`, the quantiles and the probabilities are of a new observation, of weight 1
+            and one trial, from the fit's family. By default they are of the true surface.
+        rng : int or numpy.random.Generator, optional
+            For a model whose distributions need draws. Those of ordinary and mixed fits need none.
         progress : bool, optional
             As for `fit`.
 
         Returns
         -------
         xarray.Dataset
-            `prediction`, `field` (without the covariates) and `se`, on the target's coordinates,
-            and NaN outside the boundary. It is lazy if the fit or the target is. `prediction` and
-            `se` are on the response's scale, for one trial. They have the offset if the target has
-            the variable that `offset` named. If not, a Gaussian fit adds its own where that is
-            known and warns elsewhere, and other families take it as 0.
+            `prediction`, `field` (without the covariates), `se`, `quantiles` along `quantile` and
+            `exceedance` along `threshold`, on the target's coordinates, and NaN outside the
+            boundary. It is lazy if the fit or the target is. All but `field` are on the response's
+            scale, for one trial. They have the offset if the target has the variable that `offset`
+            named. If not, a Gaussian fit adds its own where that is known and warns elsewhere, and
+            other families take it as 0.
 
         Examples
         --------
@@ -439,8 +458,64 @@ class SRPDEAccessor:
         >>> maps.prediction.dims
         ('y', 'x')
         """
-        options = PredictOptions(target, resolution, bool(se), rasters, time, progress)
+        seed_from(rng)  # to refuse one that is not valid
+        options = PredictOptions(
+            target=target,
+            resolution=resolution,
+            se=bool(se),
+            rasters=rasters,
+            time=time,
+            progress=progress,
+            levels=Levels.read(quantiles, thresholds),
+            noise=bool(noise),
+        )
         return storable(dispatch.predict(self._obj, options))
+
+    def simulate(
+        self,
+        target: Places | None = None,
+        *,
+        resolution: float | None = None,
+        n_draws: int = 100,
+        noise: bool = False,
+        rasters: Rasters | None = None,
+        rng: Seed | None = None,
+        progress: bool | None = None,
+    ) -> xr.Dataset:
+        """Draw whole maps given the data, for a question that involves many places at once.
+
+        The draws have the uncertainty of the field and of the coefficients, at the fit's smoothing.
+        They are exact for the Gaussian family, and Laplace's approximation for the others.
+
+        Parameters
+        ----------
+        target, resolution, rasters, progress
+            As for `predict`.
+        n_draws : int
+        noise : bool
+            Draw a new observation at each place, and not the true surface.
+        rng : int or numpy.random.Generator, optional
+            One seed gives the same draws on every scheduler and with any chunks, and the same
+            surfaces on every target.
+
+        Returns
+        -------
+        xarray.Dataset
+            `prediction`, along `draw`. It is lazy if the fit or the target is.
+
+        Examples
+        --------
+        >>> import xsrpde
+        >>> ds, shore = xsrpde.datasets.horseshoe(effect=0, rng=0)
+        >>> draws = ds.srpde.fit("z", domain=shore).srpde.simulate(resolution=0.1, rng=0)
+        >>> draws.prediction.max(["x", "y"]).shape
+        (100,)
+        """
+        where = PredictOptions(
+            target, resolution, rasters=rasters, progress=progress, noise=bool(noise)
+        )
+        options = SimulateOptions(where, Sampling.read(n_draws, rng))
+        return storable(dispatch.simulate(self._obj, options))
 
     def aggregate(
         self,
@@ -448,6 +523,10 @@ class SRPDEAccessor:
         *,
         how: str | None = None,
         rasters: Rasters | None = None,
+        quantiles: float | Sequence[float] | None = None,
+        thresholds: float | Sequence[float] | None = None,
+        n_draws: int = 1000,
+        rng: Seed | None = None,
         progress: bool | None = None,
     ) -> xr.Dataset:
         """The mean or the integral of the map over each polygon, with its standard error.
@@ -461,11 +540,16 @@ class SRPDEAccessor:
             is the mean; for a density it is the sum, which is the expected number of events.
         rasters, progress
             As for `predict`.
+        quantiles, thresholds : float or sequence of float, optional
+            As for `predict`, of each region's true mean or sum.
+        n_draws, rng
+            As for `simulate`. They serve where a total is not linear in the field, as for a family.
 
         Returns
         -------
         xarray.Dataset
-            `prediction`, `se` and `area` along `region`.
+            `prediction`, `se` and `area` along `region`; `exceedance`; and `quantiles`, with
+            `expected`, which is the mean over the field's uncertainty.
 
         Examples
         --------
@@ -475,11 +559,16 @@ class SRPDEAccessor:
         >>> round(north_arm.area.item(), 2)
         2.4
         """
-        options = AggregateOptions(regions, how, rasters, progress)
+        levels = Levels.read(quantiles, thresholds)
+        sampling = Sampling.read(n_draws, rng, least=2)
+        options = AggregateOptions(regions, how, rasters, progress, levels, sampling)
         return storable(dispatch.aggregate(self._obj, options))
 
     def leave_one_out(self, *, progress: bool | None = None) -> xr.Dataset:
-        """Predict each observation from the others, exactly, at the fit's λ and with no refit.
+        """Predict each observation from the others, at the fit's λ and with no refit.
+
+        It is exact for the Gaussian family. For the others it is a one-step approximation: one
+        reweighted step from the fit, towards the fit without the observation.
 
         Returns
         -------
@@ -494,6 +583,50 @@ class SRPDEAccessor:
         0.5
         """
         return storable(dispatch.leave_one_out(self._obj, progress))
+
+    def cross_validate(
+        self,
+        folds: int | PerObservation | Sequence[Hashable] | Array = 5,
+        *,
+        block_size: float | None = None,
+        rng: Seed | None = None,
+        progress: bool | None = None,
+    ) -> xr.Dataset:
+        """Score a fit on observations that it has not seen, by fitting again without each fold.
+
+        Each fold keeps the mesh, and chooses its smoothing and any estimated operator as the fit
+        did. The scores are of a new observation's distribution, with its own weight and trials.
+
+        Parameters
+        ----------
+        folds : int, str, DataArray or array
+            How many random folds, which keep the rows at one site together. Or a label for each
+            site or observation, or the name of a coordinate that has them. An observation whose
+            label is missing is never held out.
+        block_size : float, optional
+            Deal out square blocks of this side, and not single sites. That scores the map far from
+            the data. It is in the CRS's unit, and in metres for longitude and latitude.
+        rng : int or numpy.random.Generator, optional
+            Seeds the folds. Give two fits the same, to compare them.
+        progress : bool, optional
+            As for `fit`.
+
+        Returns
+        -------
+        xarray.Dataset
+            `prediction`, `residual` and `fold`, shaped like the response. For each slice, `rmse`,
+            `mae`, `crps`, the `coverage` of 95 % intervals, and `calibration`: the share of the
+            observations below each predicted `quantile`.
+
+        Examples
+        --------
+        >>> import xsrpde
+        >>> ds, shore = xsrpde.datasets.horseshoe(rng=0)
+        >>> scores = ds.srpde.fit("z", ["w"], domain=shore).srpde.cross_validate(rng=0)
+        >>> round(scores.rmse.item(), 1)
+        0.5
+        """
+        return storable(cross_validate(self._obj, folds, block_size, rng, progress))
 
     def variogram(
         self,
@@ -571,6 +704,7 @@ class SRPDEAccessor:
             - A density: "intensity", "density" or "criterion".
             - A comparison: "difference" or "null".
             - A test: "null", "intervals" or "pointwise".
+            - A cross-validation: "validation".
         ax : matplotlib or cartopy axes, optional
             One for each panel. Slices, units, terms and pairs get a panel each, up to 36.
         **style

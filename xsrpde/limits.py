@@ -6,6 +6,7 @@ MAX_GRID_CELLS = 200_000_000  # of a grid that `predict` makes
 MAX_EIGEN_SIZE = 8_000  # the smaller of observations and nodes, in the eigen sign-flip test
 MAX_LEVELS = 500  # of one categorical covariate
 MAX_RESAMPLES = 10_000_000
+MAX_DRAWS = 1_000_000
 MAX_SPACE_TIME_UNKNOWNS = 2_000_000  # nodes times splines
 MAX_KNOTS = 2_000
 MAX_TABLE_BYTES = 500_000_000

@@ -69,6 +69,16 @@ class Assembler:
         return sp.csr_array((integrals.ravel(), (rows, columns)), shape=(n_nodes, n_nodes))
 
 
+def mass_root(mesh: Triangulation) -> Sparse:
+    """B with `BBᵀ = R₀`. It has a column for each node, and then one for each triangle."""
+    on_diagonal = sp.diags_array(np.sqrt(mesh.node_areas / 4))
+    values = np.repeat(np.sqrt(mesh.areas / 12), 3)
+    starts = np.arange(0, len(values) + 1, 3)
+    shape = (len(mesh.nodes), len(mesh.triangles))
+    on_corners = sp.csc_array((values, mesh.triangles.ravel(), starts), shape)
+    return sp.hstack([on_diagonal, on_corners], format="csr")
+
+
 def load_vector(mesh: Triangulation, forcing: Array) -> Array:
     """∫ u ψ for each basis function ψ, with u constant on each triangle."""
     thirds = np.repeat(forcing * mesh.areas / 3, 3)

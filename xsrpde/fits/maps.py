@@ -5,20 +5,22 @@ w is the covariates there, and `mean` undoes the family's link.
 """
 
 import math
-from collections.abc import Hashable
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, TypeAlias
 
 import numpy as np
 import pyproj
 import xarray as xr
 
 from xsrpde.aliases import Places, Rasters, Times
-from xsrpde.arrays import Array, transposed
+from xsrpde.arrays import Array
+from xsrpde.fits.levels import Levels
+from xsrpde.fits.points import on_mesh
 from xsrpde.fits.reopened import Fit, Refitted
 from xsrpde.fits.results import quantity_attrs
-from xsrpde.geometry.locate import Located, interpolate, locate
-from xsrpde.geometry.triangulation import Triangulation
+from xsrpde.geometry.locate import locate
 from xsrpde.labelled.crs import transform
 from xsrpde.labelled.design import COVARIATE
 from xsrpde.labelled.lattices import with_transform
@@ -28,13 +30,15 @@ from xsrpde.labelled.targets import Target, own_target, read_target
 from xsrpde.limits import MAX_MAP_VALUES
 from xsrpde.parallel.slices import Output, Plan, Sizes, Variables, map_slices
 from xsrpde.regression.families import Family
+from xsrpde.regression.outcomes import Belief, outcome_of
 from xsrpde.regression.space import FieldSpace
-from xsrpde.solvers.selected import quadratic_form
 from xsrpde.studies.covariates import POINT_BLOCK, offset_at, site_inputs, target_covariates
 from xsrpde.studies.plausibility import Survey
 from xsrpde.studies.study import Study
 
 _INVERSION_COST = 3  # in factorisations
+_SEARCHED_BLOCK = 30_000  # points in one task, if each quantile of a family must be searched for
+_SEARCH_SECONDS = 1.5e-5
 
 
 @dataclass(frozen=True)
@@ -47,6 +51,34 @@ class PredictOptions:
     rasters: Rasters | None = None
     time: Times | None = None
     progress: bool | None = None
+    levels: Levels = Levels()
+    noise: bool = False
+
+    @property
+    def uncertain(self) -> bool:
+        """Whether more than the estimates is needed."""
+        return self.se or bool(self.levels)
+
+    def refuse_distributions(self, model: str) -> None:
+        if self.levels or self.noise:
+            raise ValueError(
+                f"quantiles=, thresholds= and noise= do not apply to {model}. Leave them out."
+            )
+
+
+@dataclass(frozen=True)
+class MapJob:
+    """What the tasks that evaluate a map are given."""
+
+    target: Target
+    inputs: Variables
+    #: The fit's, and any that the target adds, such as scenarios of a covariate.
+    slices: dict[Hashable, int]
+    lazy: bool
+
+
+#: Maps, and the coordinates of any dimensions that they add.
+Evaluated: TypeAlias = tuple[Variables, dict[Hashable, xr.Variable]]
 
 
 def resolve_target(fit: Fit, options: PredictOptions) -> Target:
@@ -80,6 +112,18 @@ def _locate(x: Array, y: Array, mesh: Mesh, crs: pyproj.CRS | None) -> dict[str,
 
 
 def predict(fit: Fit, target: Target, options: PredictOptions) -> xr.Dataset:
+    evaluate = partial(_evaluated, fit, options)
+    return mapped(fit, target, options, evaluate, max(len(options.levels), 1))
+
+
+def mapped(
+    fit: Fit,
+    target: Target,
+    options: PredictOptions,
+    evaluate: Callable[[MapJob], Evaluated],
+    n_layers: int,
+) -> xr.Dataset:
+    """The maps that `evaluate` makes, which have so many layers for each slice."""
     study = fit.study
     points = target.sites.sizes
     rasters = (options.rasters or {}).values()
@@ -90,7 +134,7 @@ def predict(fit: Fit, target: Target, options: PredictOptions) -> xr.Dataset:
     if not lazy:  # before the design spells out every scenario at every point
         own_sizes = [values.sizes for values in covariates.values.values()]
         sizes = {dim: size for own in own_sizes for dim, size in own.items() if dim not in points}
-        check_map_size({**study.slices, **sizes}, points)
+        check_map_size({**study.slices, **sizes}, points, n_layers)
     inputs = place_target(target, study.mesh)
     chunks = None
     if lazy and any(set(item.dims) & set(study.slices) for item in covariates.values.values()):
@@ -112,11 +156,12 @@ def predict(fit: Fit, target: Target, options: PredictOptions) -> xr.Dataset:
 
     slices = {**study.slices, **added}
     if not lazy:
-        check_map_size(slices, points)
-    results = _evaluated(fit, inputs, slices, target, options)
+        check_map_size(slices, points, n_layers)
+    results, layers = evaluate(MapJob(target, inputs, slices, lazy))
     if study.generalized and "offset" in study.extras and offset is None:
-        results["prediction"].attrs["long_name"] += ", at an offset of 0"
-    maps = on_target(results, target, study.slice_coords(), indexes)
+        for name in results.keys() - {"field", "se"}:
+            results[name].attrs["long_name"] += ", at an offset of 0"
+    maps = on_target(results, target, study.slice_coords(), {**indexes, **layers})
     if lazy:
         return maps
     survey = Survey.of(study, covariates.values, covariates.sampled, inputs["triangle"] >= 0)
@@ -134,9 +179,9 @@ def _check_dims(study: Study, target: Target) -> None:
             )
 
 
-def check_map_size(slices: Sizes, points: Sizes) -> None:
+def check_map_size(slices: Sizes, points: Sizes, n_layers: int = 1) -> None:
     """For maps that are to be held in memory."""
-    count = math.prod(slices.values()) * math.prod(points.values())
+    count = n_layers * math.prod(slices.values()) * math.prod(points.values())
     if count > MAX_MAP_VALUES:
         raise ValueError(
             f"The maps would have {count:,} values, and the limit in memory is "
@@ -160,26 +205,32 @@ def on_target(
     return with_transform(maps)
 
 
-def _evaluated(
-    fit: Fit,
-    inputs: Variables,
-    slices: dict[Hashable, int],
-    target: Target,
-    options: PredictOptions,
-) -> Variables:
+def _evaluated(fit: Fit, options: PredictOptions, job: MapJob) -> Evaluated:
     study = fit.study
-    names = ["prediction", "field"]
-    values_held = study.n_nodes
+    levels = options.levels
+    points = job.target.sites.sizes
+    roles = {"prediction": "prediction", "field": "field"}
     if options.se:
-        names.append("se")
-        inputs = {**inputs, **_uncertainty(fit, options.progress)}
-        values_held *= 5  # the field, and the inverse on each node and on about three edges
-    outputs = dict.fromkeys(names, Output(per_point=True))
-    plan = Plan(slices, target.sites.sizes, values=values_held, block=POINT_BLOCK)
-    results = map_slices(_evaluate, inputs, outputs, plan, mesh=study.mesh, family=study.family)
-    for name in names:
-        results[name].attrs = quantity_attrs(study, name)
-    return results
+        roles["se"] = "new_se" if options.noise else "se"
+    inputs = {**job.inputs, **fit.noise}
+    values_held = study.n_nodes + len(levels) * min(math.prod(points.values()), POINT_BLOCK)
+    if options.uncertain:
+        inputs.update(_uncertainty(fit, options.progress))
+        values_held += 4 * study.n_nodes  # the inverse on each node and on about three edges
+
+    outputs = {**dict.fromkeys(roles, Output(per_point=True)), **levels.outputs(per_point=True)}
+    plan = Plan(job.slices, points, values=values_held, block=POINT_BLOCK)
+    if study.generalized and options.noise and levels:
+        n_searches = len(levels) * min(math.prod(points.values()), _SEARCHED_BLOCK)
+        plan = replace(plan, seconds=_SEARCH_SECONDS * n_searches, block=_SEARCHED_BLOCK)
+    # A task is sent these alone, and not the target or the rasters.
+    asked = PredictOptions(se=options.se, levels=levels, noise=options.noise)
+    shared = {"mesh": study.mesh, "family": study.family, "options": asked}
+    results = map_slices(_evaluate, inputs, outputs, plan, **shared)
+    for name, role in roles.items():
+        results[name].attrs = quantity_attrs(study, role)
+    quantity = quantity_attrs(study, "new" if options.noise else "prediction")
+    return results, levels.labelled(results, quantity, points)
 
 
 def _uncertainty(fit: Fit, progress: bool | None) -> Variables:
@@ -217,39 +268,24 @@ def _evaluate(
     coef: Array,
     mesh: Mesh,
     family: Family,
+    options: PredictOptions,
     offset: Array | None = None,
-    **uncertainty: Array,
+    inverse: Array | None = None,
+    absorbed: Array | None = None,
+    covariance: Array | None = None,
+    **noise: Array,
 ) -> dict[str, Array]:
-    triangulation = triangulation_of(mesh)
-    inside = np.flatnonzero(triangle[0] >= 0)
-    located = Located(triangle[0, inside], barycentric[0, inside])
-    design = design[:, inside]
-    found = {"field": interpolate(triangulation, located, field)}
-    linear = found["field"] + (design @ coef[..., None])[..., 0]
-    if offset is not None:
-        linear = linear + offset[:, inside]
-    found["prediction"] = family.mean(linear)
-    if uncertainty:
-        variance = _variance(triangulation, located, design, **uncertainty)
-        # The delta method carries the error from the link's scale to the response's.
-        se = family.slope(found["prediction"]) * np.sqrt(np.maximum(variance, 0.0))
-        found["se"] = family.tempered(found["prediction"], se)
-    maps = {}
-    for name, values in found.items():
-        maps[name] = np.full((len(values), triangle.shape[1]), np.nan)
-        maps[name][:, inside] = values
-    return maps
+    points = on_mesh(mesh, triangle, barycentric)
+    from_field, linear = points.predictor(field, design, coef, offset)
+    spread = np.zeros(1)
+    if inverse is not None and absorbed is not None and covariance is not None:
+        spread = np.sqrt(np.maximum(points.variance(design, inverse, absorbed, covariance), 0.0))
+        spread = np.where(np.isnan(linear), np.nan, spread)
+    belief = Belief(linear, spread)
+    outcome = outcome_of(family, **noise)
 
-
-def _variance(
-    mesh: Triangulation,
-    located: Located,
-    design: Array,
-    inverse: Array,
-    absorbed: Array,
-    covariance: Array,
-) -> Array:
-    """`σ² ψᵀ(A + λP)⁻¹ψ + (w - Hψ)ᵀ cov(β) (w - Hψ)` at each point."""
-    unabsorbed = design - transposed(interpolate(mesh, located, absorbed))
-    from_coefficients = (unabsorbed @ covariance * unabsorbed).sum(axis=2)
-    return quadratic_form(mesh, located, inverse) + from_coefficients
+    found = {"field": from_field, "prediction": outcome.prediction(belief)}
+    if options.se:
+        found["se"] = outcome.se(belief, options.noise)
+    found.update(options.levels.of_belief(outcome, belief, options.noise))
+    return {name: points.spread_out(values) for name, values in found.items()}

@@ -4,23 +4,39 @@ The defaults serve any model whose fit can be seen as a stack of ordinary ones, 
 on a mesh and its coefficients. Such a model says how in `each_field`, and inherits the verbs.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, ClassVar
 
 import xarray as xr
 
 from xsrpde.aliases import Labelled, Terms
-from xsrpde.fits import maps, regions, residuals
+from xsrpde.fits import maps, regions, residuals, simulation
 from xsrpde.fits.hypotheses import Method
 from xsrpde.fits.maps import PredictOptions
 from xsrpde.fits.regions import AggregateOptions
 from xsrpde.fits.reopened import Fit
 from xsrpde.fits.residuals import Residuals
 from xsrpde.fits.restoring import guarded, with_coefficients_in_order
+from xsrpde.fits.simulation import SimulateOptions
 from xsrpde.fits.storage import check_operator, read_study
+from xsrpde.parallel.slices import Variables
 from xsrpde.studies.arguments import FitOptions
 
 Work = Callable[[Fit], xr.Dataset]
+
+#: The verbs of a model that has a field, with errors.
+FIELD_VERBS = frozenset(
+    [
+        "predict",
+        "aggregate",
+        "simulate",
+        "test",
+        "leave_one_out",
+        "cross_validate",
+        "variogram",
+        "mesh",
+    ]
+)
 
 
 class Model:
@@ -72,7 +88,7 @@ class Model:
         return work(fit)
 
     def predict(self, result: xr.Dataset, options: PredictOptions) -> xr.Dataset:
-        fit = self.read(result, "predict", uncertain=options.se)
+        fit = self.read(result, "predict", uncertain=options.uncertain)
         target = maps.resolve_target(fit, options)
         if options.time is not None:
             raise ValueError(
@@ -80,6 +96,19 @@ class Model:
                 "Here, select a slice: fit.sel(time=...)."
             )
         return self.each_field(fit, lambda one: maps.predict(one, target, options))
+
+    def simulate(self, result: xr.Dataset, options: SimulateOptions) -> xr.Dataset:
+        fit = self.read(result, "simulate")
+        target = maps.resolve_target(fit, options.where)
+        return self.each_field(fit, lambda one: simulation.simulate(one, target, options))
+
+    def independent(self, study: Any) -> list[Hashable]:
+        """The dimensions along which each slice has a model of its own."""
+        return list(study.slices)
+
+    def unseen(self, study: Any, like: Fit, progress: bool | None) -> Variables:
+        """Fit the study as `like` was fitted, in silence, and give its `held_out.unseen`."""
+        raise NotImplementedError
 
     def aggregate(self, result: xr.Dataset, options: AggregateOptions) -> xr.Dataset:
         fit = self.read(result, "aggregate")

@@ -5,7 +5,7 @@ and the maps of other families, are averaged over a fine set of points.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,8 @@ import xarray as xr
 
 from xsrpde.aliases import Polygons, Rasters
 from xsrpde.arrays import Array, Geometry, Sparse, row
+from xsrpde.fits.draws import DRAW, Sampling, drawn_estimates
+from xsrpde.fits.levels import Levels
 from xsrpde.fits.reopened import Fit, Refitted
 from xsrpde.fits.results import quantity_attrs
 from xsrpde.geometry.locate import basis_matrix, locate
@@ -23,19 +25,21 @@ from xsrpde.labelled.coordinates import Sites
 from xsrpde.labelled.crs import area_unit, check_adoption, extent
 from xsrpde.labelled.design import COVARIATE
 from xsrpde.labelled.mesh import Mesh, region_of, triangulation_of
-from xsrpde.labelled.names import SUFFIX, labels
+from xsrpde.labelled.names import labels, working_name
 from xsrpde.labelled.targets import Target
 from xsrpde.messages import check_choice, listing, warn
 from xsrpde.parallel.slices import Output, Plan, Variables, map_slices
-from xsrpde.regression.families import NEVER, Family
+from xsrpde.regression.families import GAUSSIAN, NEVER, Family
+from xsrpde.regression.outcomes import Belief, Outcome, outcome_of
 from xsrpde.regression.space import FieldSpace
 from xsrpde.studies.covariates import offset_at, target_covariates
 from xsrpde.studies.plausibility import Survey
 
-# Reserved names until `named`, so that a dimension of the user's may be called "region" too.
-REGION = "mesh_face_region"
-AREA = "mesh_face_area"
-_POINT = "mesh_face_point"
+REGION = working_name("region")
+AREA = working_name("area")
+_EXPECTED = working_name("expected")
+_DRAWN = "drawn"
+_POINT = working_name("point")
 
 _POINTS_IN_DOMAIN = 100_000  # the least fineness of the points that stand for a region
 _POINTS_IN_REGION = 2_500  # in a small one, unless there are very many
@@ -52,12 +56,19 @@ class AggregateOptions:
     how: str | None = None
     rasters: Rasters | None = None
     progress: bool | None = None
+    levels: Levels = Levels()
+    #: For a total that is not linear in the field.
+    sampling: Sampling = Sampling(0, 0)
     #: Whether regions may lie outside the boundary without a word.
     quiet: bool = False
 
     def __post_init__(self) -> None:
         if self.how:
             check_choice("how", self.how, ("mean", "sum"))
+
+    def refuse_distributions(self, model: str) -> None:
+        if self.levels:
+            raise ValueError(f"quantiles= and thresholds= do not apply to {model}. Leave them out.")
 
 
 @dataclass(frozen=True)
@@ -234,16 +245,37 @@ def _generalized_means(fit: Fit, regions: Regions, options: AggregateOptions) ->
     design = _design_at(fit, _point_target(xy, study.mesh), options.rasters)
     estimates = {name: fit[name] for name in ("field", "coef", "coef_covariance")}
     located = locate(study.triangulation, xy, np.inf)
-    return map_slices(
+    basis = basis_matrix(study.triangulation, located)
+    shared = {"family": study.family, "basis": basis, "shares": _averaging(areas)}
+    per_region = Output({REGION: len(regions.polygons)})
+    means = map_slices(
         _mean_over_points,
         {**fit.inputs, "at_points": design, **estimates},
-        dict.fromkeys(("prediction", "se"), Output({REGION: len(regions.polygons)})),
+        dict.fromkeys(("prediction", "se"), per_region),
         fit.plan(4, len(xy), options.progress),
         space=fit.space,
-        family=study.family,
-        basis=basis_matrix(study.triangulation, located),
-        shares=_averaging(areas),
+        **shared,
     )
+    if options.levels:
+        drawn = drawn_estimates(fit, options.sampling, fit.lazy, options.progress)
+        slices = {**study.slices, DRAW: options.sampling.count}
+        plan = Plan(slices, {_POINT: len(xy)}, values=study.n_nodes, progress=options.progress)
+        inputs = {"at_points": design, **drawn, **fit.noise}
+        means.update(map_slices(_drawn_means, inputs, {_DRAWN: per_region}, plan, **shared))
+    return means
+
+
+def _drawn_means(
+    family: Family,
+    basis: Sparse,
+    shares: Sparse,
+    at_points: Array,
+    field: Array,
+    coef: Array,
+    **noise: Array,
+) -> dict[str, Array]:
+    surface = outcome_of(family, **noise).surface(_linear_predictor(basis, field, at_points, coef))
+    return {_DRAWN: (shares @ surface.T).T}
 
 
 def _mean_over_points(
@@ -287,18 +319,52 @@ def _labelled(
     factor = areas if is_sum else 1.0
     scale = xr.Variable(REGION, np.where(areas > 0, factor, np.nan))
     unit_of_area = area_unit(fit.study.mesh.crs)
-    results = {}
-    for name, values in means.items():
-        attrs = quantity_attrs(fit.study, name)
+
+    def attrs_of(role: str) -> dict[str, str]:
+        attrs = quantity_attrs(fit.study, role)
         if is_sum:
             own_unit = attrs.pop("units", None)
             if own_unit and unit_of_area:
                 attrs["units"] = f"{own_unit} {unit_of_area}"
-        results[name] = values * scale
-        results[name].attrs = attrs
+        return attrs
+
+    results = {name: values * scale for name, values in means.items()}
+    drawn = results.pop(_DRAWN, None)
+    for name, values in results.items():
+        values.attrs = attrs_of(name)
+    if options.levels:
+        results.update(_distribution(fit, results, drawn, options.levels))
+    if _EXPECTED in results:
+        results[_EXPECTED].attrs = attrs_of("expected")
+    coords = options.levels.labelled(results, attrs_of("prediction"), [REGION])
     results[AREA] = labelled_areas(areas, unit_of_area)
-    result = fit.study.slice_coords().assign(results).assign_coords({REGION: regions.index})
+    coords[REGION] = regions.index
+    result = fit.study.slice_coords().assign(results).assign_coords(coords)
     return fit.settled(result, options.progress)
+
+
+def _distribution(
+    fit: Fit, results: Variables, drawn: xr.Variable | None, levels: Levels
+) -> Variables:
+    """Of each region's mean or total: from draws if there are any, and otherwise normal."""
+    plan = Plan(fit.study.slices, {REGION: results["prediction"].sizes[REGION]})
+    outputs = levels.outputs(per_point=True)
+    if levels.quantiles:
+        outputs[_EXPECTED] = Output(per_point=True)
+    if drawn is None:
+        inputs = {"centre": results["prediction"], "spread": results["se"]}
+        return map_slices(_normal_levels, inputs, outputs, plan, levels=levels)
+    plan = replace(plan, values=drawn.sizes[DRAW] * drawn.sizes[REGION])
+    return map_slices(_drawn_levels, {"drawn": drawn}, outputs, plan, levels=levels)
+
+
+def _normal_levels(centre: Array, spread: Array, levels: Levels) -> dict[str, Array]:
+    found = levels.of_belief(Outcome(GAUSSIAN, np.zeros(1)), Belief(centre, spread), noise=False)
+    return {**found, _EXPECTED: centre}
+
+
+def _drawn_levels(drawn: Array, levels: Levels) -> dict[str, Array]:
+    return {**levels.of_draws(drawn), _EXPECTED: drawn.mean(axis=-1)}
 
 
 def labelled_areas(areas: Array, unit: str | None) -> xr.Variable:
@@ -306,16 +372,3 @@ def labelled_areas(areas: Array, unit: str | None) -> xr.Variable:
     if unit:
         attrs["units"] = unit
     return xr.Variable(REGION, areas, attrs)
-
-
-def named(result: xr.Dataset) -> xr.Dataset:
-    """With the result's own names, and a suffix on those of the user's that clash with them."""
-    taken = {*result.dims, *result.variables}
-    clashes = [name for name in ("region", "area") if name in taken]
-    if clashes:
-        warn(
-            f"The result uses the names {listing(clashes)}, "
-            f"so yours are kept with the suffix {SUFFIX!r}."
-        )
-    result = result.rename({name: name + SUFFIX for name in clashes})
-    return result.rename({REGION: "region", AREA: "area"})

@@ -28,6 +28,7 @@ from xsrpde.studies.study import Study, field_space, shape_names
 
 _STATE = ("smoothing", "status", "residual_std", "n_obs")
 _TINY = 1e-300
+_SOLVES_PER_INVERSION = 30  # take as long as the selected inverse does
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,7 @@ class Fit:
 
     data: xr.Dataset
     study: Study
+    known_space: Shared | None = None
 
     def __getitem__(self, name: str) -> xr.Variable:
         return part(self.data, name)
@@ -46,7 +48,7 @@ class Fit:
 
     @cached_property
     def space(self) -> Shared:
-        return field_space(self.study)
+        return self.known_space or field_space(self.study)
 
     @property
     def inputs(self) -> Variables:
@@ -56,6 +58,19 @@ class Fit:
             inputs.update(self._last_step())
         inputs.update({name: self[name] for name in (*_STATE, *shape_names(self.study))})
         return inputs
+
+    @property
+    def used(self) -> xr.Variable:
+        """Where there is an observation that the fit took in."""
+        used = self["residual"].notnull() & (self.study.inputs["weights"] > 0)
+        return used & (self.study.extras.get("trials", 1) > 0)
+
+    @property
+    def noise(self) -> Variables:
+        """What `outcome_of` takes. A model with no errors for its field has none to give."""
+        if "residual_std" not in self.data:
+            return {"residual_std": xr.Variable((), np.nan)}
+        return {"residual_std": self["residual_std"]}
 
     def _last_step(self) -> Variables:
         """A generalized fit is the least-squares fit of its last step's response and weights."""
@@ -161,7 +176,24 @@ class Refitted:
         It is `σ² ψᵀ(A + λP)⁻¹ψ + (w - Hψ)ᵀ cov(β) (w - Hψ)`. Hψ is the part of the covariates
         that the field has absorbed, so an error in β counts only through the rest.
         """
-        unabsorbed = means - functionals @ fitted.covariate_fields().T
         from_field = self.variance(index) * fitted.functional_variance(functionals)
-        from_coefficients = (unabsorbed @ covariance * unabsorbed).sum(axis=1)
-        return from_field + from_coefficients
+        return from_field + _from_coefficients(fitted, functionals, means, covariance)
+
+    def site_variance(
+        self, index: int, fitted: FittedSlice, rows: Array, covariance: Array
+    ) -> Array:
+        """The same at some of the slice's own sites, which the fit need not have used."""
+        placement = fitted.problem.placement
+        basis = placement.basis[rows]
+        design = row(self.batch.design, index)[rows]
+        if fitted.space.blocks.light or len(rows) < _SOLVES_PER_INVERSION:
+            return self.functional_variance(index, fitted, basis, design, covariance)
+        from_field = self.variance(index) * placement.variances(rows, fitted.factor)
+        return from_field + _from_coefficients(fitted, basis, design, covariance)
+
+
+def _from_coefficients(
+    fitted: FittedSlice, functionals: Sparse, means: Array, covariance: Array
+) -> Array:
+    unabsorbed = means - functionals @ fitted.covariate_fields().T
+    return (unabsorbed @ covariance * unabsorbed).sum(axis=1)

@@ -26,16 +26,25 @@ _LEVERAGE_COST = 4  # in factorisations
 
 def left_out(fit: Fit, progress: bool | None) -> xr.Dataset:
     """Each observation less its prediction from the others, at the fit's own λ."""
-    if fit.study.generalized:
-        raise ValueError(
-            f"`leave_one_out` does not apply to family={fit.study.family.name!r}, "
-            "where it would not be exact."
-        )
     inputs = {**fit.inputs, "coef": fit["coef"], "coef_covariance": fit["coef_covariance"]}
     outputs = {"residual": Output(per_point=True)}
     plan = fit.plan(_LEVERAGE_COST, 0, progress)
     found = map_slices(_leave_out, inputs, outputs, plan, space=fit.space, modes=fit.modes())
+    if fit.study.generalized:
+        found["residual"] = _after_one_step(fit, inputs["response"], found["residual"])
     return xr.Dataset(found)
+
+
+def _after_one_step(fit: Fit, working: xr.Variable, left_out: xr.Variable) -> xr.Variable:
+    """A family's residual, from the working response and its own exact one.
+
+    That is one reweighted step from the fit, towards the fit without the observation.
+    """
+    study = fit.study
+    linear = working - left_out + study.exposure["offset"]
+    residual = study.response - study.exposure["trials"] * study.family.mean(linear)
+    # A piece whose counts are all at one end is not in the working fit, and stays at that end.
+    return residual.where(working.notnull(), fit["residual"].where(fit.used))
 
 
 def _leave_out(
@@ -72,6 +81,10 @@ def labelled_left_out(
         values.attrs = quantity_attrs(study, name)
     results["rmse"].attrs["long_name"] = "root mean square of the leave-one-out residuals"
     result = study.coords.assign(results)
+    if study.generalized:
+        result.attrs["method"] = "one-step approximation"
+        for name in results:
+            result[name].attrs["comment"] = "by a one-step approximation of leaving it out"
     on_sites = ("prediction", "residual")
     result = with_grid_mapping(result, study.sites.crs, on_sites, study.sites.factor)
     result = fit.settled(result, progress)
@@ -81,8 +94,7 @@ def labelled_left_out(
 
 
 def _report_alone(fit: Fit, result: xr.Dataset) -> None:
-    used = fit["residual"].notnull() & (fit.study.inputs["weights"] > 0)
-    alone = used & result.variables["residual"].isnull()
+    alone = fit.used & result.variables["residual"].isnull()
     if count := int(alone.sum()):
         warn(
             f"{count:,} of the observations cannot be predicted from the others, being alone in a "

@@ -10,7 +10,16 @@ from xsrpde.parallel.slices import Output, Variables
 from xsrpde.regression import least_squares
 from xsrpde.studies.study import Study
 
-_PREFIXES = {"field": "spatial field of ", "residual": "residual of ", "se": "standard error of "}
+_PREFIXES = {
+    "field": "spatial field of ",
+    "residual": "residual of ",
+    "se": "standard error of ",
+    "new": "a new observation of ",
+    "new_se": "standard deviation of a new observation of ",
+    "draw": "draw of ",
+    "new_draw": "draw of a new observation of ",
+    "expected": "expected ",
+}
 
 
 def fit_outputs(study: Study) -> dict[str, Output]:

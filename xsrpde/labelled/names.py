@@ -23,6 +23,8 @@ MISFIT = "observation_misfit"
 #: What is added to a name of the user's that a result needs for itself.
 SUFFIX = "_input"
 
+_WORKING = "observation_new_"  # it matches a reserved pattern
+
 _RESERVED = set(
     """
     field coef coef_se coef_covariance fitted residual observed
@@ -82,6 +84,25 @@ def _with_suffix(name: Hashable, data: xr.Dataset) -> str:
     while new_name in data.variables or new_name in data.dims:
         new_name += SUFFIX
     return new_name
+
+
+def working_name(name: str) -> str:
+    """For a name that few results use, and that a user's data may therefore have too."""
+    return _WORKING + name
+
+
+def with_final_names(result: xr.Dataset) -> xr.Dataset:
+    """Each `working_name` becomes the plain one, and a user's that clashes gets a suffix."""
+    taken = [str(name) for name in {**result.sizes, **result.variables}]
+    final = {name: name.removeprefix(_WORKING) for name in taken if name.startswith(_WORKING)}
+    clashes = [name for name in final.values() if name in taken]
+    if clashes:
+        warn(
+            f"The result uses the names {listing(clashes)}, "
+            f"so yours are kept with the suffix {SUFFIX!r}."
+        )
+        result = result.rename({name: _with_suffix(name, result) for name in clashes})
+    return result.rename(final) if final else result
 
 
 def carried_coords(

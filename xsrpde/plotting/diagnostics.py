@@ -40,10 +40,10 @@ _CRITERION_LABELS = {"reml": "−2 log restricted likelihood", "gcv": "n log GCV
 def residuals(fit: xr.Dataset, ax: PanelAxes, style: Style) -> list[PathCollection]:
     """Against the fitted values, against normal quantiles, and on the map if there is a mesh."""
     has_mesh = "mesh" in fit
-    axes = _row_of_axes(ax, count=3 if has_mesh else 2)
+    axes = row_of_axes(ax, count=3 if has_mesh else 2)
     fit = computed(fit, None, ["residual", "fitted"])  # together, so that a lazy fit runs once
     residual = fit["residual"]
-    shown = _thinned(residual)
+    shown = thinned(residual)
 
     def at_shown(name: str) -> Array:
         broadcast = fit[name].variable.set_dims(residual.sizes)
@@ -62,7 +62,7 @@ def residuals(fit: xr.Dataset, ax: PanelAxes, style: Style) -> list[PathCollecti
     return artists
 
 
-def _row_of_axes(ax: PanelAxes, count: int) -> list[Axes]:
+def row_of_axes(ax: PanelAxes, count: int) -> list[Axes]:
     import matplotlib.pyplot as plt
 
     if ax is None:
@@ -74,7 +74,7 @@ def _row_of_axes(ax: PanelAxes, count: int) -> list[Axes]:
     return axes
 
 
-def _thinned(residual: xr.DataArray) -> tuple[Array, ...]:
+def thinned(residual: xr.DataArray) -> tuple[Array, ...]:
     """The index of the known residuals, or of an even sample if they are too many to draw."""
     known = np.flatnonzero(residual.notnull())
     step = max(math.ceil(len(known) / _MAX_POINTS), 1)

@@ -10,7 +10,7 @@ from xsrpde.aliases import Labelled
 from xsrpde.fits.storage import description_of
 from xsrpde.messages import check_choice
 from xsrpde.parallel.compute import computed
-from xsrpde.plotting import curves, diagnostics, maps, tests
+from xsrpde.plotting import curves, diagnostics, maps, tests, validation
 from xsrpde.plotting.panels import MAX_PANELS, PanelAxes, Style
 from xsrpde.verbs.dispatch import restored
 
@@ -63,6 +63,7 @@ _FIGURES: dict[str, dict[str, _Figure]] = {
     },
     "select": {"steps": tests.selection_steps},
     "variogram": {"variogram": curves.variogram},
+    "cross_validate": {"validation": validation.validation},
 }
 
 

@@ -50,6 +50,12 @@ _SCALARS = {
     "rmse": "RMSE",
     "nrmse": "normalised RMSE",
 }
+_SCORES = {
+    "rmse": "RMSE",
+    "mae": "mean absolute error",
+    "crps": "CRPS",
+    "coverage": "coverage of 95 % intervals",
+}
 
 
 class Summary(str):
@@ -114,6 +120,8 @@ def summarise(result: Labelled) -> Summary:
             return _selection(result)
         case "variogram":
             return _variogram(result)
+        case "cross_validate":
+            return _cross_validation(result, description)
         case "compare":
             return _comparison(result)
         case _:
@@ -300,6 +308,15 @@ def _variogram(result: xr.Dataset) -> Summary:
     }
     facts = {"p-value": _spread(result["pvalue"].compute())}
     return Summary.of("Variogram of the residuals", facts, {"Lags": _table(result, headings)})
+
+
+def _cross_validation(result: xr.Dataset, description: dict[str, Any]) -> Summary:
+    numbers = result[list(_SCORES)].assign(count=result["residual"].count()).compute()
+    facts = {"folds": description["folds"], "predicted": f"{numbers['count'].item():,}"}
+    if slices := numbers["rmse"].sizes:
+        facts["slices"] = " × ".join(f"{size:,} {dim}" for dim, size in slices.items())
+    facts.update({label: _spread(numbers[name]) for name, label in _SCORES.items()})
+    return Summary.of(f"Cross-validation of {description['response']}", facts, {})
 
 
 def _comparison(result: xr.Dataset) -> Summary:

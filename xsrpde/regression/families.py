@@ -37,6 +37,8 @@ class Family:
     #: Whether the noise's scale is estimated, and does not follow from the mean.
     has_dispersion: ClassVar[bool] = False
     has_trials: ClassVar[bool] = False
+    #: Whether observations are whole numbers.
+    is_discrete: ClassVar[bool] = False
     #: Whether the link is the one under which the deviance's curvature is free of the response.
     is_canonical: ClassVar[bool] = True
     #: Values that can be observed, but that the mean reaches only at an infinite predictor.
@@ -94,6 +96,23 @@ class Family:
         """Where the response is impossible, by the reason."""
         return {}
 
+    def below(self, value: Array, mean: Array, dispersion: Array, trials: Array) -> Array:
+        """The chance that an observation is no more than a value, which is not below its range."""
+        raise NotImplementedError
+
+    def step(self, value: Array, dispersion: Array, trials: Array) -> tuple[Array, Array]:
+        """`below` falls as the linear predictor rises. About where, and over what width."""
+        raise NotImplementedError
+
+    def quantile(self, level: Array, mean: Array, dispersion: Array) -> Array:
+        """The inverse of `below`, for a family that is not discrete."""
+        raise NotImplementedError
+
+
+def _log_gamma_moments(shape: Array) -> tuple[Array, Array]:
+    """The mean and the standard deviation of the log of a gamma variable of scale 1."""
+    return special.digamma(shape), np.sqrt(special.zeta(2, shape))
+
 
 def _ones_like(mean: Any) -> Any:
     """Keeps the labels, the laziness and the NaNs of `mean`."""
@@ -144,6 +163,7 @@ class Poisson(Family):
     name = "poisson"
     cure = "Fit the counts themselves, with the log of the exposure as offset=."
     ends = (0,)
+    is_discrete = True
 
     def variance(self, mean: Any) -> Any:
         return mean
@@ -157,6 +177,12 @@ class Poisson(Family):
     def faults(self, response: Any, trials: Any) -> dict[str, Any]:
         return _count_faults(response, trials)
 
+    def below(self, value: Array, mean: Array, dispersion: Array, trials: Array) -> Array:
+        return special.gammaincc(value + 1, mean)
+
+    def step(self, value: Array, dispersion: Array, trials: Array) -> tuple[Array, Array]:
+        return _log_gamma_moments(value + 1)
+
 
 @dataclass(frozen=True)
 class Binomial(Family):
@@ -165,6 +191,7 @@ class Binomial(Family):
     cure = "Fit the number of successes, and give the number of trials as trials=."
     has_trials = True
     ends = (0, 1)
+    is_discrete = True
 
     def link(self, mean: Any) -> Any:
         return np.log(mean) - np.log1p(-mean)
@@ -218,6 +245,16 @@ class Binomial(Family):
         faults["exceed their number of trials (1 unless trials= is given)"] = response > trials
         return faults
 
+    def below(self, value: Array, mean: Array, dispersion: Array, trials: Array) -> Array:
+        failures = trials - value
+        chance = special.betainc(np.maximum(failures, 1), value + 1, 1 - mean)
+        return np.where(failures > 0, chance, 1.0)
+
+    def step(self, value: Array, dispersion: Array, trials: Array) -> tuple[Array, Array]:
+        of_successes, successes_width = _log_gamma_moments(value + 1)
+        of_failures, failures_width = _log_gamma_moments(trials - value)
+        return of_successes - of_failures, np.hypot(successes_width, failures_width)
+
 
 @dataclass(frozen=True)
 class Gamma(Family):
@@ -245,6 +282,17 @@ class Gamma(Family):
 
     def faults(self, response: Any, trials: Any) -> dict[str, Any]:
         return {"are 0 or negative, and a gamma response must be positive": response <= 0}
+
+    def below(self, value: Array, mean: Array, dispersion: Array, trials: Array) -> Array:
+        with np.errstate(over="ignore"):
+            return special.gammainc(1 / dispersion, value / self.inside(mean) / dispersion)
+
+    def step(self, value: Array, dispersion: Array, trials: Array) -> tuple[Array, Array]:
+        middle, width = _log_gamma_moments(1 / dispersion)
+        return np.log(value) - np.log(dispersion) - middle, width
+
+    def quantile(self, level: Array, mean: Array, dispersion: Array) -> Array:
+        return mean * dispersion * special.gammaincinv(1 / dispersion, level)
 
 
 GAUSSIAN = Gaussian()

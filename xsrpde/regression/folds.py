@@ -55,5 +55,5 @@ def heaped_share(heap: Array) -> float:
 def assign_folds(heap: Array, n_folds: int, rng: np.random.Generator) -> Array:
     """Each event's fold. The heaps are dealt out evenly, in a random order."""
     n_heaps = heap.max() + 1
-    fold_of_heap = (rng.permutation(n_heaps) % n_folds).astype(np.int16)
+    fold_of_heap = (rng.permutation(n_heaps) % n_folds).astype(np.int32)
     return fold_of_heap[heap]

@@ -197,6 +197,7 @@ def with_options(study: AnyStudy, options: FitOptions, smoothing: Smoothing) -> 
         smoothing=smoothing,
         estimate=estimate,
         family=options.family,
+        pool_smoothing=bool(options.pool_smoothing),
         offset=options.offset if isinstance(options.offset, str) else None,
     )
     # A reaction pulls the field towards zero, so it can no longer carry the intercept.

@@ -51,11 +51,14 @@ class FieldSettings(Settings):
     #: The dimensions of the slices along which each covariate, and the offset, varied when they
     #: were fitted. Selecting a slice from the fit would hide them.
     varies: Mapping[str, list[Hashable]] = field(default_factory=dict)
+    pool_smoothing: bool = False
 
     def described(self) -> dict[str, Any]:
         # The keys keep their order, because xarray compares the attributes of fits as text.
         stored = asdict(self)
         shared = {item.name: stored.pop(item.name) for item in fields(FieldSettings)}
         del shared["varies"]  # it is written from the study's own variables
+        if not self.pool_smoothing:
+            del shared["pool_smoothing"]
         default_domain = shared.pop("default_domain")
         return {"default_domain": default_domain, **stored, "kind": self.kind, **shared}

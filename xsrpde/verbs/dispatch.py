@@ -6,15 +6,16 @@ from typing import Any, cast
 import xarray as xr
 
 from xsrpde.aliases import Labelled, Terms
-from xsrpde.fits import regions
 from xsrpde.fits.identity import check_one_model, recognised
 from xsrpde.fits.long_names import described
 from xsrpde.fits.maps import PredictOptions
 from xsrpde.fits.model import Model
 from xsrpde.fits.regions import AggregateOptions
+from xsrpde.fits.simulation import SimulateOptions
 from xsrpde.fits.storage import description_of
 from xsrpde.fits.ugrid import read_mesh
 from xsrpde.labelled.mesh import Mesh
+from xsrpde.labelled.names import with_final_names
 from xsrpde.messages import check_choice
 from xsrpde.models.density.model import DensityModel
 from xsrpde.models.field.model import FieldModel
@@ -34,6 +35,7 @@ _NOUNS = {
     "test": "the result of a test",
     "select": "a selection",
     "variogram": "a variogram",
+    "cross_validate": "a cross-validation",
 }
 
 
@@ -88,12 +90,17 @@ def fit(data: Labelled, response: Any, covariates: Terms, options: FitOptions) -
 
 def predict(result: Labelled, options: PredictOptions) -> xr.Dataset:
     model, dataset = model_of(result, "predict")
-    return described(model.predict(dataset, options))
+    return described(with_final_names(model.predict(dataset, options)))
 
 
 def aggregate(result: Labelled, options: AggregateOptions) -> xr.Dataset:
     model, dataset = model_of(result, "aggregate")
-    return described(regions.named(model.aggregate(dataset, options)))
+    return described(with_final_names(model.aggregate(dataset, options)))
+
+
+def simulate(result: Labelled, options: SimulateOptions) -> xr.Dataset:
+    model, dataset = model_of(result, "simulate")
+    return described(with_final_names(model.simulate(dataset, options)))
 
 
 def leave_one_out(result: Labelled, progress: bool | None) -> xr.Dataset:

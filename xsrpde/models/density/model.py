@@ -31,6 +31,7 @@ class DensityModel(Model):
         return result
 
     def predict(self, result: xr.Dataset, options: PredictOptions) -> xr.Dataset:
+        options.refuse_distributions(self.noun)
         if options.se or options.rasters is not None or options.time is not None:
             raise ValueError("se=, rasters= and time= do not apply to a density. Leave them out.")
         mesh = read_mesh(result)
@@ -62,6 +63,7 @@ class DensityModel(Model):
 
     def aggregate(self, result: xr.Dataset, options: AggregateOptions) -> xr.Dataset:
         """The expected count in each polygon, or its mean intensity."""
+        options.refuse_distributions(self.noun)
         mesh = read_mesh(result)
         method = description_of(result, "aggregate")["method"]
         nodal = part(result, "density").transpose(..., NODE)

@@ -8,7 +8,9 @@ import xarray as xr
 
 from xsrpde.aliases import Labelled, Terms
 from xsrpde.arrays import Array
-from xsrpde.fits.model import Model
+from xsrpde.fits import held_out
+from xsrpde.fits.model import FIELD_VERBS, Model
+from xsrpde.fits.reopened import Fit
 from xsrpde.fits.reporting import check_design, report
 from xsrpde.fits.results import fit_outputs, with_derived
 from xsrpde.fits.storage import write_study
@@ -48,7 +50,7 @@ class FieldModel(Model):
     title = "SR-PDE fit"
     tested_noun = "this fit"
     option = type(None)
-    verbs = frozenset({"predict", "aggregate", "test", "leave_one_out", "variogram", "mesh"})
+    verbs = FIELD_VERBS
     methods = (*COEFFICIENT_TESTS, ShiftTest())
     chooser = ValidTest(EIGEN)
 
@@ -69,10 +71,7 @@ class FieldModel(Model):
     def fit(self, study: Study, options: FitOptions) -> xr.Dataset:
         """Unless the input is lazy, the result is computed and its problems are reported."""
         space = field_space(study)
-        if study.settings.estimate:
-            results = _fit_with_own_operators(study, space, options.progress)
-        else:
-            results = fit_slices(study, space, options.pool_smoothing, options.progress)
+        results = _results(study, space, options.pool_smoothing, options.progress)
         fit = write_study(study, with_derived(study, results))
         if study.lazy:
             check_design(study, space)
@@ -81,6 +80,28 @@ class FieldModel(Model):
         fit = computed(fit, options.progress, {*results, "coef_se", "residual", MISFIT})
         report(fit, study, space)
         return fit
+
+    def unseen(self, study: Study, like: Fit, progress: bool | None) -> Variables:
+        space = field_space(study)
+        results = _results(study, space, _was_pooled(like), progress)
+        refit = Fit(xr.Dataset(with_derived(study, results)), study, space)
+        found = held_out.unseen(refit, progress)
+        return {str(name): values.variable for name, values in found.items()}
+
+
+def _was_pooled(fit: Fit) -> bool:
+    """A file may not say so. But searches of their own do not end at one λ, to the last bit."""
+    settings = fit.study.settings
+    if settings.pool_smoothing or fit.lazy or not isinstance(settings.smoothing, str):
+        return settings.pool_smoothing
+    found = fit["smoothing"].values[fit["status"].values == Status.OK]
+    return len(found) > 1 and bool(np.ptp(found) == 0)
+
+
+def _results(study: Study, space: Shared, pool: bool, progress: bool | None) -> Variables:
+    if study.settings.estimate:
+        return _fit_with_own_operators(study, space, progress)
+    return fit_slices(study, space, pool, progress)
 
 
 def fit_slices(study: Study, space: Shared, pool: bool, progress: bool | None) -> Variables:

@@ -66,6 +66,7 @@ class FunctionalModel(Model):
         return read_curves(restored, verb)
 
     def predict(self, result: xr.Dataset, options: PredictOptions) -> xr.Dataset:
+        options.refuse_distributions(self.noun)
         if options.resolution is not None or options.rasters is not None:
             raise ValueError(
                 "resolution= and rasters= do not apply to a functional fit. "

@@ -41,6 +41,13 @@ def fit_mixed(study: MixedStudy, model: Mixed, progress: bool | None) -> xr.Data
     return fit
 
 
+def refitted(study: MixedStudy, progress: bool | None) -> Fit:
+    """With no reports, and by the direct solver, to whose answer the other one converges."""
+    study = replace(study, settings=replace(study.settings, solver="direct"))
+    found = [_fit_one(one, Mixed(study.unit), False, progress) for one in study.each_slice()]
+    return Fit(xr.Dataset(_labelled(study, found)), study)
+
+
 def _fit_one(study: MixedStudy, model: Mixed, alone: bool, progress: bool | None) -> Found:
     """`alone` is whether this is the call's only slice, so that a failure is an error."""
     problem = study.problem(progress)

@@ -1,5 +1,6 @@
 """`model=Mixed(...)`: many units, each with its own field, that share λ and some slopes."""
 
+from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any, cast
 
@@ -9,8 +10,9 @@ import shapely
 import xarray as xr
 
 from xsrpde.aliases import Labelled, Terms
-from xsrpde.fits import residuals
-from xsrpde.fits.model import Model, Work
+from xsrpde.fits import held_out, residuals
+from xsrpde.fits.draws import IS_SHARED, OWN_STREAM, SHARED_STREAM, numbered
+from xsrpde.fits.model import FIELD_VERBS, Model, Work
 from xsrpde.fits.parts import part
 from xsrpde.fits.regions import AggregateOptions, Regions
 from xsrpde.fits.reopened import Fit
@@ -23,7 +25,7 @@ from xsrpde.labelled.design import COVARIATE
 from xsrpde.labelled.names import NODE, RANDOM, UNIT_POSITION
 from xsrpde.labelled.observations import read_observations
 from xsrpde.models.mixed.domains import UnitMeshes
-from xsrpde.models.mixed.fitting import fit_mixed
+from xsrpde.models.mixed.fitting import fit_mixed, refitted
 from xsrpde.models.mixed.methods import MixedFlips, MixedWald
 from xsrpde.models.mixed.study import (
     OWN_NAMES,
@@ -33,6 +35,7 @@ from xsrpde.models.mixed.study import (
     random_columns,
 )
 from xsrpde.options import Mixed
+from xsrpde.parallel.slices import Variables
 from xsrpde.studies.arguments import FitOptions, parse_smoothing
 from xsrpde.studies.prepare import with_options
 
@@ -43,7 +46,7 @@ class MixedModel(Model):
     title = "Mixed-effects SR-PDE fit"
     tested_noun = "a mixed model"
     option = Mixed
-    verbs = frozenset({"predict", "aggregate", "test", "leave_one_out", "variogram", "mesh"})
+    verbs = FIELD_VERBS
     methods = (*map(MixedFlips, (EIGEN, MULTISCALE, ROBUST, SITE)), MixedWald())
     chooser = MixedFlips(EIGEN)
 
@@ -118,6 +121,15 @@ class MixedModel(Model):
         left_out = study.as_given(by_unit["residual"].variable)
         return residuals.labelled_left_out(fit, left_out, list(study.others), progress)
 
+    def independent(self, study: MixedStudy) -> list[Hashable]:
+        return list(study.others)
+
+    def unseen(self, study: MixedStudy, like: Fit, progress: bool | None) -> Variables:
+        found = self.each_field(
+            refitted(study, progress), lambda one: held_out.unseen(one, progress)
+        )
+        return {str(name): study.as_given(values.variable) for name, values in found.items()}
+
     def residuals(self, result: xr.Dataset) -> Residuals:
         fit = self.read(result, "variogram")
         study = cast(MixedStudy, fit.study)
@@ -145,6 +157,9 @@ def _as_ordinary(fit: Fit, study: MixedStudy) -> xr.Dataset:
         "coef_covariance": fit["unit_covariance"],
         "n_obs": fit["unit_n_obs"],
         "field": fit["field"],
+        OWN_STREAM: numbered(slices),
+        SHARED_STREAM: numbered(study.others),
+        IS_SHARED: xr.Variable(COVARIATE, ~to_columns.any(axis=0)),
     }
     for name in ("smoothing", "residual_std", "status"):
         variables[name] = fit[name].set_dims(slices)

@@ -40,6 +40,7 @@ from xsrpde.studies.arguments import FitOptions, parse_smoothing
 from xsrpde.studies.prepare import with_options
 
 _MAX_TRACK_VALUES = 50_000_000  # distinct times, times points
+_NO_ERRORS = "a space-time fit, which has standard errors for `coef` only"
 
 
 class SpaceTimeModel(Model):
@@ -85,17 +86,16 @@ class SpaceTimeModel(Model):
         return work(_at_times(fit, _own_times(fit)))
 
     def aggregate(self, result: xr.Dataset, options: AggregateOptions) -> xr.Dataset:
+        options.refuse_distributions(_NO_ERRORS)
         fit = self.read(result, "aggregate", uncertain=False)
         return self.each_field(fit, lambda one: regions.aggregate(one, options))
 
     def predict(self, result: xr.Dataset, options: PredictOptions) -> xr.Dataset:
+        options.refuse_distributions(_NO_ERRORS)
         fit = self.read(result, "predict", uncertain=options.se)
         target = maps.resolve_target(fit, options)
         if options.se:
-            raise ValueError(
-                "se=True does not apply to a space-time fit, "
-                "which has standard errors for `coef` only."
-            )
+            raise ValueError(f"se=True does not apply to {_NO_ERRORS}.")
         dim = _dim(fit)
         own = _own_times(fit)
         given = target.data.variables.get(dim)
