@@ -11,6 +11,7 @@ if (method == "fdaPDE") {
   mesh <- create.mesh.2D(as.matrix(read.csv("nodes.csv")), triangles = as.matrix(read.csv("triangles.csv")))
   fit <- smooth.FEM(
     as.matrix(train[c("x", "y")]), train$z, create.FEM.basis(mesh),
+    covariates = if (ncol(train) > 3) as.matrix(train[-(1:3)]),
     lambda.selection.criterion = "newton_fd", DOF.evaluation = "stochastic", lambda.selection.lossfunction = "GCV"
   )
   predicted <- eval.FEM(fit$fit.FEM, as.matrix(points))
