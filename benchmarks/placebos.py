@@ -55,7 +55,7 @@ def rejected(fit, method, seed, **options):
     return fit.srpde.test(method=method, n_resamples=199, rng=seed, **options).pvalue <= 0.05
 
 
-def set_rates(number, path, methods):
+def set_rates(number, path, methods, options):
     """(range, method), on the training rows of the set's first split."""
     warnings.simplefilter("ignore", UserWarning)  # about real outliers, and smooth placebos
     rows = pd.read_csv(path)
@@ -68,7 +68,7 @@ def set_rates(number, path, methods):
     values = [placebos(train[["x", "y"]].values, share, count, rng) for share in RANGES]
     ds["w"] = (("range", "replicate", "index"), values)
     ds["z"] = ds.z.broadcast_like(ds.w)
-    fit = ds.srpde.fit("z", "w", domain=domain)
+    fit = ds.srpde.fit("z", "w", domain=domain, **options)
     rates = [
         rejected(fit.isel(replicate=slice(own)), method, number).mean(["replicate", "term"])
         for method, own in methods.items()
@@ -76,9 +76,9 @@ def set_rates(number, path, methods):
     return np.transpose(rates)
 
 
-def real_sets(methods=METHODS):
+def real_sets(methods=METHODS, **options):
     paths = sorted((data_folder() / "map_benchmark" / "sets").glob("*.csv"))
-    found = np.array(fan_out(set_rates, [(*job, methods) for job in enumerate(paths)]))
+    found = np.array(fan_out(set_rates, [(*job, methods, options) for job in enumerate(paths)]))
     rows = []
     for (method, count), rates in zip(methods.items(), found.T, strict=True):
         by_set = rates.mean(axis=0)
@@ -87,6 +87,11 @@ def real_sets(methods=METHODS):
         rows.append([method or "default", count, *means, worst])
     ranges = [f"range {share}" if share else "white" for share in RANGES]
     table(["method", "placebos", *ranges, "worst set, over all ranges"], rows)
+
+
+def auto_fits():
+    """Each placebo has a fit of its own, which chooses its operator and its transform."""
+    real_sets({None: 12}, operator="auto", transform="auto")
 
 
 DAYS = 30
@@ -168,4 +173,4 @@ def network():
 
 
 if __name__ == "__main__":
-    run([real_sets, network])
+    run([real_sets, auto_fits, network])

@@ -24,6 +24,12 @@ MAKERS = {
     "poisson": lambda ds: ds.isel(time=[0, 1]).srpde.fit(
         "count", TERMS, family="poisson", offset="w", **OPTIONS
     ),
+    "auto": lambda ds: ds.isel(time=[0, 1]).srpde.fit(
+        "count", TERMS, operator="auto", transform="auto", **OPTIONS
+    ),
+    "mixed-auto": lambda ds: ds.srpde.fit(
+        "count", TERMS, model=Mixed("time"), operator="auto", transform="sqrt", **OPTIONS
+    ),
     "mixed": lambda ds: ds.srpde.fit("z", TERMS, model=Mixed("time", "a"), **OPTIONS),
     "space-time": lambda ds: ds.srpde.fit(
         "z", TERMS, model=SpaceTime("time", 1.0), smoothing=0.01, **OPTIONS

@@ -51,6 +51,14 @@ def assert_close(actual, expected, tolerance=1e-8):
     np.testing.assert_allclose(np.asarray(actual, float), expected, rtol=0, atol=tolerance * scale)
 
 
+def assert_draws_follow(draws, mean, covariance):
+    """To five standard errors of the sample's moments."""
+    deviation = np.sqrt(np.diag(covariance))
+    assert np.abs((draws.mean(axis=0) - mean) / deviation).max() < 5 / np.sqrt(len(draws))
+    error = (np.cov(draws.T) - covariance) / np.outer(deviation, deviation)
+    assert np.abs(error).max() < 5 * np.sqrt(2 / len(draws))
+
+
 def assert_same_fit(
     actual,
     expected,

@@ -31,7 +31,7 @@ VERBS = {
     "variogram": lambda result: result.srpde.variogram(n_resamples=39, rng=0),
 }
 APPLIES = {
-    **dict.fromkeys(("plain", "operator", "mixed", "poisson"), set(VERBS)),
+    **dict.fromkeys(("plain", "operator", "mixed", "poisson", "auto", "mixed-auto"), set(VERBS)),
     "space-time": {"predict", "test", "aggregate", "variogram"},
     "functional": {"predict", "se", "test", "variogram"},
     "density": {"predict", "aggregate"},
@@ -40,6 +40,7 @@ FIGURES = {
     "plain": ["field", "prediction", "se", "residuals", "criterion"],
     "poisson": ["prediction", "criterion"],
     "operator": ["criterion"],
+    "auto": ["field", "prediction", "se", "residuals", "criterion"],
     "mixed": ["slopes", "field", "se", "residuals"],
     "space-time": ["field", "prediction", "residuals"],
     "functional": ["coefficients", "curves", "residuals"],

@@ -62,7 +62,8 @@ class SRPDEAccessor:
         model: Mixed | SpaceTime | Functional | None = None,
         smoothing: SmoothingLike = "auto",
         pool_smoothing: bool = False,
-        operator: PDE | None = None,
+        operator: PDE | str | None = None,
+        transform: str | None = None,
         family: str = "gaussian",
         weights: PerObservation | None = None,
         offset: PerObservation | None = None,
@@ -101,10 +102,15 @@ class SRPDEAccessor:
             How λ is chosen, its value, or values to choose from by GCV. "auto" is REML; for
             `SpaceTime` it is the error on held-out points, and for `Functional` each curve's GCV.
         pool_smoothing : bool
-            Give all slices one λ.
-        operator : PDE, optional
-            The physics in the penalty. The default is the Laplacian, with no flux across the
-            boundary.
+            Give all slices one λ, one operator and one transform.
+        operator : "auto" or PDE, optional
+            "auto" learns the field's range, roughness and anisotropy, and mostly gives the best
+            map. A `PDE` is physics that you know. The default is the Laplacian. None of them lets
+            anything cross the boundary.
+        transform : {"auto", "log", "sqrt"}, optional
+            Fit a skewed response on this scale, and bring maps and intervals back to its own. Data
+            with no negative value then gives no negative map. "auto" takes the one that predicts
+            best, which may be none. `field`, `coef` and an `offset` are on the transformed scale.
         family : {"gaussian", "poisson", "binomial", "gamma"}
             The response's distribution. The link is the logit for "binomial", and the log for the
             other two.
@@ -152,6 +158,7 @@ class SRPDEAccessor:
             smoothing=smoothing,
             pool_smoothing=pool_smoothing,
             operator=operator,
+            transform=transform,
             family=family,
             weights=weights,
             offset=offset,
@@ -543,7 +550,8 @@ class SRPDEAccessor:
         quantiles, thresholds : float or sequence of float, optional
             As for `predict`, of each region's true mean or sum.
         n_draws, rng
-            As for `simulate`. They serve where a total is not linear in the field, as for a family.
+            As for `simulate`. They serve where a total is not linear in the field: with a family or
+            a transform. The default `rng` is 0.
 
         Returns
         -------
@@ -560,7 +568,7 @@ class SRPDEAccessor:
         2.4
         """
         levels = Levels.read(quantiles, thresholds)
-        sampling = Sampling.read(n_draws, rng, least=2)
+        sampling = Sampling.read(n_draws, 0 if rng is None else rng, least=2)
         options = AggregateOptions(regions, how, rasters, progress, levels, sampling)
         return storable(dispatch.aggregate(self._obj, options))
 

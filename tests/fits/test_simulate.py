@@ -13,6 +13,7 @@ from xsrpde.fits.storage import read_study
 
 from helpers import (
     assert_close,
+    assert_draws_follow,
     dense_basis,
     dense_matrices,
     dense_penalty,
@@ -24,14 +25,6 @@ from helpers import (
 
 FIXED = {"domain": square_mesh(0.25), "smoothing": 0.003}
 N_DRAWS = 20_000
-
-
-def assert_draws_follow(draws, mean, covariance):
-    """To five standard errors of the sample's moments."""
-    deviation = np.sqrt(np.diag(covariance))
-    assert np.abs((draws.mean(axis=0) - mean) / deviation).max() < 5 / np.sqrt(len(draws))
-    error = (np.cov(draws.T) - covariance) / np.outer(deviation, deviation)
-    assert np.abs(error).max() < 5 * np.sqrt(2 / len(draws))
 
 
 def test_the_root_of_the_mass_matrix():

@@ -135,7 +135,7 @@ def test_bad_arguments(fit, options, message):
 
 def test_too_large_an_eigen_test_is_refused_before_fitting(ds, monkeypatch):
     monkeypatch.setattr(workflow, "MAX_EIGEN_SIZE", 50)
-    monkeypatch.setattr("xsrpde.models.field.model.fit_slices", None)
+    monkeypatch.setattr("xsrpde.models.field.model.fit_results", None)
     with pytest.raises(ValueError, match=r"'wald'.*resolution=0\.2"):
         ds.srpde.test("z", "a", domain=square_mesh(), method="eigen-sign-flip")
 

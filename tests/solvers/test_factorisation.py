@@ -172,6 +172,18 @@ def test_a_smoothing_too_small_to_work_with_interpolates(smoothing):
         assert_same_fit(data.srpde.fit(domain=mesh, smoothing=smoothing), limit, 1e-3, ["field"])
 
 
+@pytest.mark.filterwarnings("ignore:1 pieces of the domain")
+@pytest.mark.parametrize("operator", [None, "auto", xsrpde.PDE(reaction="estimate")], ids=str)
+def test_an_empty_islet_changes_nothing(operator):
+    mesh = square_mesh(0.2)
+    nodes = np.vstack([mesh.nodes, 1 + 1e-5 * (1 + mesh.nodes)])
+    both = xsrpde.Mesh(nodes, np.vstack([mesh.triangles, mesh.triangles + len(mesh.nodes)]))
+    fits = [
+        stations().srpde.fit("z", ["a", "b"], domain=own, operator=operator) for own in (both, mesh)
+    ]
+    assert_same_fit(*fits, 1e-2, ["fitted", "edf"])
+
+
 def test_a_map_at_a_huge_smoothing_keeps_one_degree_for_its_level():
     fit = stations().srpde.fit("z", "a", domain=square_mesh(), smoothing=1e18)
     assert fit.edf.item() == pytest.approx(2)

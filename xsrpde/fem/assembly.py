@@ -18,6 +18,8 @@ from xsrpde.arrays import Array, Sparse
 from xsrpde.geometry.triangulation import Triangulation
 
 _MEAN_PRODUCTS = (1 + np.eye(3)) / 12  # of two corners' basis functions, over any triangle
+_STIFFEST = 1e9  # times the penalty at a typical node
+_MOST_BALLAST = 1e-3  # of a typical node's mass; much more would loosen the penalty
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +31,10 @@ class Coefficients:
     reaction: Array | None = None  # (triangle,)
     forcing: Array | None = None  # (triangle,)
     dirichlet: Array | None = None  # (node,), NaN where the value is free
+    #: δ, which adds `δ∫ f Lf` to the penalty. It needs a reaction, and no advection or forcing.
+    roughening: float = 0.0
+    #: Whether the covariates carry the level, which a reaction takes from the field.
+    has_intercept: bool = False
 
 
 class Assembler:
@@ -45,6 +51,19 @@ class Assembler:
         """R₀, not lumped."""
         return self._assembled(_MEAN_PRODUCTS)
 
+    def ballast(self) -> Array:
+        """Mass to add at each node, which is 0 but at the specks and slivers of a ragged shore.
+
+        The penalty divides by the mass, so it can be so stiff there that the rest is lost in its
+        rounding. A little mass cures that, and leaves the field as it is.
+        """
+        mesh = self._mesh
+        on_diagonal = (self._gradients**2).sum(axis=2) * mesh.areas[:, None]
+        squares = np.bincount(mesh.triangles.ravel(), on_diagonal.ravel()) ** 2
+        masses = mesh.node_areas / 2
+        needed = squares / (_STIFFEST * np.median(squares / masses))
+        return np.clip(needed - masses, 0, _MOST_BALLAST * np.median(masses))
+
     def operator(self, coefficients: Coefficients) -> Sparse:
         """R₁, with a row for each test function."""
         gradients = self._gradients  # (triangle, corner, 2)
@@ -57,6 +76,15 @@ class Assembler:
         if coefficients.reaction is not None:
             means = means + coefficients.reaction[:, None, None] * _MEAN_PRODUCTS
         return self._assembled(means)
+
+    def operator_root(self, coefficients: Coefficients) -> Sparse:
+        """B with `BBᵀ = R₁`, for a diffusion and a reaction that are the same everywhere."""
+        assert coefficients.diffusion is not None and coefficients.reaction is not None
+        mesh = self._mesh
+        fluxes = self._gradients @ np.linalg.cholesky(coefficients.diffusion[0])
+        of_stiffness = [_by_triangle(mesh, fluxes[..., axis]) for axis in range(2)]
+        of_reaction = np.sqrt(coefficients.reaction[0]) * mass_root(mesh)
+        return sp.hstack([*of_stiffness, of_reaction], format="csr")
 
     def _assembled(self, means: Array) -> Sparse:
         """From an integrand's mean on each triangle, for each pair of its corners."""
@@ -72,11 +100,16 @@ class Assembler:
 def mass_root(mesh: Triangulation) -> Sparse:
     """B with `BBᵀ = R₀`. It has a column for each node, and then one for each triangle."""
     on_diagonal = sp.diags_array(np.sqrt(mesh.node_areas / 4))
-    values = np.repeat(np.sqrt(mesh.areas / 12), 3)
+    on_corners = _by_triangle(mesh, np.full(3, np.sqrt(1 / 12)))
+    return sp.hstack([on_diagonal, on_corners], format="csr")
+
+
+def _by_triangle(mesh: Triangulation, at_corners: Array) -> Sparse:
+    """A column for each triangle, with its corners' values times the root of its area."""
+    values = (at_corners * np.sqrt(mesh.areas)[:, None]).ravel()
     starts = np.arange(0, len(values) + 1, 3)
     shape = (len(mesh.nodes), len(mesh.triangles))
-    on_corners = sp.csc_array((values, mesh.triangles.ravel(), starts), shape)
-    return sp.hstack([on_diagonal, on_corners], format="csr")
+    return sp.csc_array((values, mesh.triangles.ravel(), starts), shape)
 
 
 def load_vector(mesh: Triangulation, forcing: Array) -> Array:

@@ -23,6 +23,8 @@ class Penalty:
     operator: Sparse
     load: Array  # the forcing, less what the Dirichlet values contribute
     floating: Array  # a number for each piece whose constant the penalty ignores, and -1 elsewhere
+    reacting: Array  # the same for each piece that a reaction alone holds
+    roughening: float = 0.0  # δ, in a penalty with two scales: `P = R₁ᵀR₀⁻¹R₁ + δR₁`
 
     @property
     def size(self) -> int:
@@ -55,12 +57,19 @@ def assemble_penalty(
         load += load_vector(mesh, pde.forcing)
 
     floating_number = _number_floating_pieces(mesh, pinned, pde.reaction)
+    only_reaction_holds = (floating_number < 0) & (_number_floating_pieces(mesh, pinned, None) >= 0)
+    mass = assembler.mass()
+    mass.setdiag(mass.diagonal() + assembler.ballast())
     return Penalty(
         free=free,
-        mass=assembler.mass()[free][:, free],
+        mass=mass[free][:, free],
         operator=operator[free][:, free],
         load=load[free],
         floating=floating_number[mesh.pieces[free]],
+        reacting=np.where(only_reaction_holds, np.arange(len(floating_number)), -1)[
+            mesh.pieces[free]
+        ],
+        roughening=pde.roughening,
     )
 
 

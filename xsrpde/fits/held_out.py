@@ -24,13 +24,13 @@ _SECONDS_PER_COUNT = 2e-4  # to score one observation of a family
 _SCORED_TOGETHER = 5_000  # observations of a family, in one task
 
 
-def unseen(fit: Fit, progress: bool | None) -> xr.Dataset:
+def unseen(fit: Fit, progress: bool | None, seen_too: bool = False) -> xr.Dataset:
     """The linear predictor without the offset, and its spread, where the response is missing.
 
     The fit's `noise` comes with them, at each site.
     """
     inputs = {**fit.inputs, **{name: fit[name] for name in ("field", "coef", "coef_covariance")}}
-    inputs["wanted"] = fit.study.response.isnull()
+    inputs["wanted"] = fit.study.response.isnull() | seen_too
     outputs = dict.fromkeys(Belief._fields, Output(per_point=True))
     plan = fit.plan(_COST, fit.study.n_nodes, progress)
     found = map_slices(_at_unseen, inputs, outputs, plan, space=fit.space)
@@ -58,7 +58,9 @@ def _at_unseen(
     variance = np.zeros_like(centre)
     for index, fitted in slices:
         rows = np.flatnonzero(wanted[index])
-        variance[index, rows] = slices.site_variance(index, fitted, rows, coef_covariance[index])
+        design = row(batch.design, index)[rows]
+        noise = slices.variance(index)
+        variance[index, rows] = fitted.site_variances(rows, design, noise, coef_covariance[index])
     return {"centre": centre, "spread": np.sqrt(np.maximum(variance, 0))}
 
 

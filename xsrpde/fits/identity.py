@@ -37,6 +37,8 @@ _N_CODES = 2_000_000
 def _code(description: Mapping[str, Any]) -> int:
     meaning = [description.get(key) for key in _MEANING]
     meaning.append("offset" in description.get("extras", ()))
+    if description.get("transform"):  # each slice says which, so only having one counts
+        meaning.append("transform")
     checksum = zlib.crc32(json.dumps(meaning).encode())
     return checksum % _N_CODES * _DIVISOR + _REMAINDER
 

@@ -18,6 +18,8 @@ _LONG_NAMES = {
     "anisotropy_angle": "direction of the strongest smoothing, in degrees anticlockwise from east",
     "anisotropy_ratio": "ratio of the diffusion tensor's eigenvalues",
     "correlation_range": "distance at which the field's correlation falls to 0.14",
+    "roughness": "ratio of the field's two scales; at 1 it is smoothest",
+    "observation_linear": "fitted value on the transformed scale",
     "site_x": "x of the site",
     "site_y": "y of the site",
     "mesh": "topology of the mesh",

@@ -20,6 +20,7 @@ from xsrpde.fits.levels import Levels
 from xsrpde.fits.points import on_mesh
 from xsrpde.fits.reopened import Fit, Refitted
 from xsrpde.fits.results import quantity_attrs
+from xsrpde.fits.scales import warn_of_wild_mean
 from xsrpde.geometry.locate import locate
 from xsrpde.labelled.crs import transform
 from xsrpde.labelled.design import COVARIATE
@@ -168,6 +169,8 @@ def mapped(
     # Computed with the maps, so that a raster is sampled once.
     maps = fit.settled(maps.assign(survey.variables), options.progress)
     survey.report(maps)
+    if study.scale and "field" in maps:
+        warn_of_wild_mean(maps["prediction"], study)
     return maps.drop_vars(survey.variables)
 
 
@@ -214,8 +217,8 @@ def _evaluated(fit: Fit, options: PredictOptions, job: MapJob) -> Evaluated:
         roles["se"] = "new_se" if options.noise else "se"
     inputs = {**job.inputs, **fit.noise}
     values_held = study.n_nodes + len(levels) * min(math.prod(points.values()), POINT_BLOCK)
-    if options.uncertain:
-        inputs.update(_uncertainty(fit, options.progress))
+    if options.uncertain or study.scale:
+        inputs.update(uncertainty(fit, options.progress))
         values_held += 4 * study.n_nodes  # the inverse on each node and on about three edges
 
     outputs = {**dict.fromkeys(roles, Output(per_point=True)), **levels.outputs(per_point=True)}
@@ -233,7 +236,7 @@ def _evaluated(fit: Fit, options: PredictOptions, job: MapJob) -> Evaluated:
     return results, levels.labelled(results, quantity, points)
 
 
-def _uncertainty(fit: Fit, progress: bool | None) -> Variables:
+def uncertainty(fit: Fit, progress: bool | None) -> Variables:
     """What a standard error needs, found once for each slice however many blocks the map has."""
     study = fit.study
     n_entries = study.n_nodes + len(study.triangulation.edges)

@@ -18,7 +18,7 @@ from xsrpde.fits.reopened import Fit
 from xsrpde.fits.residuals import Residuals
 from xsrpde.fits.restoring import guarded, with_coefficients_in_order
 from xsrpde.fits.simulation import SimulateOptions
-from xsrpde.fits.storage import check_operator, read_study
+from xsrpde.fits.storage import check_operator, description_of, read_study
 from xsrpde.parallel.slices import Variables
 from xsrpde.studies.arguments import FitOptions
 
@@ -88,7 +88,9 @@ class Model:
         return work(fit)
 
     def predict(self, result: xr.Dataset, options: PredictOptions) -> xr.Dataset:
-        fit = self.read(result, "predict", uncertain=options.uncertain)
+        # With a transform, the map itself depends on its uncertainty.
+        transformed = bool(description_of(result, "predict").get("transform"))
+        fit = self.read(result, "predict", uncertain=options.uncertain or transformed)
         target = maps.resolve_target(fit, options)
         if options.time is not None:
             raise ValueError(
@@ -122,4 +124,4 @@ class Model:
     def residuals(self, result: xr.Dataset) -> Residuals:
         """For the variogram."""
         fit = self.read(result, "variogram")
-        return Residuals.of_fit(fit, fit["residual"])
+        return Residuals.of_fit(fit, fit.modelled_residual)

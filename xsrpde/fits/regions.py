@@ -6,6 +6,7 @@ and the maps of other families, are averaged over a fine set of points.
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,8 @@ from xsrpde.aliases import Polygons, Rasters
 from xsrpde.arrays import Array, Geometry, Sparse, row
 from xsrpde.fits.draws import DRAW, Sampling, drawn_estimates
 from xsrpde.fits.levels import Levels
+from xsrpde.fits.maps import uncertainty
+from xsrpde.fits.points import Points
 from xsrpde.fits.reopened import Fit, Refitted
 from xsrpde.fits.results import quantity_attrs
 from xsrpde.geometry.locate import basis_matrix, locate
@@ -42,6 +45,7 @@ _DRAWN = "drawn"
 _POINT = working_name("point")
 
 _POINTS_IN_DOMAIN = 100_000  # the least fineness of the points that stand for a region
+_POINTS_TO_DRAW = 20_000  # the same, where every call takes draws
 _POINTS_IN_REGION = 2_500  # in a small one, unless there are very many
 _POINTS_IN_ALL_REGIONS = 2_000_000
 _FEWEST_POINTS = 16
@@ -116,14 +120,16 @@ class Regions:
         rows = [overlay.basis_integral(*overlay.nodes(polygon)) for polygon in self.polygons]
         return sp.vstack(rows).tocsr()
 
-    def fine_nodes(self, domain: Geometry) -> tuple[Array, Sparse]:
+    def fine_nodes(
+        self, domain: Geometry, fineness: int = _POINTS_IN_DOMAIN
+    ) -> tuple[Array, Sparse]:
         """Points, and for each region the area that each point stands for."""
         n_regions = len(self.polygons)
         affordable = _POINTS_IN_ALL_REGIONS // n_regions
         per_region = max(min(_POINTS_IN_REGION, affordable), _FEWEST_POINTS)
         parts = []
         for polygon in self.polygons:
-            cell_area = min(polygon.area / per_region, domain.area / _POINTS_IN_DOMAIN)
+            cell_area = min(polygon.area / per_region, domain.area / fineness)
             parts.append(self.overlay.fine_nodes(polygon, np.sqrt(cell_area)))
         xy = np.vstack([own_xy for own_xy, _ in parts])
         areas = np.concatenate([own_areas for _, own_areas in parts])
@@ -147,6 +153,8 @@ def aggregate(fit: Fit, options: AggregateOptions) -> xr.Dataset:
     integrals = regions.basis_integrals()
     if fit.study.generalized:
         means = _generalized_means(fit, regions, options)
+    elif fit.study.scale:
+        means = _transformed_means(fit, regions, options)
     else:
         means = _linear_means(fit, regions, _averaging(integrals), options)
     return _labelled(fit, regions, means, integrals.sum(axis=1), options)
@@ -257,12 +265,66 @@ def _generalized_means(fit: Fit, regions: Regions, options: AggregateOptions) ->
         **shared,
     )
     if options.levels:
-        drawn = drawn_estimates(fit, options.sampling, fit.lazy, options.progress)
-        slices = {**study.slices, DRAW: options.sampling.count}
-        plan = Plan(slices, {_POINT: len(xy)}, values=study.n_nodes, progress=options.progress)
-        inputs = {"at_points": design, **drawn, **fit.noise}
-        means.update(map_slices(_drawn_means, inputs, {_DRAWN: per_region}, plan, **shared))
+        means[_DRAWN] = _drawn(fit, {"at_points": design}, options, shared)
     return means
+
+
+def _transformed_means(fit: Fit, regions: Regions, options: AggregateOptions) -> Variables:
+    """The map's own mean. It is not linear in the field, so its spread comes from draws."""
+    study = fit.study
+    xy, areas = regions.fine_nodes(study.region.polygon, _POINTS_TO_DRAW)
+    target = _point_target(xy, study.mesh)
+    at_points = {"at_points": _design_at(fit, target, options.rasters)}
+    offset = offset_at(study, target)
+    if offset is not None:
+        at_points["offset"] = offset
+    located = locate(study.triangulation, xy, np.inf)
+    shares = _averaging(areas)
+    estimates = {name: fit[name] for name in ("field", "coef")}
+    means = map_slices(
+        _mean_of_map,
+        {**at_points, **estimates, **uncertainty(fit, options.progress), **fit.noise},
+        {"prediction": Output({REGION: len(regions.polygons)})},
+        Plan(study.slices, target.sites.sizes, values=5 * study.n_nodes),
+        points=Points(study.triangulation, located, np.arange(len(xy)), len(xy)),
+        shares=shares,
+    )
+    basis = basis_matrix(study.triangulation, located)
+    drawn = _drawn(fit, at_points, options, {"family": GAUSSIAN, "basis": basis, "shares": shares})
+    return {**means, "se": drawn.std(DRAW, ddof=1, skipna=False), _DRAWN: drawn}
+
+
+def _mean_of_map(
+    points: Points,
+    shares: Sparse,
+    at_points: Array,
+    field: Array,
+    coef: Array,
+    inverse: Array,
+    absorbed: Array,
+    covariance: Array,
+    offset: Array | None = None,
+    **noise: Array,
+) -> dict[str, Array]:
+    _, linear = points.predictor(field, at_points, coef, None)
+    if offset is not None:
+        linear = linear + offset[:, None]
+    spread = np.sqrt(np.maximum(points.variance(at_points, inverse, absorbed, covariance), 0))
+    prediction = outcome_of(GAUSSIAN, **noise).prediction(Belief(linear, spread))
+    return {"prediction": (shares @ prediction.T).T}
+
+
+def _drawn(
+    fit: Fit, at_points: Variables, options: AggregateOptions, shared: dict[str, Any]
+) -> xr.Variable:
+    """Each region's mean of each draw of the surface."""
+    n_regions, n_points = shared["shares"].shape
+    estimates = drawn_estimates(fit, options.sampling, fit.lazy, options.progress)
+    slices = {**fit.study.slices, DRAW: options.sampling.count}
+    plan = Plan(slices, {_POINT: n_points}, values=fit.study.n_nodes, progress=options.progress)
+    inputs = {**at_points, **estimates, **fit.noise}
+    outputs = {_DRAWN: Output({REGION: n_regions})}
+    return map_slices(_drawn_means, inputs, outputs, plan, **shared)[_DRAWN]
 
 
 def _drawn_means(
@@ -272,9 +334,13 @@ def _drawn_means(
     at_points: Array,
     field: Array,
     coef: Array,
+    offset: Array | None = None,
     **noise: Array,
 ) -> dict[str, Array]:
-    surface = outcome_of(family, **noise).surface(_linear_predictor(basis, field, at_points, coef))
+    linear = _linear_predictor(basis, field, at_points, coef)
+    if offset is not None:
+        linear = linear + offset[:, None]
+    surface = outcome_of(family, **noise).surface(linear)
     return {_DRAWN: (shares @ surface.T).T}
 
 
@@ -355,7 +421,10 @@ def _distribution(
         inputs = {"centre": results["prediction"], "spread": results["se"]}
         return map_slices(_normal_levels, inputs, outputs, plan, levels=levels)
     plan = replace(plan, values=drawn.sizes[DRAW] * drawn.sizes[REGION])
-    return map_slices(_drawn_levels, {"drawn": drawn}, outputs, plan, levels=levels)
+    found = map_slices(_drawn_levels, {"drawn": drawn}, outputs, plan, levels=levels)
+    if fit.study.scale and levels.quantiles:  # then the prediction is that mean, exactly
+        found[_EXPECTED] = results["prediction"].copy()
+    return found
 
 
 def _normal_levels(centre: Array, spread: Array, levels: Levels) -> dict[str, Array]:

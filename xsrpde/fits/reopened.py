@@ -4,6 +4,7 @@ A fit stores no factorisation. A verb that needs one rebuilds it from the observ
 stored λ, which takes a small part of the time that choosing λ did.
 """
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, fields
 
@@ -17,18 +18,18 @@ from xsrpde.labelled.names import NODE
 from xsrpde.parallel.compute import computed
 from xsrpde.parallel.slices import Plan, Variables
 from xsrpde.parallel.tasks import Shared
-from xsrpde.regression.anisotropy import OUTPUTS, Shapes
 from xsrpde.regression.families import NEVER
 from xsrpde.regression.fitted_slice import FittedSlice, Modes, fitted_slices, shared_modes
 from xsrpde.regression.problem import Batch
+from xsrpde.regression.shapes import OUTPUTS, Shapes
 from xsrpde.regression.space import FieldSpace
 from xsrpde.regression.status import FITTED, Status
 from xsrpde.solvers.costs import factorisation_seconds, prefers_spectral
+from xsrpde.studies.scale import LINEAR
 from xsrpde.studies.study import Study, field_space, shape_names
 
 _STATE = ("smoothing", "status", "residual_std", "n_obs")
 _TINY = 1e-300
-_SOLVES_PER_INVERSION = 30  # take as long as the selected inverse does
 
 
 @dataclass(frozen=True)
@@ -66,11 +67,21 @@ class Fit:
         return used & (self.study.extras.get("trials", 1) > 0)
 
     @property
+    def linear(self) -> xr.Variable:
+        """`fitted`, before a transform is undone."""
+        return self[LINEAR] if self.study.scale else self["fitted"]
+
+    @property
+    def modelled_residual(self) -> xr.Variable:
+        """`residual`, on the scale that was fitted."""
+        return self.study.modelled - self.linear if self.study.scale else self["residual"]
+
+    @property
     def noise(self) -> Variables:
         """What `outcome_of` takes. A model with no errors for its field has none to give."""
         if "residual_std" not in self.data:
             return {"residual_std": xr.Variable((), np.nan)}
-        return {"residual_std": self["residual_std"]}
+        return {"residual_std": self["residual_std"], **self.study.scale}
 
     def _last_step(self) -> Variables:
         """A generalized fit is the least-squares fit of its last step's response and weights."""
@@ -151,9 +162,12 @@ class Refitted:
             yield from fitted_slices(self.space, self.batch, smoothing, chosen, self.modes)
             return
         space_with = Shapes(self.space)
-        for index in chosen:
-            space = space_with({name: self.arrays[name][index] for name in estimated})
-            yield from fitted_slices(space, self.batch, smoothing, np.array([index]))
+
+        def shape_of(index: int) -> dict[str, float]:
+            return {name: float(row(self.arrays[name], index)) for name in estimated}
+
+        for shape, alike in itertools.groupby(chosen, shape_of):  # a pooled fit has one
+            yield from fitted_slices(space_with(shape), self.batch, smoothing, np.array([*alike]))
 
     def blank(self, *shape: int) -> Array:
         """NaN for every slice."""
@@ -171,29 +185,6 @@ class Refitted:
     def functional_variance(
         self, index: int, fitted: FittedSlice, functionals: Sparse, means: Array, covariance: Array
     ) -> Array:
-        """The variance of `ψᵀf + wᵀβ`, for each row ψ of `functionals` and w of `means`.
-
-        It is `σ² ψᵀ(A + λP)⁻¹ψ + (w - Hψ)ᵀ cov(β) (w - Hψ)`. Hψ is the part of the covariates
-        that the field has absorbed, so an error in β counts only through the rest.
-        """
+        """The variance of `ψᵀf + wᵀβ`, for each row ψ of `functionals` and w of `means`."""
         from_field = self.variance(index) * fitted.functional_variance(functionals)
-        return from_field + _from_coefficients(fitted, functionals, means, covariance)
-
-    def site_variance(
-        self, index: int, fitted: FittedSlice, rows: Array, covariance: Array
-    ) -> Array:
-        """The same at some of the slice's own sites, which the fit need not have used."""
-        placement = fitted.problem.placement
-        basis = placement.basis[rows]
-        design = row(self.batch.design, index)[rows]
-        if fitted.space.blocks.light or len(rows) < _SOLVES_PER_INVERSION:
-            return self.functional_variance(index, fitted, basis, design, covariance)
-        from_field = self.variance(index) * placement.variances(rows, fitted.factor)
-        return from_field + _from_coefficients(fitted, basis, design, covariance)
-
-
-def _from_coefficients(
-    fitted: FittedSlice, functionals: Sparse, means: Array, covariance: Array
-) -> Array:
-    unabsorbed = means - functionals @ fitted.covariate_fields().T
-    return (unabsorbed @ covariance * unabsorbed).sum(axis=1)
+        return from_field + fitted.coefficient_variance(functionals, means, covariance)

@@ -18,6 +18,7 @@ from xsrpde.parallel.slices import Output, Sizes, map_slices
 from xsrpde.regression.fitted_slice import Modes
 from xsrpde.regression.space import FieldSpace
 from xsrpde.regression.status import Status
+from xsrpde.studies.scale import on_scale
 from xsrpde.studies.study import Study
 
 _ALONE = 1e-10  # with 1 - leverage below this, nothing else speaks for the observation
@@ -27,12 +28,24 @@ _LEVERAGE_COST = 4  # in factorisations
 def left_out(fit: Fit, progress: bool | None) -> xr.Dataset:
     """Each observation less its prediction from the others, at the fit's own λ."""
     inputs = {**fit.inputs, "coef": fit["coef"], "coef_covariance": fit["coef_covariance"]}
-    outputs = {"residual": Output(per_point=True)}
+    outputs = dict.fromkeys(("residual", "left"), Output(per_point=True))
     plan = fit.plan(_LEVERAGE_COST, 0, progress)
     found = map_slices(_leave_out, inputs, outputs, plan, space=fit.space, modes=fit.modes())
+    residual = found["residual"]
     if fit.study.generalized:
-        found["residual"] = _after_one_step(fit, inputs["response"], found["residual"])
-    return xr.Dataset(found)
+        residual = _after_one_step(fit, inputs["response"], residual)
+    if fit.study.scale:
+        residual = _on_own_scale(fit, residual, found["left"])
+    return xr.Dataset({"residual": residual})
+
+
+def _on_own_scale(fit: Fit, left_out: xr.Variable, left: xr.Variable) -> xr.Variable:
+    """The residual from the mean on the response's scale. `left` is 1 less the leverage."""
+    study = fit.study
+    weights = study.inputs["weights"]
+    of_predictor = (1 / left - 1).clip(min=0) / weights.where(weights > 0)
+    variance = fit["residual_std"] ** 2 * (1 + of_predictor)
+    return study.response - on_scale("mean", study.scale, study.modelled - left_out, variance)
 
 
 def _after_one_step(fit: Fit, working: xr.Variable, left_out: xr.Variable) -> xr.Variable:
@@ -54,13 +67,18 @@ def _leave_out(
     slices = Refitted(space, arrays, modes)
     residual = slices.blank(arrays["response"].shape[1])
     residual[slices.constant[:, None] & slices.batch.present] = 0.0
+    shares_left = np.ones_like(residual)
     for index, fitted in slices:
         left = 1 - fitted.leverage(slices.inverse_gram(index, fitted, coef_covariance))
         # The units of a mixed model share slopes, so β too must come from the stored fit.
         response_less_effects = np.r_[-coef[index] * fitted.scales, 1.0]
         ordinary = fitted.rough @ response_less_effects / fitted.problem.root
-        residual[index, fitted.problem.rows] = ordinary / np.where(left > _ALONE, left, np.nan)
-    return {"residual": residual}
+        if fitted.space.pde.has_intercept:  # an island's level then hangs on a vast prior variance
+            left[fitted.problem.placement.is_alone(fitted.problem.rows)] = 0.0
+        left = np.where(left > _ALONE, left, np.nan)
+        residual[index, fitted.problem.rows] = ordinary / left
+        shares_left[index, fitted.problem.rows] = left
+    return {"residual": residual, "left": shares_left}
 
 
 def labelled_left_out(

@@ -8,6 +8,7 @@ from xsrpde.labelled.design import COVARIATE
 from xsrpde.labelled.names import NODE
 from xsrpde.parallel.slices import Output, Variables
 from xsrpde.regression import least_squares
+from xsrpde.studies.scale import LINEAR, on_scale
 from xsrpde.studies.study import Study
 
 _PREFIXES = {
@@ -28,7 +29,10 @@ def fit_outputs(study: Study) -> dict[str, Output]:
     scalars = list(least_squares.SCALARS)
     if study.generalized:
         scalars += ["deviance", "dispersion"]
+    # With a transform, a fitted value depends on its own uncertainty.
+    spread = {"variance": Output(per_point=True)} if study.scale else {}
     return {
+        **spread,
         "field": Output({NODE: study.n_nodes}),
         "coef": Output({COVARIATE: n_columns}),
         "coef_covariance": Output({COVARIATE: n_columns, COVARIATE_TWIN: n_columns}),
@@ -46,6 +50,10 @@ def with_derived(study: Study, results: Variables) -> Variables:
     if study.shifted:
         fitted = fitted + study.extras["offset"]
     fitted = fitted.transpose(*study.response.dims)
+    if study.scale:
+        results = {**results, LINEAR: fitted}
+        variance = results["residual_std"] ** 2 * (1 + results.pop("variance"))
+        fitted = on_scale("mean", study.scale, fitted, variance)
     results = {
         "field": results["field"],  # named first, so that a fit shows them first
         "coef": results["coef"],
@@ -63,6 +71,8 @@ def with_derived(study: Study, results: Variables) -> Variables:
 
 def _noise_attrs(study: Study) -> dict[str, dict[str, str]]:
     """A family's noise is relative to its own variance, so it has no units."""
+    if study.scale:
+        return {"residual_std": {"long_name": "standard deviation of the transformed noise"}}
     if not study.generalized:
         attrs = {**study.response.attrs, "long_name": "standard deviation of the noise"}
         return {"residual_std": attrs}
@@ -87,4 +97,6 @@ def quantity_attrs(study: Study, role: str) -> dict[str, str]:
     name = study.response.attrs.get("long_name", study.name)
     if study.generalized and role == "field":  # on the link's scale: no units
         return {"long_name": f"spatial field of {study.family.link_name} {name}"}
+    if study.scale and role == "field":
+        return {"long_name": f"spatial field of transformed {name}"}
     return {**study.response.attrs, "long_name": f"{_PREFIXES.get(role, '')}{name}"}

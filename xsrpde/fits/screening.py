@@ -27,11 +27,11 @@ from xsrpde.parallel.slices import (
 )
 from xsrpde.parallel.tasks import is_lazy
 from xsrpde.regression import outliers
-from xsrpde.regression.anisotropy import Shapes
 from xsrpde.regression.excursions import NodeEffects, extremes
 from xsrpde.regression.families import Family
 from xsrpde.regression.outliers import Outlier, Sample
 from xsrpde.regression.problem import Batch
+from xsrpde.regression.shapes import Shapes
 from xsrpde.regression.smoothing import Smoothing
 from xsrpde.regression.status import FITTED
 from xsrpde.studies.study import Study, shape_names
@@ -83,7 +83,7 @@ class Stack:
         inputs = {
             **_observations(study),
             **study.places,
-            "fitted": self.fit["fitted"],
+            "fitted": self.fit.linear,
             "field": self.fit["field"].transpose(..., NODE),
             "status": self.fit["status"],
         }
@@ -101,6 +101,7 @@ class Stack:
             found = unfolded(run_here(call, inputs, shared), _OUTPUTS, plan)
         for name in ("smoothing", *shape_names(study)):
             found[name] = self.fit[name].set_dims(study.slices)
+        found.update({name: values.set_dims(study.slices) for name, values in study.scale.items()})
         return found
 
     def position(self, index: int) -> dict[Hashable, int]:
@@ -146,7 +147,7 @@ def _observations(study: Study) -> Variables:
         role: study.over_sites(study.extras.get(role, xr.Variable((), default)))
         for role, default in defaults.items()
     }
-    return {"observed": study.response, **extras}
+    return {"observed": study.modelled, **extras}
 
 
 def _sample(

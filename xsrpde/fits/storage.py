@@ -27,13 +27,15 @@ from xsrpde.labelled.names import (
     with_grid_mapping,
 )
 from xsrpde.labelled.rasters import RASTER_DIMS, Grid, Raster
-from xsrpde.parallel.slices import Variables
-from xsrpde.regression.anisotropy import OUTPUTS
+from xsrpde.parallel.slices import Sizes, Variables
+from xsrpde.regression.families import GAUSSIAN
+from xsrpde.regression.shapes import OUTPUTS
 from xsrpde.regression.status import Status
+from xsrpde.studies.scale import SCALE_ATTRS, SCALE_NAMES
 from xsrpde.studies.settings import FieldSettings
 from xsrpde.studies.study import Study
 
-FORMAT = 1
+FORMAT = 2
 COVARIATE_TWIN = f"{COVARIATE}_2"  # the second dimension of a covariance matrix
 STATUS_ATTRS = {
     "long_name": "what became of the fit",
@@ -51,8 +53,15 @@ _PDE_DIMS = {
 
 def stamped(result: xr.Dataset, description: Mapping[str, Any]) -> xr.Dataset:
     """The result with its format, and what it says of itself."""
-    stamp = {"xsrpde_format": FORMAT, "xsrpde_model": json.dumps(description)}
+    stamp = {"xsrpde_format": _format_of(description), "xsrpde_model": json.dumps(description)}
     return described(result).assign_attrs(stamp)
+
+
+def _format_of(description: Mapping[str, Any]) -> int:
+    """The earliest whose readers understand the result."""
+    estimate = description.get("estimate", ())
+    is_new = "roughness" in estimate or (estimate and description["family"] != GAUSSIAN.name)
+    return 2 if is_new or description.get("transform") else 1
 
 
 def description_of(result: Any, verb: str) -> dict[str, Any]:
@@ -89,7 +98,7 @@ def misfit(residual: xr.Variable, points: Collection[Hashable]) -> xr.Variable:
 def write_study(study: Study, results: Mapping[str, xr.Variable]) -> xr.Dataset:
     """The results, with all that later verbs need beside them."""
     # The inputs are copied, so that changing the user's data later does not change the fit.
-    inputs = _input_variables(study, results["residual"])
+    inputs = _input_variables(study, results["residual"], results["n_obs"].sizes)
     variables = {name: values.copy(deep=False) for name, values in results.items()}
     variables.update({name: values.copy(values.chunks is None) for name, values in inputs.items()})
     fit = with_coefficient_labels(study.coords.assign(variables), study.coding)
@@ -115,7 +124,7 @@ def write_study(study: Study, results: Mapping[str, xr.Variable]) -> xr.Dataset:
     return with_identity(stamped(fit, description))
 
 
-def _input_variables(study: Study, residual: xr.Variable) -> Variables:
+def _input_variables(study: Study, residual: xr.Variable, slices: Sizes) -> Variables:
     variables = {
         "observed": study.response,
         "site_x": study.site_x,
@@ -124,6 +133,9 @@ def _input_variables(study: Study, residual: xr.Variable) -> Variables:
     }
     for role, values in study.extras.items():
         variables[f"observation_{role}"] = values
+    for name, values in study.scale.items():
+        on_slices = values.set_dims(slices)
+        variables[name] = xr.Variable(on_slices.dims, on_slices.data, SCALE_ATTRS[name])
     # Covariates are numbered, because a user's name may be one that no file format can hold.
     for index, name in enumerate(study.coding.names):
         values = study.covariates[name]
@@ -245,6 +257,7 @@ def read_study(
         rasters=rasters,
         extras={role: part(fit, f"observation_{role}") for role in description["extras"]},
         pde=_read_operator(fit),
+        scale={name: part(fit, name) for name in SCALE_NAMES if description.get("transform")},
         settings=settings.read(description),
     )
 
@@ -280,7 +293,7 @@ def check_operator(fit: xr.Dataset, verb: str) -> None:
     others = {name for names in OUTPUTS.values() for name in names} - set(estimated)
     if "weights" not in description.get("extras", ()):
         others.add("observation_weights")
-    if operators_differ or any(fit[name].notnull().any() for name in others & set(fit.variables)):
+    if operators_differ or any(fit[name].notnull().any() for name in others & set(fit.data_vars)):
         raise ValueError(
             "This result was joined from fits that differ in their operator, or in having "
             "weights, so it has no standard errors or tests. Call the verb on each fit, and join "

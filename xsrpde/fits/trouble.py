@@ -12,6 +12,8 @@ from xsrpde.parallel.slices import Variables
 from xsrpde.regression import outliers
 from xsrpde.regression.excursions import excesses, wrongly_negative
 from xsrpde.regression.outliers import Outlier
+from xsrpde.regression.transforms import Scale
+from xsrpde.studies.scale import SCALE_NAMES
 from xsrpde.studies.study import Study
 
 _MOST_JUDGED = 3  # slices, each of which is fitted once more
@@ -43,12 +45,18 @@ class _Slices:
         self.study = stacks[0].given
         flat = [_flattened(own, stack.study) for stack, own in zip(stacks, screened, strict=True)]
         self.found = {name: np.concatenate([own[name] for own in flat]) for name in flat[0]}
+        if self.study.scale:
+            for name in ("least", "greatest", "lowest", "highest"):
+                self.found[name] = self._scale(slice(None)).backward(self.found[name])
         if stacks[0].is_smooth_in_time:  # a day seen through a gap in the clouds has a small range
             self.found["least"][:] = np.fmin.reduce(self.found["least"])
             self.found["greatest"][:] = np.fmax.reduce(self.found["greatest"])
 
     def __len__(self) -> int:
         return int(self._starts[-1])
+
+    def _scale(self, chosen: int | slice) -> Scale:
+        return Scale(*(self.found[name][chosen] for name in SCALE_NAMES))
 
     def _stack_of(self, index: int) -> tuple[Stack, int]:
         """A slice's stack, and its index there."""
@@ -57,7 +65,14 @@ class _Slices:
 
     def judged(self, index: int) -> list[Outlier]:
         stack, within = self._stack_of(index)
-        return stack.judged(within, {name: values[index] for name, values in self.found.items()})
+        found = stack.judged(within, {name: values[index] for name, values in self.found.items()})
+        if not self.study.scale:
+            return found
+        back = self._scale(index).backward
+        return [
+            one._replace(observed=back(one.observed), predicted=back(one.predicted))
+            for one in found
+        ]
 
     def _position(self, index: int, site: int = 0) -> dict[Hashable, int]:
         """In the user's data."""
@@ -151,8 +166,8 @@ def _outlier_note(slices: _Slices) -> str:
     if np.count_nonzero(score > suspect) > len(suspected[:_MOST_JUDGED]):
         note += " Only the worst slices were examined, so others may have more."
     note += " Correct a wrong value, or mask it with `where`, and fit again."
-    if not slices.study.generalized:
-        note += " If it is right, fit the response's logarithm, or use a family."
+    if not slices.study.generalized and not slices.study.scale:
+        note += f" If it is right, {_skewed_cure(slices.study)}, or use a family."
     return note
 
 
@@ -172,6 +187,9 @@ def _range_note(slices: _Slices) -> str:
     rates = study.generalized and "offset" in study.extras
     scale = " (both at an offset of 0)" if rates else ""
     cure = "Cut the domain back to where there are observations, or use a larger `smoothing`."
+    if study.settings.takes_auto and not study.settings.is_auto:
+        both = "" if study.generalized or study.scale else " and transform='auto'"
+        cure = f"With operator='auto'{both}, a map levels off away from the data. Or {cure.lower()}"
     if study.pde.reaction is not None and study.pde.reaction.any():
         cure = f"A reaction draws the field to 0, so give the data's level as offset=. {cure}"
     return (
@@ -193,7 +211,13 @@ def _negative_note(slices: _Slices) -> str:
     return (
         f"The map of {slices.study.name!r}{slices.which(index)} is negative over "
         f"{found['negative'][index]:.0%} of its area, down to {slices.end(index, 'lowest')}, "
-        f"although no observation is.{slices.tally(troubled)} If it cannot be negative, use "
-        "`prediction.clip(min=0)`, or an ordinary fit with family='poisson' for counts, "
-        "'binomial' for presences or 'gamma' for amounts above 0."
+        f"although no observation is.{slices.tally(troubled)} If it cannot be negative, "
+        f"{_skewed_cure(slices.study)}. An ordinary fit also has family='poisson' for counts, "
+        "'binomial' for presences and 'gamma' for amounts above 0."
     )
+
+
+def _skewed_cure(study: Study) -> str:
+    if study.settings.takes_auto:
+        return "fit with transform='auto' and operator='auto'"
+    return "fit the response's logarithm"

@@ -23,6 +23,7 @@ from xsrpde.labelled.mesh import Mesh, triangulation_of
 from xsrpde.labelled.rasters import read_raster
 from xsrpde.messages import listing, warn
 from xsrpde.options import PDE
+from xsrpde.regression.shapes import AUTO
 
 _ON_TRIANGLES = ("diffusion", "advection", "reaction", "forcing")
 _ESTIMABLE = ("diffusion", "reaction")
@@ -38,19 +39,22 @@ _ASYMMETRY = 1e-8  # of a tensor's largest entry; less than this is rounding
 _STEP_IN_DEGREES = 1e-5  # about a metre
 
 
-def estimated(operator: PDE | None) -> list[str]:
+def estimated(operator: PDE | str | None) -> list[str]:
     """The coefficients that are to be learnt."""
     if operator is None:
         return []
+    if isinstance(operator, str) and operator == "auto":
+        return list(AUTO)
     if not isinstance(operator, PDE):
-        raise TypeError(f"operator must be an xsrpde.PDE, not a {type(operator).__name__}.")
+        given = repr(operator) if isinstance(operator, str) else f"a {type(operator).__name__}"
+        raise TypeError(f"operator must be an xsrpde.PDE or 'auto', not {given}.")
     # `PDE` allows no text for these but "estimate".
     return [name for name in _ESTIMABLE if isinstance(getattr(operator, name), str)]
 
 
-def read_operator(operator: PDE | None, mesh: Mesh) -> Coefficients:
+def read_operator(operator: PDE | str | None, mesh: Mesh) -> Coefficients:
     """The coefficients that are given. One that is zero everywhere is left at its default."""
-    if operator is None:
+    if not isinstance(operator, PDE):
         return Coefficients()
     learnt = estimated(operator)
     triangulation = triangulation_of(mesh)

@@ -21,6 +21,8 @@ from xsrpde.models.field.smoothing import criterion_curve
 from xsrpde.parallel.compute import computed
 from xsrpde.plotting.maps import COLOUR_BAR_BOX, colour_limits, draw_boundary, quantity_label
 from xsrpde.plotting.panels import PanelAxes, Style, flat_axes, labels_along, one_slice, text
+from xsrpde.studies.scale import LINEAR
+from xsrpde.verbs.dispatch import MODELS
 
 if TYPE_CHECKING:
     from matplotlib.collections import PathCollection
@@ -41,6 +43,10 @@ def residuals(fit: xr.Dataset, ax: PanelAxes, style: Style) -> list[PathCollecti
     """Against the fitted values, against normal quantiles, and on the map if there is a mesh."""
     has_mesh = "mesh" in fit
     axes = row_of_axes(ax, count=3 if has_mesh else 2)
+    if LINEAR in fit:  # the noise is taken to be even on the transformed scale only
+        read = MODELS[description_of(fit, "plot")["kind"]].read(fit, "plot", uncertain=False)
+        fit = fit.assign(fitted=read.linear, residual=read.modelled_residual)
+        fit["residual"].attrs = {"long_name": "transformed residual"}
     fit = computed(fit, None, ["residual", "fitted"])  # together, so that a lazy fit runs once
     residual = fit["residual"]
     shown = thinned(residual)

@@ -24,8 +24,10 @@ from xsrpde.labelled.names import NODE
 from xsrpde.models.mixed.stacks import unit_stacks
 from xsrpde.models.mixed.study import MixedStudy
 from xsrpde.parallel.compute import compute
+from xsrpde.plotting.choices import choice_facts
 from xsrpde.regression.families import FAMILIES, GAUSSIAN
 from xsrpde.regression.status import Status
+from xsrpde.studies.scale import SCALE_NAMES
 from xsrpde.verbs.dispatch import MODELS, checked
 
 _MAX_ROWS = 30
@@ -43,6 +45,7 @@ _SCALARS = {
     "anisotropy_angle": "anisotropy angle (degrees from east)",
     "anisotropy_ratio": "anisotropy ratio",
     "correlation_range": "correlation range",
+    "roughness": "roughness",
     "n_iterations": "sweeps of the iterative solver",
     "deviance": "deviance",
     "dispersion": "dispersion",
@@ -129,8 +132,10 @@ def summarise(result: Labelled) -> Summary:
 
 
 def _fit(result: xr.Dataset, description: dict[str, Any]) -> Summary:
-    wanted = (*_SCALARS, "status", "coef", "coef_se", "confounding")
-    small = [name for name in wanted if name in result]
+    wanted: tuple[str, ...] = (*_SCALARS, "status", "coef", "coef_se", "confounding")
+    if description.get("transform"):
+        wanted = (*wanted, *SCALE_NAMES)
+    small = [name for name in wanted if name in result.data_vars]
     numbers, notes = _numbers_and_notes(result, small, description["kind"])
 
     facts = {}
@@ -141,12 +146,13 @@ def _fit(result: xr.Dataset, description: dict[str, Any]) -> Summary:
     facts.update(_mesh_facts(result))
     facts.update(_slice_facts(numbers["status"]))
     for name, label in _SCALARS.items():
-        if name in numbers:
+        if name in numbers.data_vars:
             facts[label] = _spread(numbers[name])
     criterion = description.get("smoothing")
     if isinstance(criterion, str):
         criterion_name = _CRITERIA.get(criterion, criterion.upper())
         facts["smoothing"] += f", by {criterion_name}"
+    facts.update(choice_facts(numbers, result))
     facts.update(notes)
     facts.update(_cautions("confounding", confounding_notes(numbers)))
 

@@ -8,9 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse as sp
 
 from xsrpde.arrays import Array, blocks
-from xsrpde.fem.assembly import mass_root
+from xsrpde.fem.assembly import Assembler, mass_root
 from xsrpde.regression.fitted_slice import FittedSlice
 
 SOLVED_TOGETHER = 32  # a fixed number, so that rounding does not depend on the tasks' sizes
@@ -51,7 +52,11 @@ def departures(
     basis = fitted.problem.basis
     factor = fitted.factor
     root = mass_root(space.mesh)[space.penalty.free] / np.sqrt(factor.smoothing)
-    cuts = np.cumsum([len(is_shared), basis.shape[0]])
+    on_field = basis.T
+    if space.pde.roughening:  # the penalty's second term needs noise of its own
+        second = Assembler(space.mesh).operator_root(space.pde)[space.penalty.free]
+        on_field = sp.hstack([on_field, np.sqrt(factor.smoothing * space.pde.roughening) * second])
+    cuts = np.cumsum([len(is_shared), on_field.shape[1]])
 
     field = np.empty((len(numbers), len(space.mesh.nodes)))
     scores = np.empty((len(numbers), len(is_shared)))
@@ -60,7 +65,7 @@ def departures(
         for own, number in zip(noise, numbers[block], strict=True):
             streams.generator(_OWN, number).standard_normal(out=own)
         of_coef, of_data, of_penalty = np.split(np.ascontiguousarray(noise.T), cuts)
-        free_values, _ = factor.solve_both(basis.T @ of_data, root @ of_penalty)
+        free_values, _ = factor.solve_both(on_field @ of_data, root @ of_penalty)
         field[block] = np.sqrt(variance) * space.nodal(free_values.T)
         scores[block] = of_coef.T
 

@@ -22,6 +22,8 @@ from xsrpde.solvers.selected import selected_inverse
 from xsrpde.solvers.sparse import SparseEngine
 from xsrpde.solvers.spectral import SpectralEngine
 
+_SOLVES_PER_INVERSION = 30  # take as long as the selected inverse does
+
 
 @dataclass(frozen=True)
 class Modes:
@@ -167,6 +169,25 @@ class FittedSlice:
     def functional_variance(self, functionals: Sparse) -> Array:
         """`ψᵀ(A + λP)⁻¹ψ` for each row ψ."""
         return self.factor.variances(functionals[:, self.space.penalty.free])
+
+    def coefficient_variance(self, functionals: Sparse, means: Array, covariance: Array) -> Array:
+        """`(w - Hψ)ᵀ cov(β) (w - Hψ)`, for each row ψ of `functionals` and w of `means`.
+
+        Hψ is what the field has absorbed of the covariates, so an error in β counts only through
+        the rest.
+        """
+        unabsorbed = means - functionals @ self.covariate_fields().T
+        return (unabsorbed @ covariance * unabsorbed).sum(axis=1)
+
+    def site_variances(self, rows: Array, design: Array, noise: float, covariance: Array) -> Array:
+        """Of `ψᵀf + wᵀβ` at some of the placement's sites, which the fit need not have used."""
+        placement = self.problem.placement
+        basis = placement.basis[rows]
+        if self.space.blocks.light or len(rows) < _SOLVES_PER_INVERSION:
+            of_field = self.functional_variance(basis)
+        else:
+            of_field = placement.variances(rows, self.factor)
+        return noise * of_field + self.coefficient_variance(basis, design, covariance)
 
 
 def fitted_slices(

@@ -16,8 +16,9 @@ LEVELS = (2 * np.arange(20) + 1) / 40
 
 _UNLIKELY = 1e-3  # a tail that adds next to nothing to a score
 _FEW_COUNTS = 100
-_SCORES, _SCORE_WEIGHTS = special.roots_hermitenorm(20)
-_SCORE_WEIGHTS = _SCORE_WEIGHTS / _SCORE_WEIGHTS.sum()
+#: Gauss and Hermite's quadrature for the mean over a standard normal variable.
+SCORES, SCORE_WEIGHTS = special.roots_hermitenorm(20)
+SCORE_WEIGHTS = SCORE_WEIGHTS / SCORE_WEIGHTS.sum()
 _WIDER = 1.5  # than the noise's step, because its tails are longer than normal ones
 _BLOCK = 20_000  # values at a time, as each has a term for every score
 _FIRST_BRACKET = 0.1  # on each side of a guess, in standard deviations
@@ -79,8 +80,8 @@ def _below_inside(family: Family, value: Array, mixture: Mixture) -> Array:
 
     total = np.hypot(_WIDER * width, spread)
     narrowing = _WIDER * width / total
-    scores = spread * (middle - centre) / total**2 + narrowing * _SCORES
-    weights = _SCORE_WEIGHTS * narrowing * np.exp((_SCORES**2 - scores**2) / 2)
+    scores = spread * (middle - centre) / total**2 + narrowing * SCORES
+    weights = SCORE_WEIGHTS * narrowing * np.exp((SCORES**2 - scores**2) / 2)
     linear = centre + spread * scores
     exact = family.below(value, family.mean(linear), dispersion, trials)
     left = exact - special.ndtr((middle - linear) / width)
@@ -191,8 +192,8 @@ def pinball_crps(value: Array, quantiles: Array) -> Array:
 
 def standard_deviation(family: Family, _: Array, mixture: Mixture) -> Array:
     """The noise and the spread of the mean, together."""
-    means = family.mean(mixture.centre[:, None] + mixture.spread[:, None] * _SCORES)
+    means = family.mean(mixture.centre[:, None] + mixture.spread[:, None] * SCORES)
     with np.errstate(over="ignore", invalid="ignore"):  # far from any count, it is infinite
-        of_noise = mixture.dispersion * (family.variance(means) @ _SCORE_WEIGHTS)
-        of_mean = (means - (means @ _SCORE_WEIGHTS)[:, None]) ** 2 @ _SCORE_WEIGHTS
+        of_noise = mixture.dispersion * (family.variance(means) @ SCORE_WEIGHTS)
+        of_mean = (means - (means @ SCORE_WEIGHTS)[:, None]) ** 2 @ SCORE_WEIGHTS
         return np.sqrt(mixture.trials * of_noise + mixture.trials**2 * of_mean)

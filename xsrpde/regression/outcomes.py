@@ -14,8 +14,11 @@ from scipy import special
 from xsrpde.arrays import Array
 from xsrpde.regression import mixtures
 from xsrpde.regression.families import NEVER, Family
+from xsrpde.regression.transforms import Scale
 
 _LEAST_DISPERSION = 1e-16
+_TAIL = 40  # standard deviations, beyond which a normal variable has no chance that a float holds
+_BISECTIONS = 50
 
 
 class Belief(NamedTuple):
@@ -125,11 +128,92 @@ class FamilyOutcome(Outcome):
         return self._of_mixture(mixtures.crps, value, belief)
 
 
+@dataclass(frozen=True, kw_only=True)
+class TransformedOutcome(Outcome):
+    """For Gaussian noise on another scale. `trials` does not apply."""
+
+    scale: Scale
+    #: The noise's variance at a weight of 1, which the true surface is defined by.
+    usual: Array | None = None
+
+    @property
+    def _usual(self) -> Array:
+        return self.dispersion if self.usual is None else self.usual
+
+    def surface(self, linear: Array) -> Array:
+        return self.scale.mean(linear, self._usual)
+
+    def prediction(self, belief: Belief) -> Array:
+        return self.scale.mean(belief.centre, self._usual + belief.spread**2)
+
+    def observed(self, linear: Array, uniforms: Array) -> Array:
+        return self.scale.backward(super().observed(linear, uniforms))
+
+    def _spread(self, belief: Belief) -> Array:
+        return super().se(belief, True)
+
+    def se(self, belief: Belief, noise: bool) -> Array:
+        if noise:
+            return self.scale.deviation(belief.centre, self._spread(belief) ** 2)
+        mean = self.prediction(belief)
+        variance = 0.0 * mean
+        for score, weight in zip(mixtures.SCORES, mixtures.SCORE_WEIGHTS, strict=True):
+            with np.errstate(over="ignore"):
+                variance += (
+                    weight * (self.surface(belief.centre + score * belief.spread) - mean) ** 2
+                )
+        return np.sqrt(variance)
+
+    def quantile(self, level: float, belief: Belief, noise: bool) -> Array:
+        score = special.ndtri(level)
+        if noise:
+            return self.scale.backward(belief.centre + score * self._spread(belief))
+        return self.surface(belief.centre + score * belief.spread)
+
+    def exceedance(self, threshold: Array | float, belief: Belief, noise: bool) -> Array:
+        limit = np.where(threshold < self.scale.floor, -np.inf, self.scale.forward(threshold))
+        if noise:
+            return normal_above(limit, belief.centre, self._spread(belief))
+        return normal_above(self._where_surface_is(threshold, limit), *belief)
+
+    def _where_surface_is(self, threshold: Array | float, limit: Array) -> Array:
+        """By bisection. Noise only raises the mean, so that is at the `limit` or below it."""
+        deviation = np.sqrt(self._usual)
+        high = limit + 0.0 * deviation
+        low = high - _TAIL * deviation - self._usual
+        for _ in range(_BISECTIONS):
+            middle = (low + high) / 2
+            with np.errstate(invalid="ignore"):
+                is_above = self.surface(middle) > threshold
+            low = np.where(is_above, low, middle)
+            high = np.where(is_above, middle, high)
+        return high
+
+    def at_least(self, value: Array, belief: Belief) -> Array:
+        above = self.exceedance(value, belief, True)
+        is_certain = (self._spread(belief) == 0) & (self.scale.forward(value) == belief.centre)
+        return np.where((value <= self.scale.floor) | is_certain, 1.0, above)
+
+    def crps(self, value: Array, belief: Belief) -> Array:
+        quantiles = [self.quantile(level, belief, True) for level in mixtures.LEVELS]
+        return mixtures.pinball_crps(value, np.array(quantiles))
+
+
 def outcome_of(
-    family: Family, residual_std: Array, weights: Array | float = 1.0, trials: Array | float = 1.0
+    family: Family,
+    residual_std: Array,
+    weights: Array | float = 1.0,
+    trials: Array | float = 1.0,
+    transform: Array | None = None,
+    transform_shift: Array | None = None,
+    transform_floor: Array | None = None,
 ) -> Outcome:
-    """`residual_std` has a value for each slice. The outcome's arrays are (slice, place)."""
-    dispersion = residual_std[:, None] ** 2 / weights
+    """The fit's arrays have a value for each slice. The outcome's are (slice, place)."""
+    usual = residual_std[:, None] ** 2
+    dispersion = usual / weights
+    if transform is not None and transform_shift is not None and transform_floor is not None:
+        scale = Scale(transform[:, None], transform_shift[:, None], transform_floor[:, None])
+        return TransformedOutcome(family, dispersion, scale=scale, usual=usual)
     if not family.reweights:
         return Outcome(family, dispersion)
     # A constant slice of amounts has no noise, and a distribution needs a little.

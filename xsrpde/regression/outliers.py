@@ -174,7 +174,7 @@ def judge(
 ) -> list[Outlier]:
     """Those of one slice's suspects whose error matters, by a fit of its other observations."""
     family = sample.family
-    others = _without(batch, suspects)
+    others = _without(batch, suspects, space.pde.has_intercept)
     if family.reweights:
         found = reweighting.fit_batch(
             space, others, smoothing, family, sample.offset, sample.trials
@@ -213,12 +213,13 @@ def judge(
     ]
 
 
-def _without(batch: Batch, suspects: Array) -> Batch:
+def _without(batch: Batch, suspects: Array, has_intercept: bool) -> Batch:
     """The slice's other observations."""
     response = batch.response.copy()
     response[0, suspects] = np.nan
     # A covariate of a model over many slices may be constant in this one.
     varies = np.ptp(batch.design[0, batch.present[0]], axis=0) > 0
+    varies[:1] |= has_intercept
     return replace(batch, response=response, design=batch.design[..., varies])
 
 

@@ -86,6 +86,13 @@ class Placement:
         from_covariates = (design @ coef[..., None])[..., 0]
         return np.where(self.usable, from_field + from_covariates, np.nan)
 
+    def is_alone(self, rows: Array) -> Array:
+        """Which of these rows would leave its piece of the mesh unknown, if it were left out."""
+        piece = self.piece[rows]
+        has_no_other = np.bincount(piece)[piece] == 1
+        without_any = self.unobserved_nodes(rows[:0])
+        return has_no_other & without_any[self.nearest_node[rows]]
+
     def unobserved_nodes(self, rows: Array) -> Array:
         """The nodes of the pieces that neither these rows nor a Dirichlet value tell about."""
         pieces = self.space.pieces

@@ -9,7 +9,7 @@ fit and put back after it. That saves digits, and changes nothing else.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import numpy as np
 import scipy.sparse as sp
@@ -41,6 +41,9 @@ class Batch:
     def __len__(self) -> int:
         return max(len(self.triangle), len(self.response), len(self.design), len(self.weights))
 
+    def take(self, chosen: Array) -> "Batch":
+        return Batch(*(row(getattr(self, item.name), chosen) for item in fields(self)))
+
     def placement(self, space: FieldSpace, index: int) -> Placement:
         return Placement.of_points(space, row(self.triangle, index), row(self.barycentric, index))
 
@@ -69,7 +72,7 @@ class Batch:
         """The chosen slices, in groups that have the same sites and weights."""
         groups: dict[bytes, list[int]] = {}
         for index in chosen:
-            groups.setdefault(self._sites_key(index), []).append(index)
+            groups.setdefault(self.sites_key(index), []).append(index)
 
         placement = None
         for group in groups.values():
@@ -79,7 +82,7 @@ class Batch:
             rows = np.flatnonzero(row(self.present, members[0]))
             yield members, self.problem(placement, members, rows)
 
-    def _sites_key(self, index: int) -> bytes:
+    def sites_key(self, index: int) -> bytes:
         """Equal for slices that have the same sites and weights."""
         parts = [row(self.present, index)]
         for values in (self.triangle, self.barycentric, self.weights):
@@ -193,19 +196,15 @@ class Problem:
         """The observations, less one for each term that is not penalised."""
         return int(self.n_obs - self.n_covariates - self.null_dim)
 
-    def status(self, has_intercept: bool = False) -> Array:
-        """For each slice, whether it can be fitted.
-
-        With `has_intercept`, a constant response counts as constant even where the penalty would
-        pull the field's level away from it.
-        """
+    def status(self) -> Array:
+        """For each slice, whether it can be fitted."""
         n_slices = len(self.response)
         if self.free_observations < SPARE_OBSERVATIONS:
             reason = Status.TOO_FEW_OBSERVATIONS if self.n_obs else Status.EMPTY
             return np.full(n_slices, reason, np.int8)
 
         status = np.full(n_slices, Status.OK, np.int8)
-        level_is_free = has_intercept or self._piece.all()
+        level_is_free = self.space.pde.has_intercept or self._piece.all()
         if level_is_free and not self.placement.lift.any():
             status[self._constant] = Status.CONSTANT
         if self.n_covariates:

@@ -281,6 +281,8 @@ def _screen(
 
     floating = placement.floating[rows]
     ends = _infinite_pieces(family, response / own_trials[rows], floating, n_floating)
+    if placement.space.pde.has_intercept and len(rows):  # one level serves all the pieces
+        ends[-1] = _infinite_pieces(family, response / own_trials[rows], 0 * rows, 1)[0]
     rows = rows[ends[floating] == 0]
     if not len(rows):
         return _Screened(Status.CONSTANT if ends.any() else Status.EMPTY, ends)
@@ -362,18 +364,42 @@ def fit_batch(
     return results
 
 
-def _fit(fit: Reweighting, smoothing: Smoothing) -> dict[str, Array]:
-    """Choose λ for one slice, and give its results there."""
-    counts = fit.counts
-    start = counts.working(fit.linear)
-
+def _chosen(fit: Reweighting, start: Problem, smoothing: Smoothing) -> tuple[float, Array]:
     def criterion(log_smoothing: Array) -> Array:
         return fit.scores(log_smoothing, smoothing)
 
     chosen, status = choose(
         criterion, smoothing, start.space, start.n_obs, start.total_weight, sweeps=False
     )
-    best = float(chosen[0])
+    return float(chosen[0]), status
+
+
+def working_batch(
+    space: FieldSpace,
+    batch: Batch,
+    smoothing: Smoothing,
+    family: Family,
+    offset: Array,
+    trials: Array,
+) -> Batch:
+    """The response and the weights of each slice's last step. One with no fit is left empty."""
+    response = np.full((len(batch), batch.triangle.shape[1]), np.nan)
+    weights = np.ones_like(response)
+    for index, (_, _, fit) in enumerate(_screened_slices(space, batch, family, offset, trials)):
+        if fit is not None:
+            counts = fit.counts
+            fit.run(_chosen(fit, counts.working(fit.linear), smoothing)[0], _SEARCH_TOLERANCE)
+            working, own_weights = family.working(counts.share, family.mean(fit.linear))
+            response[index, counts.rows] = working - counts.offset
+            weights[index, counts.rows] = counts.prior * own_weights
+    return replace(batch, response=response, weights=weights)
+
+
+def _fit(fit: Reweighting, smoothing: Smoothing) -> dict[str, Array]:
+    """Choose λ for one slice, and give its results there."""
+    counts = fit.counts
+    start = counts.working(fit.linear)
+    best, status = _chosen(fit, start, smoothing)
     fit.run(best, _TOLERANCE)
     converged = fit.change < _CONVERGED_CHANGE
 

@@ -118,8 +118,8 @@ class FieldSpace:
         share_needed = min(1.0, _MODES_PER_OBSERVATION * n_obs / self.penalty.size)
         roughest = spectrum.smallest + spectrum.largest * share_needed
         density = total_weight / spectrum.area
-        low = np.log(density / roughest**2 / _MARGIN)
-        high = np.log(density / spectrum.smallest**2 * _MARGIN)
+        low = np.log(density / self._weight_of(roughest) / _MARGIN)
+        high = np.log(density / self._weight_of(spectrum.smallest) * _MARGIN)
         return low, high
 
     def log_smoothing_for(self, edf: float, total_weight: float) -> float:
@@ -130,7 +130,11 @@ class FieldSpace:
         spectrum = self._spectrum
         eigenvalue = spectrum.smallest + spectrum.largest_if_even * edf / self.penalty.size
         density = total_weight / spectrum.area
-        return float(np.log(density / eigenvalue**2))
+        return float(np.log(density / self._weight_of(eigenvalue)))
+
+    def _weight_of(self, eigenvalue: float) -> float:
+        """The penalty on a pattern for which the operator has this eigenvalue."""
+        return eigenvalue * (eigenvalue + self.pde.roughening)
 
     def nodal(self, free_values: Array) -> Array:
         """Values at the free nodes, laid out on the whole mesh with 0 at Dirichlet nodes."""

@@ -25,6 +25,8 @@ from xsrpde.solvers.factor import Analysis, Factorisation
 _SOLVE_VALUES = 16_000_000  # of right-hand sides at a time, as each has a copy or two
 _FEWEST_SIDES = 16  # at a time; fewer would read the factor too often
 _MOST_SIDES = 128
+_ROUNDING = 2e-15  # of the entries that a pivot is the sum of
+_SAFE_PIVOT = 1e-12  # of its own diagonal entry
 
 # The places of a node's two unknowns.
 _AUXILIARY = 0
@@ -44,6 +46,7 @@ class PenaltyBlocks:
         self.values[:, _AUXILIARY, _AUXILIARY] = -self.analysis.values(penalty.mass)
         self.values[:, _AUXILIARY, _FIELD] = self.analysis.values(penalty.operator)
         self.values[:, _FIELD, _AUXILIARY] = self.analysis.values(penalty.operator.T)
+        self.values[:, _FIELD, _FIELD] = penalty.roughening * self.values[:, _AUXILIARY, _FIELD]
 
         #: About the size of P's diagonal.
         squared_norms = penalty.operator.multiply(penalty.operator).sum(axis=0)
@@ -51,6 +54,10 @@ class PenaltyBlocks:
         #: A node of each floating piece, and the strength with which an anchor there would hold.
         self.anchors = penalty.anchors
         self.strengths = self.stiffness[self.anchors]  # so as not to spoil the conditioning
+        #: For each node, what is added to P's diagonal to keep it from being singular.
+        self.slight_hold = _slight_hold(penalty.reacting, self.stiffness)
+        held = np.flatnonzero(self.slight_hold)
+        self.values[self.analysis.places(held, held), _FIELD, _FIELD] += self.slight_hold[held]
 
     def lightened(self) -> "PenaltyBlocks":
         light = copy.copy(self)
@@ -69,6 +76,19 @@ class PenaltyBlocks:
         return sp.csr_array((self.strengths[empty], (anchors, anchors)), shape=gram.shape)
 
 
+def _slight_hold(piece: Array, stiffness: Array) -> Array:
+    """On an islet far smaller than the range, a reaction holds the level less than rounding does.
+
+    So the last node of each such piece is held by just more than the rounding.
+    """
+    pieces, from_end = np.unique(piece[::-1], return_index=True)
+    last = (len(piece) - 1 - from_end)[pieces >= 0]
+    totals = np.bincount(piece + 1, stiffness)[piece[last] + 1]
+    hold = np.zeros(len(piece))
+    hold[last] = _ROUNDING * totals + _SAFE_PIVOT * stiffness[last]
+    return hold
+
+
 class SaddleSystem:
     """The parts of the matrix that do not depend on λ, for one `gram` matrix A."""
 
@@ -85,7 +105,7 @@ class SaddleSystem:
         tick()
         fixed = self.fixed
         values = fixed.values.copy()
-        values[self.places, _FIELD, _FIELD] = self.values / smoothing
+        values[self.places, _FIELD, _FIELD] += self.values / smoothing
         anchored = self._piece_weights / smoothing < fixed.strengths
         anchors = fixed.anchors[anchored]
         values[fixed.analysis.places(anchors, anchors), _FIELD, _FIELD] += fixed.strengths[anchored]

@@ -12,6 +12,7 @@ field can take, and Λ is the identity on all else.
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse as sp
 
 from xsrpde.arrays import Array, Sparse, blocks, transposed
 from xsrpde.solvers.engine import Curve, Forms
@@ -213,7 +214,9 @@ def _dense_penalty(fixed: PenaltyBlocks, gram: Sparse) -> Array:
     """`P = R₁ᵀR₀⁻¹R₁`, anchored on the pieces that have no data."""
     penalty = fixed.penalty
     over_mass = factorise(penalty.mass, fixed.light).solve(penalty.operator.toarray())
-    return penalty.operator.T @ over_mass + fixed.anchoring(gram)
+    holds = fixed.anchoring(gram) + sp.diags_array(fixed.slight_hold)
+    second_scale = penalty.roughening * penalty.operator
+    return penalty.operator.T @ over_mass + second_scale + holds
 
 
 def _node_space(fixed: PenaltyBlocks, gram: Sparse, smoothing: float) -> tuple[Array, Array]:

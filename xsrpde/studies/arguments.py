@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Hashable, Iterable, Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,9 @@ from xsrpde.messages import check_choice, check_positive, suggestion
 from xsrpde.options import PDE
 from xsrpde.regression.families import GAUSSIAN
 from xsrpde.regression.smoothing import Smoothing
+from xsrpde.studies.scale import SCALE_NAMES
+
+_AUTO_NODES = 3_000  # at least, so that the mesh follows a range of a fiftieth of the domain
 
 
 @dataclass(frozen=True)
@@ -59,7 +62,8 @@ class FitOptions:
     model: Any = None  # each model knows the class of its own
     smoothing: SmoothingLike = "auto"
     pool_smoothing: bool = False
-    operator: PDE | None = None
+    operator: PDE | str | None = None
+    transform: str | None = None
     family: str = GAUSSIAN.name
     weights: PerObservation | None = None
     offset: PerObservation | None = None
@@ -82,8 +86,19 @@ class FitOptions:
         return cls(**options)
 
     @property
+    def is_auto(self) -> bool:
+        return "roughness" in estimated(self.operator)
+
+    @property
+    def own_names(self) -> tuple[str, ...]:
+        """What these options add to a result. Without them, the names stay the user's."""
+        return (*(["roughness"] if self.is_auto else []), *(SCALE_NAMES if self.transform else ()))
+
+    @property
     def inputs(self) -> Inputs:
         area = DomainOptions(self.domain, self.resolution, self.buffer, self.outside)
+        if self.is_auto:
+            area = replace(area, fewest_nodes=_AUTO_NODES)
         extras = {"weights": self.weights, "offset": self.offset, "trials": self.trials}
         return Inputs(area, self.rasters, extras, self.x, self.y, self.crs)
 
@@ -94,6 +109,8 @@ class FitOptions:
                 raise ValueError(f"{item.name}= does not apply to {model}. Leave it out.")
 
     def refuse_estimates(self, model: str) -> None:
+        if self.is_auto:
+            raise ValueError(f"operator='auto' does not apply to {model}. Leave it out.")
         if estimated(self.operator):
             raise ValueError(
                 f"'estimate' does not apply to {model}. "
@@ -102,7 +119,7 @@ class FitOptions:
 
     def refuse_extensions(self, model: str) -> None:
         """Refuse what only an ordinary fit has."""
-        self.refuse(["pool_smoothing", "family"], model)
+        self.refuse(["pool_smoothing", "family", "transform"], model)
         self.refuse_estimates(model)
 
 

@@ -197,6 +197,7 @@ def with_options(study: AnyStudy, options: FitOptions, smoothing: Smoothing) -> 
         smoothing=smoothing,
         estimate=estimate,
         family=options.family,
+        transform=options.transform,
         pool_smoothing=bool(options.pool_smoothing),
         offset=options.offset if isinstance(options.offset, str) else None,
     )

@@ -40,6 +40,8 @@ class FieldSettings(Settings):
     """Of an ordinary fit. The other models that have a mesh add to these."""
 
     kind = "field"
+    #: Whether the model has `operator="auto"` and `transform=`.
+    takes_auto: ClassVar[bool] = True
 
     #: Whether the domain was made from the data, because none was given.
     default_domain: bool = False
@@ -52,13 +54,21 @@ class FieldSettings(Settings):
     #: were fitted. Selecting a slice from the fit would hide them.
     varies: Mapping[str, list[Hashable]] = field(default_factory=dict)
     pool_smoothing: bool = False
+    #: As the user asked for it. The fit's variables say what each slice got.
+    transform: str | None = None
+
+    @property
+    def is_auto(self) -> bool:
+        """Whether the operator is "auto"."""
+        return "roughness" in self.estimate
 
     def described(self) -> dict[str, Any]:
         # The keys keep their order, because xarray compares the attributes of fits as text.
         stored = asdict(self)
         shared = {item.name: stored.pop(item.name) for item in fields(FieldSettings)}
         del shared["varies"]  # it is written from the study's own variables
-        if not self.pool_smoothing:
-            del shared["pool_smoothing"]
+        for name in ("pool_smoothing", "transform"):  # written only where they are used
+            if not shared[name]:
+                del shared[name]
         default_domain = shared.pop("default_domain")
         return {"default_domain": default_domain, **stored, "kind": self.kind, **shared}

@@ -26,9 +26,10 @@ from xsrpde.parallel.chunks import Chunks
 from xsrpde.parallel.memory import check_memory
 from xsrpde.parallel.slices import Plan, Variables
 from xsrpde.parallel.tasks import Shared
-from xsrpde.regression import anisotropy
+from xsrpde.regression import shapes
 from xsrpde.regression.families import FAMILIES, Family
 from xsrpde.regression.space import FieldSpace
+from xsrpde.studies.scale import KIND, on_scale
 from xsrpde.studies.settings import FieldSettings
 
 
@@ -48,6 +49,7 @@ class Study:
     extras: Mapping[str, xr.Variable] = field(default_factory=dict)  # weights and the like
     pde: Coefficients = Coefficients()
     settings: FieldSettings = field(default_factory=FieldSettings)
+    scale: Mapping[str, xr.Variable] = field(default_factory=dict)  # with a transform
     known_places: Located | None = None  # saves locating the sites a second time
     offset_is_known: bool = True  # it is not between the times of a space-time fit
 
@@ -150,9 +152,16 @@ class Study:
         return {"offset": self._extra("offset", 0.0), "trials": self._extra("trials", 1.0)}
 
     @cached_property
+    def modelled(self) -> xr.Variable:
+        """The response on the scale that is fitted."""
+        return (
+            on_scale("forward", self.scale, self.response) if KIND in self.scale else self.response
+        )
+
+    @cached_property
     def inputs(self) -> Variables:
         """The fields of a `Batch`, which is what a task fits."""
-        response = self.response
+        response = self.modelled
         if self.shifted:
             response = response - self.extras["offset"]
         chunks = self._blocks(self.covariates.values(), len(self.coding.columns))
@@ -210,6 +219,7 @@ class Study:
             covariates={name: pick(values) for name, values in self.covariates.items()},
             rasters={name: picked_raster(raster) for name, raster in self.rasters.items()},
             extras={role: pick(values) for role, values in self.extras.items()},
+            scale={name: pick(values) for name, values in self.scale.items()},
             known_places=None if sites_move else self.known_places,
         )
 
@@ -225,9 +235,9 @@ def _space(
     mesh: Triangulation, pde: Coefficients, estimate: Collection[str], n_obs: int
 ) -> FieldSpace:
     check_memory(len(mesh.nodes))
-    return anisotropy.starting_space(mesh, pde, estimate, n_obs)
+    return shapes.starting_space(mesh, pde, estimate, n_obs)
 
 
 def shape_names(study: Study) -> list[str]:
     """The variables that hold each slice's own, estimated operator."""
-    return [name for part in study.settings.estimate for name in anisotropy.OUTPUTS[part]]
+    return [name for part in study.settings.estimate for name in shapes.OUTPUTS[part]]

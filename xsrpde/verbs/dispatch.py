@@ -50,6 +50,10 @@ def model_asked_for(options: FitOptions) -> Model:
     check_choice("family", options.family, FAMILIES)
     if not FAMILIES[options.family].has_trials:
         options.refuse(["trials"], f"family={options.family!r}")
+    if options.transform is not None:
+        check_choice("transform", options.transform, ("auto", "log", "sqrt"))
+    if FAMILIES[options.family].reweights:
+        options.refuse(["transform"], f"family={options.family!r}, which has a link of its own")
     return by_option[type(options.model)]
 
 

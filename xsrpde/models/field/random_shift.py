@@ -5,7 +5,7 @@ is left agrees with its map better than with copies of that map that were moved 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -87,7 +87,7 @@ class ShiftTest:
                 "Distance covariance has no direction. "
                 "Use alternative='two-sided', or another statistic."
             )
-        if study.settings.estimate:
+        if study.settings.estimate and not study.settings.is_auto:
             raise ValueError(
                 "A random-shift test cannot estimate the operator. Pass its values in PDE(...)."
             )
@@ -99,6 +99,9 @@ class ShiftTest:
         _check_numeric(study, request.tested(study.coding))
 
     def run(self, study: Study, fitted: Fitted, request: Request) -> xr.Dataset:
+        if study.settings.is_auto:  # the field only helps to take the other covariates out
+            settings = replace(study.settings, estimate=(), smoothing="reml")
+            study = replace(study, settings=settings, coding=replace(study.coding, intercept=False))
         tested = request.tested(study.coding)
         setup, rasters = _setup(study, tested, request)
         space = field_space(study)

@@ -35,7 +35,7 @@ from xsrpde.studies.covariates import check_categories
 
 _FOR_A_MESH = (
     *("domain", "resolution", "buffer", "outside", "operator", "rasters"),
-    *("pool_smoothing", "family", "weights", "offset"),
+    *("pool_smoothing", "family", "transform", "weights", "offset"),
 )
 
 

@@ -8,6 +8,8 @@ import shapely
 import xarray as xr
 
 from xsrpde.arrays import Array
+from xsrpde.fits import held_out
+from xsrpde.fits.pilots import shared_shape, spread_over
 from xsrpde.fits.reopened import Fit
 from xsrpde.fits.reporting import map_notes, mesh_notes, warn_once
 from xsrpde.fits.results import with_derived
@@ -18,11 +20,14 @@ from xsrpde.labelled.names import NODE, RANDOM, UNIT_POSITION
 from xsrpde.messages import listing
 from xsrpde.models.mixed.core.iteration import iterate
 from xsrpde.models.mixed.core.problem import MixedProblem, Solution
-from xsrpde.models.mixed.stacks import unit_stacks
+from xsrpde.models.mixed.stacks import each_unit, unit_stacks
 from xsrpde.models.mixed.study import ITERATION, OWN_NAMES, MixedStudy
 from xsrpde.options import Mixed
+from xsrpde.parallel.compute import compute, computed
 from xsrpde.parallel.slices import Output, Variables
+from xsrpde.regression.shapes import Shape
 from xsrpde.regression.status import Status
+from xsrpde.studies.study import field_space, shape_names
 
 #: What the core finds for one slice. A slice that cannot be fitted has few of the names.
 Found = dict[str, Any]
@@ -34,11 +39,20 @@ def fit_mixed(study: MixedStudy, model: Mixed, progress: bool | None) -> xr.Data
     alone = not study.others
     found = [_fit_one(one, model, alone, progress) for one in study.each_slice()]
     results = _labelled(study, found)
+    if study.scale:
+        results["variance"] = _variances(Fit(xr.Dataset(results), study), study, progress)
     own = {name: results.pop(name) for name in list(results) if name in OWN_NAMES}
     fit = write_study(study, {**with_derived(study, results), **own})
     fit = _with_units(fit, study)
     _report(fit, study)
     return fit
+
+
+def _variances(fit: Fit, study: MixedStudy, progress: bool | None) -> xr.Variable:
+    """Of the linear predictor at each site, over the noise's variance."""
+    found = each_unit(fit, lambda one: held_out.unseen(one, progress, seen_too=True))
+    spread = study.as_given(computed(found[["spread"]], progress)["spread"].variable)
+    return (spread / fit["residual_std"].where(fit["residual_std"] > 0, 1.0)) ** 2
 
 
 def refitted(study: MixedStudy, progress: bool | None) -> Fit:
@@ -50,6 +64,20 @@ def refitted(study: MixedStudy, progress: bool | None) -> Fit:
 
 def _fit_one(study: MixedStudy, model: Mixed, alone: bool, progress: bool | None) -> Found:
     """`alone` is whether this is the call's only slice, so that a failure is an error."""
+    if study.settings.is_auto:
+        study = replace(study, shape=_learnt_shape(study, progress))
+    return {**_fit_with_shape(study, model, alone, progress), **study.shape}
+
+
+def _learnt_shape(study: MixedStudy, progress: bool | None) -> Shape:
+    """From some of the units, each with slopes and noise of its own."""
+    stacks = study.stacks
+    chosen = [stacks[index] for index in spread_over(len(stacks))]
+    shape = shared_shape([(stack, field_space(stack)) for stack in chosen])
+    return compute([shape.node], progress)[0] if shape.lazy else shape.value
+
+
+def _fit_with_shape(study: MixedStudy, model: Mixed, alone: bool, progress: bool | None) -> Found:
     problem = study.problem(progress)
     unit_status = problem.unit_status()
     counts = problem.survey["n_obs"]
@@ -122,6 +150,7 @@ def _outputs(study: MixedStudy, n_iterations: int) -> dict[str, Output]:
         "status": Output(units, dtype=np.int8),
         "unit_n_obs": Output(units, dtype=np.int64),
         **dict.fromkeys(("smoothing", "edf", "residual_std", "gcv"), Output()),
+        **dict.fromkeys(shape_names(study), Output()),
         "n_obs": Output(dtype=np.int64),
     }
     if study.settings.solver == "iterative":

@@ -30,6 +30,7 @@ from xsrpde.models.mixed.flips import Solved, mean_flips, varying_flips
 from xsrpde.models.mixed.study import MixedStudy
 from xsrpde.parallel.replicates import resample_each
 from xsrpde.parallel.slices import Output, Plan, Sizes, Variables, stacked_outputs
+from xsrpde.studies.study import shape_names
 
 
 class _MixedTest:
@@ -156,7 +157,8 @@ def _reordered(hypothesis: Hypothesis, order: Array) -> Hypothesis:
 
 def _each_solved(fit: Fit, study: MixedStudy, progress: bool | None) -> Iterator[Solved | None]:
     """None for a slice that failed, or has no noise."""
-    stored = {name: fit[name] for name in ("smoothing", "residual_std", "residual")}
+    stored = {name: fit[name] for name in ("smoothing", "residual_std", *shape_names(study))}
+    stored["residual"] = fit.modelled_residual
     for index, one in zip(np.ndindex(*study.others.values()), study.each_slice(), strict=True):
         at = dict(zip(study.others, index, strict=True))
         own = {name: values.isel(at) for name, values in stored.items()}
@@ -165,6 +167,7 @@ def _each_solved(fit: Fit, study: MixedStudy, progress: bool | None) -> Iterator
             yield None
             continue
         smoothing = float(own["smoothing"])
+        one = replace(one, shape={name: float(own[name]) for name in shape_names(study)})
         problem = one.problem(progress)
         solution = Solution(problem, problem.forms(smoothing, True))
         yield Solved(one, solution, smoothing, deviation**2, own["residual"])

@@ -11,22 +11,22 @@ import xarray as xr
 
 from xsrpde.aliases import Labelled, Terms
 from xsrpde.fits import held_out, residuals
-from xsrpde.fits.draws import IS_SHARED, OWN_STREAM, SHARED_STREAM, numbered
 from xsrpde.fits.model import FIELD_VERBS, Model, Work
 from xsrpde.fits.parts import part
 from xsrpde.fits.regions import AggregateOptions, Regions
 from xsrpde.fits.reopened import Fit
 from xsrpde.fits.residuals import Residuals
 from xsrpde.fits.restoring import laid_out, with_coefficients_in_order
+from xsrpde.fits.scales import check_transform, with_scale
 from xsrpde.fits.storage import description_of, read_coding, read_study
 from xsrpde.fits.ugrid import read_mesh, stored_geometry
 from xsrpde.inference.choice import EIGEN, MULTISCALE, ROBUST, SITE
-from xsrpde.labelled.design import COVARIATE
-from xsrpde.labelled.names import NODE, RANDOM, UNIT_POSITION
+from xsrpde.labelled.names import RANDOM, UNIT_POSITION
 from xsrpde.labelled.observations import read_observations
 from xsrpde.models.mixed.domains import UnitMeshes
 from xsrpde.models.mixed.fitting import fit_mixed, refitted
 from xsrpde.models.mixed.methods import MixedFlips, MixedWald
+from xsrpde.models.mixed.stacks import as_ordinary, each_unit
 from xsrpde.models.mixed.study import (
     OWN_NAMES,
     MixedSettings,
@@ -53,11 +53,20 @@ class MixedModel(Model):
     def prepare(
         self, data: Labelled, response: Any, covariates: Terms, options: FitOptions
     ) -> MixedStudy:
-        options.refuse_extensions("a mixed model")
+        options.refuse(["pool_smoothing", "family"], "a mixed model")
+        if not options.is_auto:
+            options.refuse_estimates("a mixed model")
         smoothing = parse_smoothing(options.smoothing)
-        observations = read_observations(data, response, covariates, OWN_NAMES)
+        observations = read_observations(
+            data, response, covariates, (*OWN_NAMES, *options.own_names)
+        )
         study = prepare_mixed(observations, options.inputs, options.model)
-        return with_options(study, options, smoothing)
+        study = with_options(study, options, smoothing)
+        if study.coding.intercept:  # each unit has a level of its own
+            random = ("intercept", *study.settings.random)
+            study = replace(study, settings=replace(study.settings, random=random))
+        check_transform(study)
+        return _with_scale(study, options.progress)
 
     def fit(self, study: MixedStudy, options: FitOptions) -> xr.Dataset:
         return fit_mixed(study, options.model, options.progress)
@@ -93,19 +102,7 @@ class MixedModel(Model):
         return replace(study, meshes=UnitMeshes(study.mesh, node_unit, shores))
 
     def each_field(self, fit: Fit, work: Work) -> xr.Dataset:
-        study = cast(MixedStudy, fit.study)
-        stack = _as_ordinary(fit, study)
-        if study.meshes is None:
-            return work(Fit(stack, study.stack))
-        results = []
-        for index in range(len(study.labels)):
-            nodes, _ = study.meshes.runs(index)
-            own = Fit(stack.isel({study.unit: index, NODE: nodes}), study.one_unit(index))
-            results.append(work(own).drop_vars([study.unit], errors="ignore"))
-        joined = xr.concat(
-            results, str(study.unit), data_vars="all", coords="minimal", compat="override"
-        )
-        return joined.assign_coords({study.unit: study.labels}).transpose(*study.others, ...)
+        return each_unit(fit, work)
 
     def aggregate(self, result: xr.Dataset, options: AggregateOptions) -> xr.Dataset:
         if "node_unit" in result.variables:
@@ -125,16 +122,15 @@ class MixedModel(Model):
         return list(study.others)
 
     def unseen(self, study: MixedStudy, like: Fit, progress: bool | None) -> Variables:
-        found = self.each_field(
-            refitted(study, progress), lambda one: held_out.unseen(one, progress)
-        )
+        refit = refitted(_with_scale(study, progress), progress)
+        found = each_unit(refit, lambda one: held_out.unseen(one, progress))
         return {str(name): study.as_given(values.variable) for name, values in found.items()}
 
     def residuals(self, result: xr.Dataset) -> Residuals:
         fit = self.read(result, "variogram")
         study = cast(MixedStudy, fit.study)
-        stack = _as_ordinary(fit, study)
-        residual = study.as_stacked(fit["residual"])
+        stack = as_ordinary(fit, study)
+        residual = study.as_stacked(fit.modelled_residual)
         if study.meshes is None:
             return Residuals.of_fit(Fit(stack, study.stack), residual)
         units = []
@@ -145,22 +141,5 @@ class MixedModel(Model):
         return replace(Residuals.of_field(study.stack, residual), by_unit=(study.unit, units))
 
 
-def _as_ordinary(fit: Fit, study: MixedStudy) -> xr.Dataset:
-    """What an ordinary fit has for each slice, with the units among the slices."""
-    slices = study.stack.slices
-    # Puts each random slope's deviation in its own column of the design.
-    to_columns = np.eye(len(study.order))[study.order[: study.n_random]]
-    deviations = fit["unit_coef"] * xr.Variable((RANDOM, COVARIATE), to_columns)
-    coef = fit["coef"] + deviations.sum(RANDOM, skipna=False)
-    variables = {
-        "coef": coef.transpose(*slices, COVARIATE),
-        "coef_covariance": fit["unit_covariance"],
-        "n_obs": fit["unit_n_obs"],
-        "field": fit["field"],
-        OWN_STREAM: numbered(slices),
-        SHARED_STREAM: numbered(study.others),
-        IS_SHARED: xr.Variable(COVARIATE, ~to_columns.any(axis=0)),
-    }
-    for name in ("smoothing", "residual_std", "status"):
-        variables[name] = fit[name].set_dims(slices)
-    return xr.Dataset(variables)
+def _with_scale(study: MixedStudy, progress: bool | None) -> MixedStudy:
+    return with_scale(study, [study.unit], progress, lambda own: own.stacks)

@@ -5,7 +5,7 @@ mesh, or each has its own. The study hides which, and gives the core its units i
 """
 
 from collections.abc import Hashable, Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
@@ -28,6 +28,7 @@ from xsrpde.parallel.passes import Passes
 from xsrpde.parallel.slices import Call, Plan, Sizes, Variables, make_call
 from xsrpde.parallel.tasks import Shared
 from xsrpde.regression.problem import Batch
+from xsrpde.regression.shapes import Shape, with_shape
 from xsrpde.regression.space import FieldSpace
 from xsrpde.solvers.costs import factorisation_seconds
 from xsrpde.studies.arguments import Inputs
@@ -66,6 +67,7 @@ def random_columns(coding: Coding, random: Iterable[str]) -> list[int]:
 class MixedStudy(Study):
     settings: MixedSettings
     meshes: UnitMeshes | None = None  # if each unit has its own domain
+    shape: Shape = field(default_factory=dict)  # of one model's operator, once it is learnt
 
     @property
     def unit(self) -> Hashable:
@@ -135,14 +137,23 @@ class MixedStudy(Study):
             known_places=None,
         )
 
+    @property
+    def stacks(self) -> list[Study]:
+        """The ordinary studies that hold the units: one for each mesh."""
+        if self.meshes is None:
+            return [self.stack]
+        return [self.one_unit(index) for index in range(len(self.labels))]
+
+    def _space(self, stack: Study) -> Shared:
+        return Shared(with_shape, field_space(stack), self.shape)
+
     def problem(self, progress: bool | None) -> MixedProblem:
         """The core's problem, whose passes over the units are Dask tasks."""
         n_units = len(self.labels)
         if self.meshes is None:
             batches, sizes = self._batches_on_one_mesh()
         else:
-            units = map(self.one_unit, range(n_units))
-            batches = [self._batch(field_space(unit), unit.inputs, {}) for unit in units]
+            batches = [self._batch(self._space(unit), unit.inputs, {}) for unit in self.stacks]
             sizes = [1] * n_units
         return MixedProblem(Passes(batches, sizes, progress), self.n_random)
 
@@ -152,7 +163,7 @@ class MixedStudy(Study):
         may_differ = sites_differ or stack.lazy or stack.response.isnull().any()
         cost = _COST_OF_A_UNIT if may_differ else _COST_OF_A_LIKE_UNIT
         plan = Plan({}, stack.points, factorisation_seconds(stack.n_nodes) * cost, stack.n_nodes)
-        space = field_space(stack)
+        space = self._space(stack)
         batches = []
         sizes = []
         for run in blocks(len(self.labels), plan.batch):

@@ -26,6 +26,7 @@ _DEFAULT_UNKNOWNS = 300_000  # nodes times splines, above which the default mesh
 @dataclass(frozen=True, kw_only=True)
 class SpaceTimeSettings(FieldSettings):
     kind = "space-time"
+    takes_auto = False
 
     dim: Hashable
     #: The splines' knots: numbers, or dates in days.
