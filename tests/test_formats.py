@@ -16,6 +16,7 @@ FILES = sorted(DATA.glob("format_*/*.nc"))
 
 @pytest.mark.parametrize("path", FILES, ids=lambda path: f"{path.parent.name}-{path.stem}")
 @pytest.mark.filterwarnings("ignore:The same sites are observed again")  # by a stored Wald test
+@smooth_covariate
 def test_a_stored_result_gives_its_stored_answers(path):
     result, answers = (xr.load_dataset(path, group=group) for group in ("result", "answers"))
     assert (

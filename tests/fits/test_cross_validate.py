@@ -85,6 +85,18 @@ def test_the_scores_are_those_of_a_new_observation_with_its_own_weight(n):
     assert_close(found.calibration, below)
 
 
+@pytest.mark.parametrize("share_missing", [0, 0.05])
+def test_a_stack_scores_as_its_slices_do_alone(share_missing):
+    ds = stations(day=30)
+    ds["z"] = ds.z.where(np.random.default_rng(0).random(ds.z.shape) >= share_missing)
+
+    def scores(data):
+        fit = data.srpde.fit("z", ["a", "b"], domain=MESH, weights="w")
+        return fit.srpde.cross_validate(3, rng=0)
+
+    xr.testing.assert_allclose(scores(ds).isel(day=7), scores(ds.isel(day=7)), rtol=1e-5, atol=1e-5)
+
+
 def test_pooling_is_known_again_in_a_file_that_does_not_name_it():
     fit = stations(day=3).srpde.fit("z", domain=MESH, pool_smoothing=True)
     description = json.loads(fit.attrs["xsrpde_model"])

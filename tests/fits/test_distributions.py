@@ -83,6 +83,26 @@ def test_a_constant_slice_is_certain_and_an_empty_one_unknown(family, value, noi
             assert values[1].isnull().all() and values[2].notnull().any()
 
 
+@pytest.mark.filterwarnings("ignore:The map of")
+@pytest.mark.parametrize("family", ["poisson", "binomial"])
+def test_an_area_of_zeros_is_said_to_be_beyond_the_approximation(family):
+    ds = stations()
+    verbs = (
+        ((ds.x > 0.8) * (5 if family == "poisson" else 1))
+        .rename("z")
+        .srpde.fit(domain=FIXED["domain"], family=family)
+        .srpde
+    )
+    calls = [
+        lambda: verbs.predict(thresholds=0.5),
+        lambda: verbs.aggregate(SQUARE, quantiles=0.5, n_draws=5),
+        lambda: verbs.simulate(n_draws=2),
+    ]
+    for call in calls:
+        with pytest.warns(UserWarning, match="'z' is always 0.*approximation fails"):
+            call()
+
+
 def test_a_gaussian_total_is_normal():
     fit = of_family("gaussian")
     totals = fit.srpde.aggregate(HALVES, how="sum", quantiles=0.9, thresholds=0.3)
@@ -116,7 +136,7 @@ def test_levels_are_the_bands_of_a_geotiff(tmp_path):
 
 
 def test_a_lazy_fit_gives_lazy_levels():
-    counts = np.exp(stations(day=4).z).round()
+    counts = np.exp(stations(day=4).z / 4 + 1).round()
     levels = {"quantiles": [0.2], "thresholds": [3], "rng": 0}
 
     def both(fit):
@@ -124,7 +144,7 @@ def test_a_lazy_fit_gives_lazy_levels():
         maps = verbs.predict(resolution=0.2, noise=True, **levels)
         return maps, verbs.aggregate(HALVES, n_draws=20, **levels)
 
-    fit = counts.srpde.fit(family="poisson", weights=xr.DataArray(0.01), **FIXED)
+    fit = counts.srpde.fit(family="poisson", **FIXED)
     with no_compute():
         lazy = both(fit.assign(fit[["field", "status", "coef"]].chunk(day=3).data_vars))
     for found, expected in zip(lazy, both(fit), strict=True):

@@ -12,7 +12,7 @@ from xsrpde import PDE, Mixed, SpaceTime
 from xsrpde.regression.families import GAUSSIAN
 from xsrpde.regression.outcomes import Belief, outcome_of
 
-from helpers import SQUARE, assert_close, long_table, no_compute, square_mesh, stations
+from helpers import SQUARE, assert_close, long_table, no_compute, raster, square_mesh, stations
 
 MESH = square_mesh(0.15)
 SCORES = np.linspace(-9, 9, 6001)
@@ -130,7 +130,12 @@ def test_a_named_transform_refuses_negative_values_with_their_count():
     ds.z[0, :3] = -1
     with pytest.raises(ValueError, match="3 values of 'z' are negative"):
         ds.srpde.fit("z", domain=MESH, transform="sqrt")
-    assert list(ds.chunk().srpde.fit("z", domain=MESH, transform="sqrt").status.values) == [7, 0]
+    lazy = ds.chunk().srpde.fit("z", domain=MESH, transform="sqrt")
+    assert list(lazy.status.values) == [7, 0]
+    assert list(lazy.srpde.cross_validate(np.arange(120) < 60).rmse.isnull().values) == [
+        True,
+        False,
+    ]
 
 
 def test_totals_and_draws_are_on_the_responses_scale():
@@ -220,9 +225,35 @@ def test_an_outlier_is_named_on_the_responses_scale():
         ds.srpde.fit("z", domain=MESH, transform="sqrt")
 
 
-def test_weights_far_from_one_are_reported():
-    with pytest.warns(UserWarning, match="typical weight here is 100"):
-        rain().assign(w=100.0).srpde.fit("z", domain=MESH, transform="sqrt", weights="w")
+def test_weights_far_from_one_are_brought_to_it():
+    ds = rain()
+    options = {"domain": MESH, "transform": "log", "weights": "w"}
+    near = ds.assign(w=ds.w / stats.gmean(ds.w)).srpde.fit("z", **options)
+    for far in (ds.assign(w=1e4 * ds.w), ds.assign(w=ds.w / 50).chunk()):
+        assert_close(far.srpde.fit("z", **options).fitted, near.fitted, 1e-5)
+    with pytest.raises(ValueError, match="Divide both them and `smoothing`"):
+        ds.assign(w=1e4 * ds.w).srpde.fit("z", smoothing=1, **options)
+
+
+@pytest.mark.filterwarnings("ignore:Of 3 slices")
+@pytest.mark.parametrize("pool", [False, True])
+@pytest.mark.parametrize("name", [None, "auto", "sqrt", "log"])
+def test_a_constant_slice_never_exceeds_its_value(name, pool):
+    z = rain(day=3).z + 2
+    z[0], z[1] = 0, 3
+    verbs = z.srpde.fit(domain=MESH, transform=name, pool_smoothing=pool).srpde
+    results = [verbs.predict(thresholds=[0, 3], noise=noise) for noise in (False, True)]
+    for result in (*results, verbs.aggregate(SQUARE, thresholds=[0, 3], n_draws=5)):
+        assert result.exceedance[0].max() == result.exceedance[1, 1].max() == 0
+    assert (verbs.cross_validate(2, rng=0).coverage[:2] == 1).all()
+
+
+@pytest.mark.parametrize("options", [{}, {"transform": "log"}, {"family": "gamma"}])
+def test_totals_refuse_a_raster_of_scenarios(options):
+    ds = rain()
+    fit = ds.assign(z=ds.z + 1).srpde.fit("z", "a", domain=MESH, **options)
+    with pytest.raises(ValueError, match="varies along 'scenario'"):
+        fit.srpde.aggregate(SQUARE, rasters={"a": raster(np.hypot).expand_dims(scenario=2)})
 
 
 def test_fits_with_and_without_one_are_not_read_as_one_model():

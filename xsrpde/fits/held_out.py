@@ -19,6 +19,7 @@ from xsrpde.studies.study import Study
 
 CALIBRATION = working_name("calibration")
 
+_NO_WIDTH = 1e-12
 _COST = 4  # in factorisations
 _SECONDS_PER_COUNT = 2e-4  # to score one observation of a family
 _SCORED_TOGETHER = 5_000  # observations of a family, in one task
@@ -89,7 +90,9 @@ def scored(study: Study, held_out: Variables, slices: list[Hashable]) -> Variabl
     def mean(values: xr.Variable) -> xr.Variable:
         return values.sum(within) / count.where(count > 0)
 
-    reached = [mean(_share_reached(level, each["below"], each["up_to"])) for level in LEVELS]
+    # A count takes up a range of levels, over which it is spread evenly.
+    width = (each["up_to"] - each["below"]).clip(min=_NO_WIDTH)
+    reached = [mean(((level - each["below"]) / width).clip(0, 1)) for level in LEVELS]
     return {
         "prediction": each["prediction"],
         "residual": residual,
@@ -99,11 +102,6 @@ def scored(study: Study, held_out: Variables, slices: list[Hashable]) -> Variabl
         working_name("coverage"): mean(each["covered"]),
         CALIBRATION: xr.Variable.concat(reached, QUANTILE).transpose(..., QUANTILE),
     }
-
-
-def _share_reached(level: float, below: xr.Variable, up_to: xr.Variable) -> xr.Variable:
-    """Whether an observation is under that quantile. A count takes up a range of levels, evenly."""
-    return ((level - below) / (up_to - below).clip(min=1e-12)).clip(0, 1)
 
 
 def _score(

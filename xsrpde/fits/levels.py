@@ -11,6 +11,7 @@ from xsrpde.arrays import Array
 from xsrpde.labelled.names import working_name
 from xsrpde.parallel.slices import Output, Variables
 from xsrpde.regression.outcomes import Belief, Outcome
+from xsrpde.regression.transforms import ROUNDING
 
 QUANTILE = working_name("quantile")
 THRESHOLD = working_name("threshold")
@@ -57,7 +58,8 @@ class Levels:
     def of_draws(self, draws: Array) -> dict[str, Array]:
         """From draws along the last axis, which the levels replace."""
         is_known = ~np.isnan(draws).any(axis=-1, keepdims=True)
-        above = (draws[..., None] > np.array(self.thresholds)).mean(axis=-2)
+        limits = np.array(self.thresholds)
+        above = (draws[..., None] > limits + ROUNDING * np.abs(limits)).mean(axis=-2)
         return {
             QUANTILES: np.moveaxis(np.quantile(draws, self.quantiles, axis=-1), 0, -1),
             EXCEEDANCE: np.where(is_known, above, np.nan),

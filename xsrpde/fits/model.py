@@ -10,8 +10,9 @@ from typing import Any, ClassVar
 import xarray as xr
 
 from xsrpde.aliases import Labelled, Terms
-from xsrpde.fits import maps, regions, residuals, simulation
+from xsrpde.fits import aggregation, maps, residuals, simulation
 from xsrpde.fits.hypotheses import Method
+from xsrpde.fits.laplace import warn_if_too_wide
 from xsrpde.fits.maps import PredictOptions
 from xsrpde.fits.regions import AggregateOptions
 from xsrpde.fits.reopened import Fit
@@ -97,11 +98,14 @@ class Model:
                 "time= applies to a space-time or a functional fit. "
                 "Here, select a slice: fit.sel(time=...)."
             )
+        if options.levels or (options.se and options.noise):
+            warn_if_too_wide(fit, options.progress)
         return self.each_field(fit, lambda one: maps.predict(one, target, options))
 
     def simulate(self, result: xr.Dataset, options: SimulateOptions) -> xr.Dataset:
         fit = self.read(result, "simulate")
         target = maps.resolve_target(fit, options.where)
+        warn_if_too_wide(fit, options.where.progress)
         return self.each_field(fit, lambda one: simulation.simulate(one, target, options))
 
     def independent(self, study: Any) -> list[Hashable]:
@@ -114,7 +118,9 @@ class Model:
 
     def aggregate(self, result: xr.Dataset, options: AggregateOptions) -> xr.Dataset:
         fit = self.read(result, "aggregate")
-        return self.each_field(fit, lambda one: regions.aggregate(one, options))
+        if options.levels:
+            warn_if_too_wide(fit, options.progress)
+        return self.each_field(fit, lambda one: aggregation.aggregate(one, options))
 
     def leave_one_out(self, result: xr.Dataset, progress: bool | None) -> xr.Dataset:
         fit = self.read(result, "leave_one_out")

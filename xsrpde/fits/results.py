@@ -29,10 +29,7 @@ def fit_outputs(study: Study) -> dict[str, Output]:
     scalars = list(least_squares.SCALARS)
     if study.generalized:
         scalars += ["deviance", "dispersion"]
-    # With a transform, a fitted value depends on its own uncertainty.
-    spread = {"variance": Output(per_point=True)} if study.scale else {}
     return {
-        **spread,
         "field": Output({NODE: study.n_nodes}),
         "coef": Output({COVARIATE: n_columns}),
         "coef_covariance": Output({COVARIATE: n_columns, COVARIATE_TWIN: n_columns}),

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Hashable
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 import xarray as xr
@@ -26,7 +27,7 @@ _SHIFT = 0.05  # of the mean; it keeps zeros, and values near them, from weighin
 _WILD = 5  # times the largest observation
 _TRIAL = "transform_trial"
 _SCORING_COST = 6  # in fits
-_TYPICAL_WEIGHTS = (1 / 3, 3)
+_FAR_WEIGHT = 3.0
 
 
 def check_transform(study: Study) -> None:
@@ -43,13 +44,6 @@ def check_transform(study: Study) -> None:
             )
     if study.lazy:
         return
-    weights = study.inputs["weights"].where(_used(study))
-    typical = float(weights.median()) if weights.notnull().any() else 1.0
-    if not _TYPICAL_WEIGHTS[0] < typical < _TYPICAL_WEIGHTS[1]:
-        warn(
-            f"With a transform, the map is the mean of an observation of weight 1, and the typical "
-            f"weight here is {typical:.3g}. Divide the weights by that."
-        )
     negative = study.response.where(_used(study)) < 0
     if transform != "auto" and negative.any():
         raise ValueError(
@@ -57,6 +51,26 @@ def check_transform(study: Study) -> None:
             f"transform={transform!r} needs 0 or more. Mask them, or use transform='auto', "
             "which leaves such data as it is."
         )
+
+
+def with_typical_weight_of_one(study: AnyStudy, pooled: Collection[Hashable]) -> AnyStudy:
+    """With a transform, the map is the mean of an observation of weight 1, so that must be typical.
+
+    Weights that are far from 1, such as inverse variances, are divided by their geometric mean.
+    """
+    weights = study.extras.get("weights")
+    if weights is None or study.settings.transform is None:
+        return study
+    logs = np.log(weights.where((weights > 0) & (weights < np.inf)))
+    within = [dim for dim in weights.dims if dim in study.points or dim in pooled]
+    typical = np.exp(logs.sum(within) / logs.count(within).clip(min=1))
+    is_far = (typical > _FAR_WEIGHT) | (typical < 1 / _FAR_WEIGHT)
+    if not isinstance(study.settings.smoothing, str) and is_far.chunks is None and is_far.any():
+        raise ValueError(
+            "With a transform, the map is the mean of an observation of weight 1, and these "
+            "weights are far from 1. Divide both them and `smoothing` by a typical weight."
+        )
+    return replace(study, extras={**study.extras, "weights": weights / typical.where(is_far, 1.0)})
 
 
 def warn_of_wild_mean(prediction: xr.DataArray, study: Study) -> None:
@@ -101,8 +115,8 @@ def with_scale(
     if name == "auto":
         floor = floor.where(least >= 0, -np.inf)
         trial = replace(study, scale={SHIFT: shift, FLOOR: floor})
-        scores = sum(_scores(stack, kept, progress) for stack in as_stacks(trial))
-        kind = scores.argmin(_TRIAL)  # type: ignore[union-attr]
+        first, *others = (_scores(stack, kept, progress) for stack in as_stacks(trial))
+        kind = cast(xr.Variable, sum(others, first).argmin(_TRIAL))
     else:
         kind = xr.full_like(shift, Transform[name.upper()])
     scale = {

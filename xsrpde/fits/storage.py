@@ -273,7 +273,7 @@ def _check_whole(fit: xr.Dataset, sizes: Mapping[str, int]) -> None:
 
 def _read_operator(fit: xr.Dataset) -> Coefficients:
     """A map does not need it, so what is wrong with it is left to `check_operator`."""
-    stored = {}
+    stored: dict[str, Any] = {}
     for name, dims in _PDE_DIMS.items():
         values = once(fit, f"pde_{name}", dims) if f"pde_{name}" in fit else None
         # It is all NaN in a slice that was joined to a fit that has this coefficient.

@@ -68,11 +68,12 @@ class _Slices:
         found = stack.judged(within, {name: values[index] for name, values in self.found.items()})
         if not self.study.scale:
             return found
-        back = self._scale(index).backward
-        return [
-            one._replace(observed=back(one.observed), predicted=back(one.predicted))
-            for one in found
-        ]
+        scale = self._scale(index)
+        brought_back = []
+        for one in found:
+            observed, predicted = scale.backward(np.array([one.observed, one.predicted]))
+            brought_back.append(one._replace(observed=observed, predicted=predicted))
+        return brought_back
 
     def _position(self, index: int, site: int = 0) -> dict[Hashable, int]:
         """In the user's data."""

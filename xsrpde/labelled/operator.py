@@ -7,7 +7,7 @@ constant, a function of (x, y) or a raster, and is read at the centres of the tr
 
 import os
 from collections.abc import Sequence
-from typing import TypeGuard
+from typing import Any, TypeGuard
 
 import numpy as np
 import pyproj
@@ -60,7 +60,7 @@ def read_operator(operator: PDE | str | None, mesh: Mesh) -> Coefficients:
     triangulation = triangulation_of(mesh)
     centres = _centres(triangulation)
 
-    found: dict[str, Array] = {}
+    found: dict[str, Any] = {}
     for name in _ON_TRIANGLES:
         given = getattr(operator, name)
         if given is None or name in learnt:

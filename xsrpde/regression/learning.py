@@ -25,6 +25,7 @@ from xsrpde.regression.smoothing import Smoothing, searches
 from xsrpde.regression.space import FieldSpace
 from xsrpde.regression.status import FITTED, Status
 
+_EXPOSURE: tuple[str, ...] = ("offset", "trials")
 _FAMILY_ROUNDS = 2
 _MOST_PROBLEMS = 16  # with sites of their own, as each needs its own factorisations
 _CROWDED = 0.15  # degrees of freedom for each node, above which a mesh hides the short scales
@@ -53,12 +54,14 @@ class Sample:
         **arrays: Array,
     ) -> Self:
         """From what a task is sent."""
-        exposure = {name: arrays.pop(name) for name in ("offset", "trials") if name in arrays}
-        places = {name: arrays.pop(f"coarse_{name}", None) for name in ("triangle", "barycentric")}
-        batch = Batch(**arrays)
+        exposure = {name: arrays.pop(name) for name in _EXPOSURE if name in arrays}
         if coarse_space is None:
-            return cls(space, batch, family, exposure)
-        coarse = cls(coarse_space, replace(batch, **places), family, exposure)  # type: ignore[arg-type]
+            return cls(space, Batch(**arrays), family, exposure)
+        triangle = arrays.pop("coarse_triangle")
+        barycentric = arrays.pop("coarse_barycentric")
+        batch = Batch(**arrays)
+        coarse_batch = replace(batch, triangle=triangle, barycentric=barycentric)
+        coarse = cls(coarse_space, coarse_batch, family, exposure)
         return cls(space, batch, family, exposure, coarse)
 
     def one(self, index: int) -> "Sample":

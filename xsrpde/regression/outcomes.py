@@ -14,7 +14,7 @@ from scipy import special
 from xsrpde.arrays import Array
 from xsrpde.regression import mixtures
 from xsrpde.regression.families import NEVER, Family
-from xsrpde.regression.transforms import Scale
+from xsrpde.regression.transforms import ROUNDING, Scale
 
 _LEAST_DISPERSION = 1e-16
 _TAIL = 40  # standard deviations, beyond which a normal variable has no chance that a float holds
@@ -30,7 +30,12 @@ def normal_above(limit: Array | float, centre: Array, spread: Array) -> Array:
     """The chance of being above the limit. With no spread it is 0 or 1."""
     with np.errstate(divide="ignore", invalid="ignore"):
         chance = special.ndtr((centre - limit) / spread)
-    return np.where((spread == 0) & (centre == limit), 0.0, chance)
+    return np.where(_is_certainly(limit, centre, spread), 0.0, chance)
+
+
+def _is_certainly(value: Array | float, centre: Array, spread: Array) -> Array:
+    """A constant slice is its constant only up to rounding."""
+    return (spread == 0) & np.isclose(centre, value, rtol=ROUNDING, atol=0)
 
 
 @dataclass(frozen=True)
@@ -64,7 +69,7 @@ class Outcome:
 
     def at_least(self, value: Array, belief: Belief) -> Array:
         """The chance of a new observation. It exceeds `exceedance` by that of the value itself."""
-        is_certain = (self.se(belief, True) == 0) & (value == belief.centre)
+        is_certain = _is_certainly(value, belief.centre, self.se(belief, True))
         return self.exceedance(value, belief, True) + is_certain
 
     def crps(self, value: Array, belief: Belief) -> Array:
@@ -191,7 +196,7 @@ class TransformedOutcome(Outcome):
 
     def at_least(self, value: Array, belief: Belief) -> Array:
         above = self.exceedance(value, belief, True)
-        is_certain = (self._spread(belief) == 0) & (self.scale.forward(value) == belief.centre)
+        is_certain = _is_certainly(self.scale.forward(value), belief.centre, self._spread(belief))
         return np.where((value <= self.scale.floor) | is_certain, 1.0, above)
 
     def crps(self, value: Array, belief: Belief) -> Array:

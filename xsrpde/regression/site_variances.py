@@ -18,20 +18,20 @@ def site_variances(
     """(slice, site), over the noise's variance. Times the weight, it is the leverage."""
     variances = np.zeros(results["fitted"].shape)
     placement = batch.placement(space, 0)
-    spectral = _Spectral.of(placement, shared)
-    latest = None
-    for index in np.flatnonzero(np.isin(results["status"], FITTED)):
+    spectral = _Spectral(placement, shared) if shared and shared.engine.complete else None
+    latest_key = None
+    for index in np.flatnonzero(np.isin(results["status"], FITTED)).tolist():
         smoothing = results["smoothing"][index]
         key = (batch.sites_key(index), smoothing, index if len(batch.design) > 1 else 0)
-        if latest is None or key != latest[0]:
+        if key != latest_key:
+            latest_key = key
             if batch.sites_move:
                 placement = batch.placement(space, index)
-            found = spectral and spectral.variances(batch, index, smoothing)
-            latest = (
-                key,
-                _by_factor(placement, batch, index, smoothing) if found is None else found,
-            )
-        variances[index] = latest[1]
+            if spectral is not None and spectral.serves(row(batch.present, index)):
+                latest = spectral.variances(batch, index, smoothing)
+            else:
+                latest = _by_factor(placement, batch, index, smoothing)
+        variances[index] = latest
     return variances
 
 
@@ -47,53 +47,73 @@ def _by_factor(placement: Placement, batch: Batch, index: int, smoothing: float)
 
 
 class _Spectral:
-    """From the decomposition that a stack shares, if that has a mode for every site."""
+    """From the decomposition that a stack shares, which has a mode for each of its sites.
+
+    A slice's gaps are indicator covariates. They and W together are the columns X.
+    """
 
     def __init__(self, placement: Placement, shared: Decomposition) -> None:
+        space = placement.space
+        engine = shared.engine
         self._rows = shared.rows
-        self._engine = shared.engine
-        self._vectors = shared.engine.rows(slice(None))
+        self._engine = engine
+        self._vectors = engine.rows(slice(None))
         self._squares = self._vectors**2
         self._piece = placement.piece[shared.rows]
         self._is_floating = (placement.floating[shared.rows] >= 0).all()
-        self._n_nodes = placement.space.penalty.size
+        self._n_nodes = space.penalty.size
 
-    @classmethod
-    def of(cls, placement: Placement, shared: Decomposition | None) -> "_Spectral | None":
-        if (
-            shared is None
-            or not shared.engine.complete
-            or len(shared.rows) < placement.usable.sum()
-        ):
-            return None
-        return cls(placement, shared)
+        # The sites that no slice has observed, such as those of a fold.
+        self._others = np.setdiff1d(np.flatnonzero(placement.usable), shared.rows)
+        if len(self._others):
+            basis = placement.weighted_basis(self._others, np.ones(len(self._others)))
+            factor = space.system(engine.basis.T @ engine.basis).factor(engine.reference)
+            self._at_reference = factor.variances(basis)
+            self._modes = engine.modes_at(basis)
+            self._squared_modes = self._modes**2
 
-    def variances(self, batch: Batch, index: int, smoothing: float) -> Array | None:
-        """None for a slice whose gaps are too many, or leave a piece empty.
+    def serves(self, present: Array) -> bool:
+        """Not if a slice's gaps are too many, or leave a piece empty."""
+        present = present[self._rows]
+        if present.all():
+            return True
+        every_piece_is_seen = bool(np.isin(self._piece, self._piece[present]).all())
+        n_gaps = int((~present).sum())
+        return every_piece_is_seen and prefers_gaps(n_gaps, len(present), self._n_nodes, True)
 
-        Each gap is an indicator covariate, whose coefficient is the error of predicting that site.
-        """
+    def variances(self, batch: Batch, index: int, smoothing: float) -> Array:
         rows = self._rows
-        present = row(batch.present, index)[rows]
-        gaps = np.flatnonzero(~present)
-        empties_a_piece = not np.isin(self._piece[gaps], self._piece[present]).all()
-        if empties_a_piece or not prefers_gaps(len(gaps), len(rows), self._n_nodes, True):
-            return None
-
+        gaps = np.flatnonzero(~row(batch.present, index)[rows])
         weights = row(batch.weights, index)[rows]
-        design = np.nan_to_num(row(batch.design, index)[rows], posinf=0, neginf=0)
-        if (
-            self._is_floating
-        ):  # the field takes the level in any case, and without it digits are kept
-            design = design - design.mean(axis=0)
-        weighted = design * np.sqrt(weights)[:, None]
-        rotated = np.vstack([self._vectors[gaps], weighted.T @ self._vectors])
+        design = row(batch.design, index)
+        design = np.where(np.isfinite(design), design, 0.0)
+        if self._is_floating:  # the field takes the level in any case, and this saves digits
+            design = design - design[rows].mean(axis=0)
+        rotated = np.vstack(
+            [self._vectors[gaps], design[rows].T * np.sqrt(weights) @ self._vectors]
+        )
         eigenvalues = self._engine.eigenvalues(np.array(smoothing))
-        inverse_gram = np.linalg.inv(rotated * eigenvalues @ rotated.T)
+        inverse_gram = np.linalg.inv(rotated * eigenvalues @ rotated.T)  # of XᵀΛX
 
         rough = self._vectors @ (rotated * eigenvalues).T
         leverage = self._squares @ (1 - eigenvalues) + (rough @ inverse_gram * rough).sum(axis=1)
+        # A gap's coefficient is the error of predicting that site, with its noise.
         leverage[gaps] = np.diag(inverse_gram)[: len(gaps)] - 1
-        variances = np.zeros(batch.triangle.shape[1])
+        variances = np.zeros(len(design))
         variances[rows] = leverage / weights
+        if len(self._others):
+            columns = np.column_stack(
+                [np.zeros((len(self._others), len(gaps))), design[self._others]]
+            )
+            variances[self._others] = self._elsewhere(columns, rotated, inverse_gram, smoothing)
         return variances
+
+    def _elsewhere(
+        self, columns: Array, rotated: Array, inverse_gram: Array, smoothing: float
+    ) -> Array:
+        """Woodbury's formula takes the field's variance from λ₀ to λ. `columns` is X there."""
+        ratio = smoothing / self._engine.reference
+        damping = self._engine.damping(np.array(smoothing))
+        of_field = (self._at_reference - self._squared_modes @ ((1 - ratio) / damping)) / ratio
+        unabsorbed = columns - self._modes @ (rotated / damping).T
+        return np.maximum(of_field, 0) + (unabsorbed @ inverse_gram * unabsorbed).sum(axis=1)

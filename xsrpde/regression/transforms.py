@@ -13,6 +13,9 @@ from scipy import special
 
 from xsrpde.arrays import Array
 
+#: Values that differ by less than this share are the same.
+ROUNDING = 1e-12
+
 _LARGEST_EXPONENT = 700
 _LEAST_DEVIATION = 1e-150
 
@@ -78,7 +81,9 @@ def _backward(transform: Transform, shift: Array, floor: Array, linear: Array) -
         linear = np.maximum(linear, 0) ** 2
     elif transform == Transform.LOG:
         linear = _exp(linear)
-    return np.maximum(linear - shift, floor)
+    return np.where(
+        np.abs(linear - shift) < ROUNDING * shift, 0.0, np.maximum(linear - shift, floor)
+    )
 
 
 def _moments(
@@ -107,7 +112,9 @@ def _mean(
     transform: Transform, shift: Array, floor: Array, centre: Array, variance: Array
 ) -> Array:
     above, first = _moments(transform, shift, centre, variance, 2)
-    return np.where(floor < 0, centre, np.maximum(first - shift * above, 0))
+    is_plain = (floor < 0) | (variance == 0)
+    plain = _backward(transform, shift, floor, centre)
+    return np.where(is_plain, plain, np.maximum(first - shift * above, 0))
 
 
 def _deviation(

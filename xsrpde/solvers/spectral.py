@@ -152,6 +152,14 @@ class SpectralEngine:
         """Of Λ, for each λ."""
         return self._spectrum(smoothing)[0]
 
+    def damping(self, smoothing: Array) -> Array:
+        """`s₀/s(λ)` for each mode."""
+        return self._spectrum(smoothing)[1]
+
+    def modes_at(self, basis: Sparse) -> Array:
+        """For observation space: the field that each mode gives at λ₀, at some other places."""
+        return basis @ self._fields @ self.rows(slice(None))
+
     def eigenfields(self, above: float) -> Array:
         """For node space: the fields whose values at the observations are eigenvectors.
 

@@ -198,5 +198,10 @@ def offset_at(study: Study, target: Target) -> xr.Variable | None:
     cure = "Add it to the result"
     if name:
         cure += f", or predict on a target that has {name!r}"
+    if study.scale:
+        cure = (
+            "It is on the transformed scale, so it cannot be added afterwards. "
+            "Give offset= as a variable's name, and predict on a target that has that variable"
+        )
     warn(f"The fit's offset is not known at these places, so `prediction` leaves it out. {cure}.")
     return None

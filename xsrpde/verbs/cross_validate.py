@@ -10,6 +10,7 @@ import xarray as xr
 from xsrpde.aliases import Labelled, Seed
 from xsrpde.arrays import Array, blocks
 from xsrpde.fits.held_out import CALIBRATION, scored
+from xsrpde.fits.laplace import warn_if_too_wide
 from xsrpde.fits.levels import QUANTILE
 from xsrpde.fits.reopened import Fit
 from xsrpde.fits.results import quantity_attrs
@@ -45,6 +46,7 @@ def cross_validate(
     slices = model.independent(study)
     _check_folds(parted, study)
 
+    warn_if_too_wide(fit, progress)
     held_out: Variables = {}
     for numbers in _groups(study, parted.count):
         is_held = parted.number == xr.Variable(_LEFT_OUT, numbers)
@@ -52,7 +54,8 @@ def cross_validate(
         for name, values in found.items():
             own = values.where(is_held, 0.0).sum(_LEFT_OUT, skipna=False)
             held_out[name] = held_out.get(name, 0.0) + own
-    held_out["centre"] = held_out["centre"].where(parted.number != NO_FOLD)
+    # What the fit itself refused is not scored, though a fold might not show the fault.
+    held_out["centre"] = held_out["centre"].where((parted.number != NO_FOLD) & fit.used)
 
     labelled = _labelled(study, scored(study, held_out, slices), parted)
     labelled = fit.settled(labelled, progress)
@@ -115,6 +118,6 @@ def _report(fit: Fit, result: xr.Dataset, folds: Folds) -> None:
     if count := int(lost.sum()):
         warn(
             f"{count:,} of {int(fit.used.sum()):,} observations could not be predicted: their "
-            "fold held all of a category or of an island, or left too few to fit. They are NaN, "
-            "and the scores leave them out. Use more folds, or smaller blocks."
+            "fold held all of a category, an island or a unit, or left too few to fit. They are "
+            "NaN, and the scores leave them out. Use more folds, or smaller blocks."
         )

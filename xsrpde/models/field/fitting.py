@@ -25,8 +25,13 @@ from xsrpde.studies.study import Study, shape_names
 _ESTIMATING_COST = 15  # in plain fits
 
 
-def fit_results(study: Study, space: Shared, pool: bool, progress: bool | None) -> Variables:
+def fit_results(
+    study: Study, space: Shared, pool: bool, with_variances: bool, progress: bool | None
+) -> Variables:
+    """`with_variances` adds `site_variances`, for the Gaussian family."""
     outputs = {**fit_outputs(study), **dict.fromkeys(shape_names(study), Output())}
+    if with_variances:
+        outputs["variance"] = Output(per_point=True)
     if study.settings.estimate and not (pool and study.n_slices > 1):
         return _with_own_operators(study, space, outputs, progress)
 
@@ -49,7 +54,7 @@ def fit_results(study: Study, space: Shared, pool: bool, progress: bool | None) 
         shared=shared,
         family=study.family,
         shape=shape,
-        with_variances=bool(study.scale),
+        with_variances=with_variances,
     )
 
 
@@ -87,7 +92,7 @@ def _with_own_operators(
         family=study.family,
         smoothing=study.settings.smoothing,
         estimate=study.settings.estimate,
-        with_variances=bool(study.scale),
+        with_variances="variance" in outputs,
     )
 
 

@@ -11,7 +11,7 @@ from xsrpde.fits.model import FIELD_VERBS, Model
 from xsrpde.fits.reopened import Fit
 from xsrpde.fits.reporting import check_design, report
 from xsrpde.fits.results import with_derived
-from xsrpde.fits.scales import check_transform, with_scale
+from xsrpde.fits.scales import check_transform, with_scale, with_typical_weight_of_one
 from xsrpde.fits.storage import write_study
 from xsrpde.inference.choice import EIGEN
 from xsrpde.labelled.names import MISFIT
@@ -50,12 +50,17 @@ class FieldModel(Model):
         study = with_options(prepare(observations, options.inputs), options, smoothing)
         check_response(study)
         check_transform(study)
-        return with_scale(study, study.slices if options.pool_smoothing else (), options.progress)
+        pooled = study.slices if options.pool_smoothing else ()
+        return with_scale(with_typical_weight_of_one(study, pooled), pooled, options.progress)
 
     def fit(self, study: Study, options: FitOptions) -> xr.Dataset:
         """Unless the input is lazy, the result is computed and its problems are reported."""
         space = field_space(study)
-        results = fit_results(study, space, options.pool_smoothing, options.progress)
+        # With a transform, a fitted value depends on its own variance.
+        with_variances = bool(study.scale)
+        results = fit_results(
+            study, space, options.pool_smoothing, with_variances, options.progress
+        )
         results = with_derived(study, results)
         fit = write_study(study, results)
         if study.lazy:
@@ -70,7 +75,12 @@ class FieldModel(Model):
         space = field_space(study)
         pool = _was_pooled(like)
         study = with_scale(study, study.slices if pool else (), progress)
-        results = fit_results(study, space, pool, progress)
+        results = fit_results(study, space, pool, not study.generalized, progress)
+        if not study.generalized:
+            deviation = results["residual_std"]
+            spread = deviation * results["variance"] ** 0.5
+            belief = {"centre": results["fitted"], "spread": spread}
+            return {**belief, "residual_std": deviation, **study.scale}
         refit = Fit(xr.Dataset(with_derived(study, results)), study, space)
         found = held_out.unseen(refit, progress)
         return {str(name): values.variable for name, values in found.items()}

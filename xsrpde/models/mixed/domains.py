@@ -92,10 +92,10 @@ class UnitMeshes:
 
     def pde(self, whole: Coefficients, index: int) -> Coefficients:
         nodes, faces = self.runs(index)
-        own = {}
+        own: dict[str, Any] = {}
         for item in fields(whole):
             values = getattr(whole, item.name)
-            if values is not None:
+            if isinstance(values, np.ndarray):
                 own[item.name] = values[nodes if item.name == "dirichlet" else faces]
         return Coefficients(**own)
 

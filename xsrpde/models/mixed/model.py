@@ -17,7 +17,7 @@ from xsrpde.fits.regions import AggregateOptions, Regions
 from xsrpde.fits.reopened import Fit
 from xsrpde.fits.residuals import Residuals
 from xsrpde.fits.restoring import laid_out, with_coefficients_in_order
-from xsrpde.fits.scales import check_transform, with_scale
+from xsrpde.fits.scales import check_transform, with_scale, with_typical_weight_of_one
 from xsrpde.fits.storage import description_of, read_coding, read_study
 from xsrpde.fits.ugrid import read_mesh, stored_geometry
 from xsrpde.inference.choice import EIGEN, MULTISCALE, ROBUST, SITE
@@ -66,7 +66,7 @@ class MixedModel(Model):
             random = ("intercept", *study.settings.random)
             study = replace(study, settings=replace(study.settings, random=random))
         check_transform(study)
-        return _with_scale(study, options.progress)
+        return _with_scale(with_typical_weight_of_one(study, [study.unit]), options.progress)
 
     def fit(self, study: MixedStudy, options: FitOptions) -> xr.Dataset:
         return fit_mixed(study, options.model, options.progress)

@@ -12,7 +12,7 @@ import xarray as xr
 
 from xsrpde.aliases import Labelled, Terms
 from xsrpde.arrays import Array
-from xsrpde.fits import maps, regions
+from xsrpde.fits import aggregation, maps
 from xsrpde.fits.maps import PredictOptions
 from xsrpde.fits.model import Model, Work
 from xsrpde.fits.regions import AggregateOptions
@@ -88,7 +88,7 @@ class SpaceTimeModel(Model):
     def aggregate(self, result: xr.Dataset, options: AggregateOptions) -> xr.Dataset:
         options.refuse_distributions(_NO_ERRORS)
         fit = self.read(result, "aggregate", uncertain=False)
-        return self.each_field(fit, lambda one: regions.aggregate(one, options))
+        return self.each_field(fit, lambda one: aggregation.aggregate(one, options))
 
     def predict(self, result: xr.Dataset, options: PredictOptions) -> xr.Dataset:
         options.refuse_distributions(_NO_ERRORS)

@@ -1,0 +1,95 @@
+"""The mean over regions of a map that is linear in the field, and so is integrated exactly."""
+
+import numpy as np
+import xarray as xr
+
+from xsrpde.aliases import Rasters
+from xsrpde.arrays import Array, Sparse, row
+from xsrpde.fits.regions import (
+    POINT,
+    REGION,
+    AggregateOptions,
+    Regions,
+    averaging,
+    design_at,
+    linear_predictor,
+    point_target,
+)
+from xsrpde.fits.reopened import Fit, Refitted
+from xsrpde.labelled.design import COVARIATE
+from xsrpde.messages import warn
+from xsrpde.parallel.slices import Output, Plan, Variables, map_slices
+from xsrpde.regression.space import FieldSpace
+from xsrpde.studies.covariates import offset_at
+
+_SOLVES_PER_FACTORISATION = 30
+
+
+def linear_means(
+    fit: Fit, regions: Regions, functionals: Sparse, options: AggregateOptions
+) -> Variables:
+    """`ψᵀf + wᵀβ`, with the basis ψ and the covariates w averaged over each region."""
+    study = fit.study
+    n_regions = len(regions.polygons)
+    per_region = Output({REGION: n_regions})
+    functionals.eliminate_zeros()  # or an island with no data would make every region NaN
+    design = _mean_design(fit, regions, options.rasters)
+    inputs = {"field": fit["field"], "coef": fit["coef"], "means": design}
+    plan = fit.plan(0, study.n_nodes)
+    results = map_slices(_mean, inputs, {"prediction": per_region}, plan, functionals=functionals)
+    if "coef_covariance" in fit.data:  # a model with no standard errors for its field leaves it out
+        inputs = {**fit.inputs, "means": design, "coef_covariance": fit["coef_covariance"]}
+        cost = 2 + n_regions / _SOLVES_PER_FACTORISATION
+        plan = fit.plan(cost, study.n_nodes, options.progress)
+        found = map_slices(
+            _spread, inputs, {"se": per_region}, plan, space=fit.space, functionals=functionals
+        )
+        results["se"] = found["se"].where(results["prediction"].notnull())
+    # With no points to look at, this is an offset that is the same everywhere, or a warning.
+    offset = offset_at(study, point_target(np.empty((0, 2)), study.mesh))
+    if offset is not None:
+        results["prediction"] = results["prediction"] + offset
+    return results
+
+
+def _mean(functionals: Sparse, means: Array, field: Array, coef: Array) -> dict[str, Array]:
+    return {"prediction": linear_predictor(functionals, field, means, coef)}
+
+
+def _spread(
+    space: FieldSpace, functionals: Sparse, means: Array, coef_covariance: Array, **arrays: Array
+) -> dict[str, Array]:
+    slices = Refitted(space, arrays)
+    variance = slices.blank(functionals.shape[0])
+    variance[slices.constant] = 0.0
+    for index, fitted in slices:
+        variance[index] = slices.functional_variance(
+            index, fitted, functionals, row(means, index), coef_covariance[index]
+        )
+    return {"se": np.sqrt(np.maximum(variance, 0))}
+
+
+def _mean_design(fit: Fit, regions: Regions, rasters: Rasters | None) -> xr.Variable:
+    """The mean of each column of the design over each region."""
+    study = fit.study
+    sizes = {REGION: len(regions.polygons), COVARIATE: len(study.coding.columns)}
+    if not study.coding.names or all(polygon.is_empty for polygon in regions.polygons):
+        return xr.Variable(tuple(sizes), np.ones(tuple(sizes.values())))  # an intercept at most
+    xy, areas = regions.fine_nodes(study.region.polygon)
+    target = point_target(xy, study.mesh)
+    design = design_at(fit, target, rasters)
+    slices = {dim: size for dim, size in design.sizes.items() if dim not in (POINT, COVARIATE)}
+    plan = Plan(slices, target.sites.sizes)
+    outputs = {"means": Output(sizes)}
+    means = map_slices(_average, {"design": design}, outputs, plan, weights=averaging(areas))
+    inside = xr.Variable(REGION, areas.sum(axis=1) > 0)
+    if means["means"].chunks is None and (means["means"].isnull() & inside).any():
+        warn(
+            "A covariate's raster has no value in part of some regions, so their results are NaN. "
+            "Extend or fill it."
+        )
+    return means["means"]
+
+
+def _average(design: Array, weights: Sparse) -> dict[str, Array]:
+    return {"means": np.array([weights @ columns for columns in design])}
