@@ -88,7 +88,7 @@ def test_a_constant_slice_is_certain_and_an_empty_one_unknown(family, value, noi
 def test_an_area_of_zeros_is_said_to_be_beyond_the_approximation(family):
     ds = stations()
     verbs = (
-        ((ds.x > 0.8) * (5 if family == "poisson" else 1))
+        ((ds.x > 0.9) * (5 if family == "poisson" else 1))
         .rename("z")
         .srpde.fit(domain=FIXED["domain"], family=family)
         .srpde
