@@ -26,7 +26,7 @@ _NODE_SPACE_SECONDS = 3e-10
 _GAP_PAIR_SECONDS = 4e-9  # for each pair of gaps and each mode
 
 # Up to these sizes, SuperLU has done a whole fit before numba has loaded, let alone compiled.
-_LIGHT_OBSERVATIONS = 1_000
+_LIGHT_OBSERVATIONS = 600
 _LIGHT_NODES = 8_000
 _LIGHT_SLOWDOWN = 6  # of a factorisation
 

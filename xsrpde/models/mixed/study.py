@@ -43,8 +43,10 @@ OWN_NAMES = (
     *("functional", "relative_residual", "n_iterations", "converged"),
     *(RANDOM, ITERATION, UNIT_POSITION, "unit_boundary_byte"),
 )
-_COST_OF_A_UNIT = 2  # in factorisations, for each pass
-_COST_OF_A_LIKE_UNIT = 0.1  # units with the same sites and weights share a factorisation
+# In factorisations, for each pass. They err on the high side, since every pass waits for its
+# last batch, and small batches keep the workers even.
+_COST_OF_A_UNIT = 12
+_COST_OF_A_LIKE_UNIT = 0.3  # units with the same sites and weights share a factorisation
 
 
 @dataclass(frozen=True, kw_only=True)
