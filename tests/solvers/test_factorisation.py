@@ -16,6 +16,7 @@ from hypothesis import strategies as st
 from scipy.spatial import Delaunay
 
 import xsrpde
+from xsrpde.fem import assembly
 from xsrpde.fem.assembly import Coefficients
 from xsrpde.geometry.surface import Surface
 from xsrpde.geometry.triangulation import check_triangulation
@@ -182,6 +183,22 @@ def test_an_empty_islet_changes_nothing(operator):
         stations().srpde.fit("z", ["a", "b"], domain=own, operator=operator) for own in (both, mesh)
     ]
     assert_same_fit(*fits, 1e-2, ["fitted", "edf"])
+
+
+@pytest.mark.parametrize("stiffest", [1e7, np.inf])
+@pytest.mark.parametrize("resolution", [3000, 10_000])
+def test_a_ragged_coast_is_factorised_at_any_smoothing(resolution, stiffest, monkeypatch):
+    """With no ballast at all, the last resort must still hold."""
+    monkeypatch.setattr(assembly, "_STIFFEST", stiffest)
+    mesh = xsrpde.Mesh.from_boundary(xsrpde.datasets.sea_floor()[1], resolution)._core
+    space = FieldSpace(mesh)
+    system = space.system(space.penalty.mass / mesh.areas.sum())
+    _, highest = space.log_bounds(500, 1.0)
+    traces = [system.factor(np.exp(highest - below)).trace for below in (8, 5, 2, 0)]
+    assert np.isfinite(traces).all()
+    if np.isfinite(stiffest):
+        assert (np.diff(traces) < 0).all()
+        assert traces[-1] == pytest.approx(system.null_dim, abs=0.1)
 
 
 def test_a_map_at_a_huge_smoothing_keeps_one_degree_for_its_level():

@@ -18,7 +18,7 @@ from xsrpde.arrays import Array, Sparse
 from xsrpde.geometry.triangulation import Triangulation
 
 _MEAN_PRODUCTS = (1 + np.eye(3)) / 12  # of two corners' basis functions, over any triangle
-_STIFFEST = 1e9  # times the penalty at a typical node
+_STIFFEST = 1e7  # times the penalty at a typical node
 _MOST_BALLAST = 1e-3  # of a typical node's mass; much more would loosen the penalty
 
 

@@ -26,7 +26,9 @@ OUT_OF_TRIALS = 1  # the status with which L-BFGS-B says so
 _SHORTEST_RANGE = 1.0  # in mesh edges
 _LONGEST_RANGE = 10.0  # in extents of the mesh
 _EXTRA_ROOM = 5  # below the starting operator's lowest log λ, as another shape may need less
-_SEARCH_OPTIONS = {"eps": 1e-5, "ftol": 1e-9, "gtol": 1e-3, "maxfun": 400}
+_SEARCH_OPTIONS = {"ftol": 1e-9, "gtol": 1e-3, "maxfun": 400}
+_STEP = 1e-5  # of the differences that stand for derivatives
+_RANGE_STEP = 2e-4  # a long range leaves the criterion with fewer digits
 _ONLY_SLICE = np.array([0])
 
 
@@ -120,6 +122,6 @@ def learn(
         [smoothing_guess, *shape_guess],
         method="L-BFGS-B",
         bounds=[smoothing_bounds, *shape_bounds],
-        options=_SEARCH_OPTIONS,
+        options={**_SEARCH_OPTIONS, "eps": _RANGE_STEP if "reaction" in estimate else _STEP},
     )
     return _shape_of(found.x[1:], estimate), found.status != OUT_OF_TRIALS

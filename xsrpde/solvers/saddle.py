@@ -20,13 +20,13 @@ from xsrpde.arrays import Array, Sparse, blocks
 from xsrpde.caching import cached_property
 from xsrpde.fem.penalty import Penalty
 from xsrpde.progress import tick
-from xsrpde.solvers.factor import Analysis, Factorisation
+from xsrpde.solvers.factor import Analysis, Factorisation, SingularError
 
 _SOLVE_VALUES = 16_000_000  # of right-hand sides at a time, as each has a copy or two
 _FEWEST_SIDES = 16  # at a time; fewer would read the factor too often
 _MOST_SIDES = 128
 _ROUNDING = 2e-15  # of the entries that a pivot is the sum of
-_SAFE_PIVOT = 1e-12  # of its own diagonal entry
+_SAFE_PIVOT = 3e-13  # of its own diagonal entry
 
 # The places of a node's two unknowns.
 _AUXILIARY = 0
@@ -63,6 +63,20 @@ class PenaltyBlocks:
         light = copy.copy(self)
         light.light = True
         return light
+
+    def factorise(self, values: Array) -> Factorisation:
+        """Behind a very narrow neck, at a huge λ, a level may be lost in the penalty's rounding.
+
+        A diagonal just above that rounding then holds it, and changes nothing that was known.
+        """
+        try:
+            return self.analysis.factorise(values, self.light)
+        except SingularError:
+            nodes = np.arange(self.penalty.size)
+            values[self.analysis.places(nodes, nodes), _FIELD, _FIELD] += (
+                _SAFE_PIVOT * self.stiffness
+            )
+        return self.analysis.factorise(values, self.light)
 
     def by_piece(self, values: Array) -> Array:
         """The sum of the nodes' values on each floating piece."""
@@ -109,7 +123,7 @@ class SaddleSystem:
         anchored = self._piece_weights / smoothing < fixed.strengths
         anchors = fixed.anchors[anchored]
         values[fixed.analysis.places(anchors, anchors), _FIELD, _FIELD] += fixed.strengths[anchored]
-        factorisation = fixed.analysis.factorise(values, fixed.light)
+        factorisation = fixed.factorise(values)
 
         faint = anchored & (self._piece_weights > 0)
         release = None
