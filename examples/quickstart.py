@@ -15,24 +15,21 @@ grid, coast = xsrpde.datasets.sea_floor()
 chosen = np.random.default_rng(0).uniform(size=grid.depth.shape) < 1 / 6
 cells = grid.where(chosen).stack(sounding=["lat", "lon"])
 soundings = cells.dropna("sounding").reset_index("sounding")
-# Depths span three orders of magnitude, so fit their square root.
-soundings["root_depth"] = np.sqrt(soundings.depth).assign_attrs(long_name="√depth", units="√m")
 
-fit = soundings.srpde.fit("root_depth", domain=coast)
+fit = soundings.srpde.fit("depth", domain=coast, operator="auto", transform="auto")
 print(fit.srpde.summary())
 
 left_out = grid.depth.where(~chosen)
-error = fit.srpde.predict(grid).prediction.clip(0) ** 2 - left_out
+error = fit.srpde.predict(grid).prediction - left_out
 rmse = np.sqrt((error**2).mean())
 print(f"\nRMSE on the {error.count().item():,} cells left out: {rmse:.1f} m", end=" ")
 print(f"(their depths have a standard deviation of {left_out.std():.1f} m)")
 
 maps = fit.srpde.predict(resolution=1000)
-depth = maps.prediction.clip(0) ** 2
-depth.rename("depth").drop_attrs(deep=False).rio.to_raster("quickstart.tif")
+maps.prediction.rio.to_raster("quickstart.tif")
 
 figure, ax = plt.subplots(figsize=(7.5, 5), layout="constrained")
-fit.srpde.plot(ax=ax, cmap="YlGnBu", vmin=0)
+fit.srpde.plot("prediction", ax=ax, cmap="YlGnBu", vmin=0)
 ax.set_title(f"The sea floor round Vancouver Island, from {fit.n_obs.item()} soundings")
 figure.savefig("quickstart.png", dpi=120)
 print("Wrote quickstart.png and quickstart.tif")

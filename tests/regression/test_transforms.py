@@ -207,6 +207,18 @@ def test_a_mean_that_uncertainty_blows_up_is_reported():
         fit.srpde.predict()
 
 
+@pytest.mark.parametrize("operator", [None, "auto"])
+def test_an_inlet_with_no_station_stays_in_the_range_of_the_data(operator):
+    ds = rain()
+    domain = SQUARE | shapely.box(1, 0.5, 1.3, 0.502) | shapely.box(1.3, 0.48, 1.34, 0.52)
+    verbs = ds.srpde.fit("z", domain=domain, operator=operator, transform="sqrt").srpde
+    inlet = {"x": [1.32], "y": [0.5]}
+    maps = verbs.predict(inlet, se=True)
+    assert 0 < maps.prediction < ds.z.max()
+    draws = verbs.simulate(inlet, n_draws=2000, rng=0).prediction
+    assert abs(draws.mean() - maps.prediction) < 4 * maps.se / np.sqrt(2000)
+
+
 def test_a_station_alone_on_an_islet_does_not_sway_the_choice():
     ds = rain()
     ds["z"] = ds.z + 0.7

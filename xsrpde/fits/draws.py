@@ -101,8 +101,9 @@ def _draw(
     coefs = np.repeat(coef[:, None], len(numbers), axis=1).astype(float, copy=False)
     for index, fitted in slices:
         streams = Streams(seed, int(own[index]), int(row(shared, index)))
+        deviation = np.sqrt(slices.variance(index)) * slices.shrinking(index, fitted)
         of_field, of_coef = departures(
-            fitted, slices.variance(index), coef_covariance[index], is_shared[0], streams, numbers
+            fitted, deviation, coef_covariance[index], is_shared[0], streams, numbers
         )
         # A piece that was left out of the fit stays as it is: unknown, or at the end of its range.
         of_field[:, fitted.problem.placement.unobserved_nodes(fitted.problem.rows)] = 0.0

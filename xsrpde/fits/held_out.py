@@ -35,8 +35,13 @@ def unseen(fit: Fit, progress: bool | None, seen_too: bool = False) -> xr.Datase
     outputs = dict.fromkeys(Belief._fields, Output(per_point=True))
     plan = fit.plan(_COST, fit.study.n_nodes, progress)
     found = map_slices(_at_unseen, inputs, outputs, plan, space=fit.space)
+    found["spread"] = within_ceiling(found["spread"], fit.study)
     sizes = found["centre"].sizes
     return xr.Dataset({**found, **{name: own.set_dims(sizes) for name, own in fit.noise.items()}})
+
+
+def within_ceiling(spread: xr.Variable, study: Study) -> xr.Variable:
+    return spread.clip(max=study.variance_ceiling**0.5) if study.scale else spread
 
 
 def _at_unseen(

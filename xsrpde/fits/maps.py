@@ -258,7 +258,9 @@ def _invert(space: FieldSpace, **arrays: Array) -> dict[str, Array]:
     inverse[slices.constant] = 0.0
     absorbed[slices.constant] = 0.0
     for index, fitted in slices:
-        inverse[index] = slices.variance(index) * fitted.inverse
+        shrinking = slices.shrinking(index, fitted)
+        on_entries = np.concatenate([shrinking**2, shrinking[space.mesh.edges].prod(axis=1)])
+        inverse[index] = slices.variance(index) * fitted.inverse * on_entries
         absorbed[index] = fitted.covariate_fields()
     return {"inverse": inverse, "absorbed": absorbed}
 

@@ -58,6 +58,8 @@ class Fit:
         if self.study.generalized:
             inputs.update(self._last_step())
         inputs.update({name: self[name] for name in (*_STATE, *shape_names(self.study))})
+        if self.study.scale:
+            inputs["variance_ceiling"] = self.study.variance_ceiling
         return inputs
 
     @property
@@ -176,6 +178,15 @@ class Refitted:
     def variance(self, index: int) -> float:
         """σ², the variance of the noise."""
         return float(self.arrays["residual_std"][index] ** 2)
+
+    def shrinking(self, index: int, fitted: FittedSlice) -> Array:
+        """For each node, the factor that keeps the field's deviation within its ceiling."""
+        n_nodes = len(self.space.mesh.nodes)
+        if "variance_ceiling" not in self.arrays:
+            return np.ones(n_nodes)
+        variance = np.maximum(self.variance(index) * fitted.inverse[:n_nodes], _TINY)
+        ceiling = row(self.arrays["variance_ceiling"], index)
+        return np.sqrt(np.minimum(variance, ceiling) / variance)
 
     def inverse_gram(self, index: int, fitted: FittedSlice, coef_covariance: Array) -> Array:
         """(WᵀΛW)⁻¹, from the stored fit: the units of a mixed model share their slopes."""

@@ -43,8 +43,9 @@ def _on_own_scale(fit: Fit, left_out: xr.Variable, left: xr.Variable) -> xr.Vari
     """The residual from the mean on the response's scale. `left` is 1 less the leverage."""
     study = fit.study
     weights = study.inputs["weights"]
-    of_predictor = (1 / left - 1).clip(min=0) / weights.where(weights > 0)
-    variance = fit["residual_std"] ** 2 * (1 + of_predictor)
+    noise = fit["residual_std"] ** 2
+    of_predictor = noise * (1 / left - 1).clip(min=0) / weights.where(weights > 0)
+    variance = noise + np.minimum(of_predictor, study.variance_ceiling)
     return study.response - on_scale("mean", study.scale, study.modelled - left_out, variance)
 
 

@@ -49,8 +49,9 @@ def with_derived(study: Study, results: Variables) -> Variables:
     fitted = fitted.transpose(*study.response.dims)
     if study.scale:
         results = {**results, LINEAR: fitted}
-        variance = results["residual_std"] ** 2 * (1 + results.pop("variance"))
-        fitted = on_scale("mean", study.scale, fitted, variance)
+        noise = results["residual_std"] ** 2
+        of_predictor = np.minimum(noise * results.pop("variance"), study.variance_ceiling)
+        fitted = on_scale("mean", study.scale, fitted, noise + of_predictor)
     results = {
         "field": results["field"],  # named first, so that a fit shows them first
         "coef": results["coef"],

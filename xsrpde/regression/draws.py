@@ -41,13 +41,16 @@ class Streams:
 
 def departures(
     fitted: FittedSlice,
-    variance: float,
+    deviation: Array,
     coef_covariance: Array,
     is_shared: Array,
     streams: Streams,
     numbers: Array,
 ) -> tuple[Array, Array]:
-    """How far the draws with these numbers are from the fit: (draw, node) and (draw, covariate)."""
+    """How far the draws with these numbers are from the fit: (draw, node) and (draw, covariate).
+
+    `deviation` is σ, at each node.
+    """
     space = fitted.space
     basis = fitted.problem.basis
     factor = fitted.factor
@@ -66,7 +69,7 @@ def departures(
             streams.generator(_OWN, number).standard_normal(out=own)
         of_coef, of_data, of_penalty = np.split(np.ascontiguousarray(noise.T), cuts)
         free_values, _ = factor.solve_both(on_field @ of_data, root @ of_penalty)
-        field[block] = np.sqrt(variance) * space.nodal(free_values.T)
+        field[block] = deviation * space.nodal(free_values.T)
         scores[block] = of_coef.T
 
     if is_shared.any():

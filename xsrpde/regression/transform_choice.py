@@ -17,7 +17,7 @@ from xsrpde.regression.problem import Batch
 from xsrpde.regression.site_variances import site_variances
 from xsrpde.regression.smoothing import Smoothing
 from xsrpde.regression.space import FieldSpace
-from xsrpde.regression.transforms import Scale, Transform
+from xsrpde.regression.transforms import MOST_VARIANCE, Scale, Transform
 
 _ALONE = 1e-8  # with 1 - leverage below this, nothing else speaks for the observation
 
@@ -62,5 +62,7 @@ def _scores(
     left = np.where(left > _ALONE, np.minimum(left, 1), np.nan)
     noise = results["residual_std"][:, None] ** 2 / weights
     residual = batch.response - results["fitted"]
-    belief = Belief(batch.response - residual / left, np.sqrt(noise * (1 / left - 1)))
+    of_data = np.ma.masked_invalid(np.where(batch.present, batch.response, np.nan)).var(axis=1)
+    variance = np.minimum(noise * (1 / left - 1), MOST_VARIANCE * of_data.filled(0.0)[:, None])
+    belief = Belief(batch.response - residual / left, np.sqrt(variance))
     return TransformedOutcome(GAUSSIAN, noise, scale=scale).crps(observed, belief)

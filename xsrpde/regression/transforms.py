@@ -15,6 +15,9 @@ from xsrpde.arrays import Array
 
 #: Values that differ by less than this share are the same.
 ROUNDING = 1e-12
+#: Of a field, over its data's. A barrier reflects variance: a right-angled corner has four times
+#: that of open water, and an inlet behind a narrow neck any amount. A skewed mean would follow it.
+MOST_VARIANCE = 4
 
 _LARGEST_EXPONENT = 700
 _LEAST_DEVIATION = 1e-150

@@ -29,7 +29,8 @@ from xsrpde.parallel.tasks import Shared
 from xsrpde.regression import shapes
 from xsrpde.regression.families import FAMILIES, Family
 from xsrpde.regression.space import FieldSpace
-from xsrpde.studies.scale import KIND, on_scale
+from xsrpde.regression.transforms import MOST_VARIANCE
+from xsrpde.studies.scale import FLOOR, KIND, on_scale
 from xsrpde.studies.settings import FieldSettings
 
 
@@ -171,6 +172,17 @@ class Study:
             "design": self.coding.design(self.covariates, self.points, chunks),
             "weights": self._extra("weights", 1.0),
         }
+
+    @property
+    def variance_ceiling(self) -> xr.Variable:
+        """For each slice, the most that the field's variance may be, under a transform."""
+        values = self.inputs["response"]
+        values = values.where(self.site_x.notnull() & (abs(values) < np.inf))
+        points = list(self.points)
+        count = values.count(points).clip(min=1)
+        deviations = values - values.sum(points) / count
+        ceiling = MOST_VARIANCE * (deviations**2).sum(points) / count
+        return ceiling.where(self.scale[FLOOR] == 0, np.inf)  # data that is left as it is has none
 
     @property
     def lazy(self) -> bool:

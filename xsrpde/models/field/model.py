@@ -78,7 +78,7 @@ class FieldModel(Model):
         results = fit_results(study, space, pool, not study.generalized, progress)
         if not study.generalized:
             deviation = results["residual_std"]
-            spread = deviation * results["variance"] ** 0.5
+            spread = held_out.within_ceiling(deviation * results["variance"] ** 0.5, study)
             belief = {"centre": results["fitted"], "spread": spread}
             return {**belief, "residual_std": deviation, **study.scale}
         refit = Fit(xr.Dataset(with_derived(study, results)), study, space)
