@@ -35,7 +35,8 @@ _STRETCH_SCALE = 0.4  # without it, anisotropy overfits below about 120 stations
 _USUAL_RANGE = 1.0  # beyond it the data hardly tell ranges apart, so a shorter one is preferred
 
 _SMALL_SAMPLE = 500  # observations; with more, the tolerances grow in proportion
-_SEARCH_OPTIONS = {"eps": 1e-4, "ftol": 1e-3, "gtol": 0.05, "maxfun": 300}
+# The differences take long steps, as a ragged shore leaves the likelihood with few digits.
+_SEARCH_OPTIONS = {"eps": 2e-3, "ftol": 1e-3, "gtol": 0.05, "maxfun": 300}
 _FAILED = 1e12
 
 
