@@ -10,11 +10,12 @@ from xsrpde import accessor as _accessor  # noqa: F401  (registers `.srpde`)
 from xsrpde import datasets
 from xsrpde.labelled.mesh import Mesh
 from xsrpde.labelled.tables.stations import open_stations
-from xsrpde.options import PDE, BlockSignFlip, Functional, Mixed, RandomShift, SpaceTime
+from xsrpde.options import PDE, Anomalies, BlockSignFlip, Functional, Mixed, RandomShift, SpaceTime
 
 __version__ = version("xsrpde")
 __all__ = [
     "PDE",
+    "Anomalies",
     "BlockSignFlip",
     "Functional",
     "Mesh",

@@ -29,7 +29,7 @@ from xsrpde.fits.simulation import SimulateOptions
 from xsrpde.labelled.events import Where
 from xsrpde.labelled.mesh import Mesh
 from xsrpde.models.density.fitting import density
-from xsrpde.options import PDE, BlockSignFlip, Functional, Mixed, RandomShift, SpaceTime
+from xsrpde.options import PDE, Anomalies, BlockSignFlip, Functional, Mixed, RandomShift, SpaceTime
 from xsrpde.parallel.chunks import storable
 from xsrpde.parallel.replicates import seed_from
 from xsrpde.plotting.figures import plot
@@ -59,7 +59,7 @@ class SRPDEAccessor:
         domain: Polygons | Mesh | None = None,
         resolution: float | None = None,
         buffer: float = 0,
-        model: Mixed | SpaceTime | Functional | None = None,
+        model: Anomalies | Mixed | SpaceTime | Functional | None = None,
         smoothing: SmoothingLike = "auto",
         pool_smoothing: bool = False,
         operator: PDE | str | None = None,
@@ -96,7 +96,7 @@ class SRPDEAccessor:
             nodes.
         buffer : float
             How far the mesh extends beyond a border that is no barrier. Maps stop at the boundary.
-        model : Mixed, SpaceTime or Functional, optional
+        model : Anomalies, Mixed, SpaceTime or Functional, optional
             The default is one field for each slice.
         smoothing : {"auto", "reml", "gcv"}, float or sequence of float
             How λ is chosen, its value, or values to choose from by GCV. "auto" is REML; for
@@ -130,8 +130,8 @@ class SRPDEAccessor:
         outside : {"warn", "drop", "raise"}
             What to do with stations that are more than one mesh edge outside the domain.
         rng : int or numpy.random.Generator, optional
-            Seeds the held-out points of `SpaceTime`; the default is 0. The other models draw
-            nothing.
+            Seeds the held-out points of `SpaceTime`, and the draws that stand for the errors of a
+            large lasting pattern under `Anomalies`. The default is 0.
         progress : bool, optional
             Whether to show a progress bar. The default shows one for long work on a screen.
 

@@ -10,12 +10,22 @@ Array: TypeAlias = NDArray[Any]
 Sparse: TypeAlias = Any  # a scipy.sparse array; SciPy ships no types
 Geometry: TypeAlias = Any  # a shapely geometry
 
+#: Its multiples, less their whole parts, spread evenly and fall in with no period.
+GOLDEN = (np.sqrt(5) - 1) / 2
+
 
 def blocks(length: int, size: float) -> Iterator[slice]:
     """Consecutive slices of at most `size` that cover `range(length)`."""
     size = max(int(size), 1)
     starts = range(0, length, size)
     return (slice(start, min(start + size, length)) for start in starts)
+
+
+def spread_over(count: int, most: int) -> Array:
+    """Some positions below `count`, which fall in with no season."""
+    if count <= most:
+        return np.arange(count)
+    return np.unique((np.arange(most) * GOLDEN % 1 * count).astype(int))
 
 
 def transposed(matrices: Array) -> Array:

@@ -135,6 +135,33 @@ class Mixed:
 
 
 @dataclass(frozen=True)
+class Anomalies:
+    """A pattern that lasts through a stack, and each slice's own level and field beside it.
+
+    It fills gaps and clouds from what the other slices have shown of the same place. The ranges and
+    variances of both fields are estimated, as is an offset for each site that is seen again.
+
+    Parameters
+    ----------
+    dim : str
+        A dimension, or a variable that labels the rows of a long table, such as a survey's year.
+
+    Examples
+    --------
+    >>> import numpy as np, xarray as xr, xsrpde
+    >>> ds, shore = xsrpde.datasets.horseshoe(60, effect=0, rng=0)
+    >>> weather = np.random.default_rng(0).normal(0, 0.1, (20, 60))
+    >>> days = (ds.z + xr.DataArray(weather, dims=("day", "station"))).rename("z")
+    >>> days[{"day": 3, "station": 7}] = np.nan
+    >>> fit = days.srpde.fit(domain=shore, resolution=0.2, model=xsrpde.Anomalies("day"))
+    >>> abs(fit.fitted.isel(day=3, station=7) - ds.z[7]).item() < 0.1
+    True
+    """
+
+    dim: Hashable
+
+
+@dataclass(frozen=True)
 class RandomShift:
     """Test a covariate by shifting its map against the residuals of the others.
 

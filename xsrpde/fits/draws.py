@@ -7,15 +7,15 @@ import xarray as xr
 
 from xsrpde.aliases import Seed
 from xsrpde.arrays import Array, blocks, row
-from xsrpde.fits.reopened import Fit, Refitted
+from xsrpde.fits.reopened import Fit
 from xsrpde.labelled.design import COVARIATE
-from xsrpde.labelled.names import NODE, working_name
+from xsrpde.labelled.names import KNOWN_SITE, NODE, working_name
 from xsrpde.limits import MAX_DRAWS
 from xsrpde.messages import check_count
 from xsrpde.parallel.replicates import seed_from
 from xsrpde.parallel.slices import Output, Sizes, Variables, map_slices
-from xsrpde.regression.draws import SOLVED_TOGETHER, Streams, departures
-from xsrpde.regression.space import FieldSpace
+from xsrpde.regression.draws import SOLVED_TOGETHER, Streams
+from xsrpde.regression.errors import ErrorsOf
 
 DRAW = working_name("draw")
 #: What a model may put in a stack whose slices are not independent, as `Streams` takes them.
@@ -52,12 +52,18 @@ def own_stream(fit: Fit) -> xr.Variable:
 
 
 def drawn_estimates(fit: Fit, sampling: Sampling, lazy: bool, progress: bool | None) -> Variables:
-    """`field` and `coef`, along the slices and then the draws. Many draws make a graph."""
+    """`field`, `coef` and any `site_offset`, along the slices and then the draws.
+
+    Many draws make a graph.
+    """
     study = fit.study
     n_columns = len(study.coding.columns)
+    sizes = {"field": {NODE: study.n_nodes}, "coef": {COVARIATE: n_columns}}
+    if fit.known_sites is not None:
+        sizes["site_offset"] = {KNOWN_SITE: len(fit.known_sites)}
     inputs = {
-        **fit.inputs,
-        **{name: fit[name] for name in ("field", "coef", "coef_covariance")},
+        **fit.error_inputs,
+        **{name: fit[name] for name in sizes},
         "own": own_stream(fit),
         "shared": own_stream(fit),
         "is_shared": xr.Variable(COVARIATE, np.zeros(n_columns, bool)),
@@ -73,40 +79,32 @@ def drawn_estimates(fit: Fit, sampling: Sampling, lazy: bool, progress: bool | N
     parts = []
     for group in groups:
         numbers = np.arange(group.start, group.stop)
-        outputs = {
-            "field": Output({DRAW: len(numbers), NODE: study.n_nodes}),
-            "coef": Output({DRAW: len(numbers), COVARIATE: n_columns}),
-        }
+        outputs = {name: Output({DRAW: len(numbers), **own}) for name, own in sizes.items()}
         cost = 2 + len(numbers) / _DRAWS_PER_FACTORISATION
         plan = fit.plan(cost, len(numbers) * study.n_nodes, progress)
-        shared = {"space": fit.space, "seed": sampling.seed, "numbers": numbers}
-        parts.append(map_slices(_draw, inputs, outputs, plan, **shared))
+        shared = {"errors": fit.errors, "seed": sampling.seed, "numbers": numbers}
+        parts.append(map_slices(_draw, inputs, outputs, plan, names=list(sizes), **shared))
     return {name: xr.Variable.concat([part[name] for part in parts], DRAW) for name in parts[0]}
 
 
 def _draw(
-    space: FieldSpace,
+    errors: ErrorsOf,
     seed: int,
     numbers: Array,
+    names: list[str],
     own: Array,
     shared: Array,
     is_shared: Array,
-    field: Array,
-    coef: Array,
-    coef_covariance: Array,
     **arrays: Array,
 ) -> dict[str, Array]:
-    slices = Refitted(space, arrays)
-    fields = np.repeat(field[:, None], len(numbers), axis=1).astype(float, copy=False)
-    coefs = np.repeat(coef[:, None], len(numbers), axis=1).astype(float, copy=False)
-    for index, fitted in slices:
+    drawn = {}
+    for name in names:
+        estimates = arrays.pop(name)
+        shape = (len(own), len(numbers), estimates.shape[1])
+        drawn[name] = np.broadcast_to(estimates[:, None], shape).astype(float)
+    for index, of_slice in errors(arrays):
         streams = Streams(seed, int(own[index]), int(row(shared, index)))
-        deviation = np.sqrt(slices.variance(index)) * slices.shrinking(index, fitted)
-        of_field, of_coef = departures(
-            fitted, deviation, coef_covariance[index], is_shared[0], streams, numbers
-        )
-        # A piece that was left out of the fit stays as it is: unknown, or at the end of its range.
-        of_field[:, fitted.problem.placement.unobserved_nodes(fitted.problem.rows)] = 0.0
-        fields[index] += of_field
-        coefs[index] += of_coef
-    return {"field": fields, "coef": coefs}
+        found = of_slice.departures(streams, numbers, is_shared[0])
+        for name, values in drawn.items():
+            values[index] += found[name]
+    return drawn

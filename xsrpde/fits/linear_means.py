@@ -15,14 +15,13 @@ from xsrpde.fits.regions import (
     linear_predictor,
     point_target,
 )
-from xsrpde.fits.reopened import Fit, Refitted
+from xsrpde.fits.reopened import Fit
 from xsrpde.labelled.design import COVARIATE
 from xsrpde.messages import warn
 from xsrpde.parallel.slices import Output, Plan, Variables, map_slices
-from xsrpde.regression.space import FieldSpace
+from xsrpde.regression.errors import ErrorsOf, blank_errors
+from xsrpde.solvers.costs import SOLVES_PER_FACTORISATION
 from xsrpde.studies.covariates import offset_at
-
-_SOLVES_PER_FACTORISATION = 30
 
 
 def linear_means(
@@ -38,11 +37,11 @@ def linear_means(
     plan = fit.plan(0, study.n_nodes)
     results = map_slices(_mean, inputs, {"prediction": per_region}, plan, functionals=functionals)
     if "coef_covariance" in fit.data:  # a model with no standard errors for its field leaves it out
-        inputs = {**fit.inputs, "means": design, "coef_covariance": fit["coef_covariance"]}
-        cost = 2 + n_regions / _SOLVES_PER_FACTORISATION
+        inputs = {**fit.error_inputs, "means": design}
+        cost = 2 + n_regions / SOLVES_PER_FACTORISATION
         plan = fit.plan(cost, study.n_nodes, options.progress)
         found = map_slices(
-            _spread, inputs, {"se": per_region}, plan, space=fit.space, functionals=functionals
+            _spread, inputs, {"se": per_region}, plan, errors=fit.errors, functionals=functionals
         )
         results["se"] = found["se"].where(results["prediction"].notnull())
     # With no points to look at, this is an offset that is the same everywhere, or a warning.
@@ -57,15 +56,11 @@ def _mean(functionals: Sparse, means: Array, field: Array, coef: Array) -> dict[
 
 
 def _spread(
-    space: FieldSpace, functionals: Sparse, means: Array, coef_covariance: Array, **arrays: Array
+    errors: ErrorsOf, functionals: Sparse, means: Array, **arrays: Array
 ) -> dict[str, Array]:
-    slices = Refitted(space, arrays)
-    variance = slices.blank(functionals.shape[0])
-    variance[slices.constant] = 0.0
-    for index, fitted in slices:
-        variance[index] = slices.functional_variance(
-            index, fitted, functionals, row(means, index), coef_covariance[index]
-        )
+    variance = blank_errors(arrays["status"], functionals.shape[0])
+    for index, own in errors(arrays):
+        variance[index] = own.variances(functionals, row(means, index))
     return {"se": np.sqrt(np.maximum(variance, 0))}
 
 

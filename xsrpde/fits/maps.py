@@ -18,21 +18,22 @@ from xsrpde.aliases import Places, Rasters, Times
 from xsrpde.arrays import Array
 from xsrpde.fits.levels import Levels
 from xsrpde.fits.points import on_mesh
-from xsrpde.fits.reopened import Fit, Refitted
+from xsrpde.fits.reopened import Fit
 from xsrpde.fits.results import quantity_attrs
 from xsrpde.fits.scales import warn_of_wild_mean
+from xsrpde.fits.site_offsets import SiteOffsets, offset_inputs
 from xsrpde.geometry.locate import locate
 from xsrpde.labelled.crs import transform
 from xsrpde.labelled.design import COVARIATE
 from xsrpde.labelled.lattices import with_transform
 from xsrpde.labelled.mesh import Mesh, region_of, triangulation_of
-from xsrpde.labelled.names import NODE, with_grid_mapping
+from xsrpde.labelled.names import KNOWN_SITE, NODE, with_grid_mapping
 from xsrpde.labelled.targets import Target, own_target, read_target
 from xsrpde.limits import MAX_MAP_VALUES
 from xsrpde.parallel.slices import Output, Plan, Sizes, Variables, map_slices
+from xsrpde.regression.errors import ErrorsOf, blank_errors
 from xsrpde.regression.families import Family
 from xsrpde.regression.outcomes import Belief, outcome_of
-from xsrpde.regression.space import FieldSpace
 from xsrpde.studies.covariates import POINT_BLOCK, offset_at, site_inputs, target_covariates
 from xsrpde.studies.plausibility import Survey
 from xsrpde.studies.study import Study
@@ -143,6 +144,7 @@ def mapped(
         chunks = plan.chunks([fit["field"], inputs["triangle"]])
     design = study.coding.design(covariates.values, points, chunks)
     inputs.update(design=design, field=fit["field"], coef=fit["coef"])
+    inputs.update(offset_inputs(fit, inputs, points))
     offset = offset_at(study, target)
     if offset is not None:
         inputs["offset"] = offset.set_dims({**offset.sizes, **points})
@@ -244,25 +246,23 @@ def uncertainty(fit: Fit, progress: bool | None) -> Variables:
         "inverse": Output({"mesh_node_or_edge": n_entries}),
         "absorbed": Output({COVARIATE: len(study.coding.columns), NODE: study.n_nodes}),
     }
+    if fit.known_sites is not None:
+        sites = {KNOWN_SITE: len(fit.known_sites)}
+        outputs["site_variance"] = Output(sites)
+        outputs["site_absorbed"] = Output({COVARIATE: len(study.coding.columns), **sites})
     plan = fit.plan(_INVERSION_COST, n_entries, progress)
-    found = map_slices(_invert, fit.inputs, outputs, plan, space=fit.space)
+    found = map_slices(_invert, fit.error_inputs, outputs, plan, errors=fit.errors, outputs=outputs)
     return {**found, "covariance": fit["coef_covariance"]}
 
 
-def _invert(space: FieldSpace, **arrays: Array) -> dict[str, Array]:
-    """`σ²(A + λP)⁻¹` on nodes and edges, and H: what the field absorbs of each covariate."""
-    slices = Refitted(space, arrays)
-    n_nodes = len(space.mesh.nodes)
-    inverse = slices.blank(n_nodes + len(space.mesh.edges))
-    absorbed = slices.blank(arrays["design"].shape[2], n_nodes)
-    inverse[slices.constant] = 0.0
-    absorbed[slices.constant] = 0.0
-    for index, fitted in slices:
-        shrinking = slices.shrinking(index, fitted)
-        on_entries = np.concatenate([shrinking**2, shrinking[space.mesh.edges].prod(axis=1)])
-        inverse[index] = slices.variance(index) * fitted.inverse * on_entries
-        absorbed[index] = fitted.covariate_fields()
-    return {"inverse": inverse, "absorbed": absorbed}
+def _invert(errors: ErrorsOf, outputs: dict[str, Output], **arrays: Array) -> dict[str, Array]:
+    status = arrays["status"]
+    found = {name: blank_errors(status, *own.sizes.values()) for name, own in outputs.items()}
+    for index, own in errors(arrays):
+        parts = own.on_mesh()
+        for name, values in found.items():
+            values[index] = parts[name]
+    return found
 
 
 def _evaluate(
@@ -278,14 +278,19 @@ def _evaluate(
     inverse: Array | None = None,
     absorbed: Array | None = None,
     covariance: Array | None = None,
-    **noise: Array,
+    **others: Array,
 ) -> dict[str, Array]:
     points = on_mesh(mesh, triangle, barycentric)
+    sites, noise = SiteOffsets.among(others, points.inside)
     from_field, linear = points.predictor(field, design, coef, offset)
+    if sites is not None:
+        linear = linear + sites.values()
     spread = np.zeros(1)
     if inverse is not None and absorbed is not None and covariance is not None:
-        spread = np.sqrt(np.maximum(points.variance(design, inverse, absorbed, covariance), 0.0))
-        spread = np.where(np.isnan(linear), np.nan, spread)
+        variance = points.variance(design, inverse, absorbed, covariance)
+        if sites is not None:
+            variance = sites.variance(variance, design[:, points.inside], covariance)
+        spread = np.where(np.isnan(linear), np.nan, np.sqrt(np.maximum(variance, 0.0)))
     belief = Belief(linear, spread)
     outcome = outcome_of(family, **noise)
 

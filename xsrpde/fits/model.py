@@ -18,6 +18,7 @@ from xsrpde.fits.regions import AggregateOptions
 from xsrpde.fits.reopened import Fit
 from xsrpde.fits.residuals import Residuals
 from xsrpde.fits.restoring import guarded, with_coefficients_in_order
+from xsrpde.fits.screening import Stack
 from xsrpde.fits.simulation import SimulateOptions
 from xsrpde.fits.storage import check_operator, description_of, read_study
 from xsrpde.parallel.slices import Variables
@@ -58,6 +59,8 @@ class Model:
     methods: ClassVar[tuple[Method, ...]] = ()
     #: What chooses among them for `method=None`. Without one, the first is taken.
     chooser: ClassVar[Method | None] = None
+    #: Whether it can predict a slice that has no observations.
+    fills_slices: ClassVar[bool] = False
 
     def prepare(self, data: Labelled, response: Any, covariates: Terms, options: FitOptions) -> Any:
         """The study, after every check that can be made before fitting."""
@@ -87,6 +90,10 @@ class Model:
     def each_field(self, fit: Fit, work: Work) -> xr.Dataset:
         """What `work` gives for the fit, seen as a stack of ordinary ones."""
         return work(fit)
+
+    def stacks(self, fit: Fit) -> list[Stack]:
+        """The fit, as the search for outliers and stray maps takes it."""
+        return [Stack(fit, fit.study)]
 
     def predict(self, result: xr.Dataset, options: PredictOptions) -> xr.Dataset:
         # With a transform, the map itself depends on its uncertainty.

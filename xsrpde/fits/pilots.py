@@ -5,9 +5,7 @@ from collections.abc import Collection, Hashable
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
-from xsrpde.arrays import Array
+from xsrpde.arrays import spread_over
 from xsrpde.geometry.windows import coarser
 from xsrpde.labelled.mesh import assemble_mesh
 from xsrpde.parallel.slices import Call, Plan, Variables, make_call
@@ -18,8 +16,7 @@ from xsrpde.regression.space import FieldSpace
 from xsrpde.studies.study import Study, field_space
 
 _COARSE_NODES = 1_500
-_MOST_SLICES = 32  # that a choice for a whole stack is made on
-_GOLDEN = (np.sqrt(5) - 1) / 2
+MOST_SLICES = 32  # that a choice for a whole stack is made on
 
 
 def on_coarse_mesh(study: Study) -> Study | None:
@@ -33,17 +30,10 @@ def on_coarse_mesh(study: Study) -> Study | None:
     return replace(study, mesh=assemble_mesh(mesh, study.mesh.crs, study.region), known_places=None)
 
 
-def spread_over(count: int, most: int = _MOST_SLICES) -> Array:
-    """Some positions below `count`. Steps of the golden ratio fall in with no season."""
-    if count <= most:
-        return np.arange(count)
-    return np.unique((np.arange(most) * _GOLDEN % 1 * count).astype(int))
-
-
 def some_slices(study: Study, dims: Collection[Hashable]) -> Study:
     """A few of the slices along these dimensions."""
     chosen = {}
-    most = _MOST_SLICES
+    most = MOST_SLICES
     for number, dim in enumerate(sorted(dims, key=study.slices.__getitem__)):
         chosen[dim] = spread_over(study.slices[dim], math.ceil(most ** (1 / (len(dims) - number))))
         most = math.ceil(most / len(chosen[dim]))

@@ -7,6 +7,7 @@ stored λ, which takes a small part of the time that choosing λ did.
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, fields
+from functools import partial
 
 import numpy as np
 import xarray as xr
@@ -18,13 +19,17 @@ from xsrpde.labelled.names import NODE
 from xsrpde.parallel.compute import computed
 from xsrpde.parallel.slices import Plan, Variables
 from xsrpde.parallel.tasks import Shared
+from xsrpde.regression.draws import Streams, departures
+from xsrpde.regression.errors import Errors
 from xsrpde.regression.families import NEVER
 from xsrpde.regression.fitted_slice import FittedSlice, Modes, fitted_slices, shared_modes
+from xsrpde.regression.known_sites import KnownSites
 from xsrpde.regression.problem import Batch
 from xsrpde.regression.shapes import OUTPUTS, Shapes
 from xsrpde.regression.space import FieldSpace
 from xsrpde.regression.status import FITTED, Status
 from xsrpde.solvers.costs import factorisation_seconds, prefers_spectral
+from xsrpde.solvers.selected import products_on_entries
 from xsrpde.studies.scale import LINEAR
 from xsrpde.studies.study import Study, field_space, shape_names
 
@@ -50,6 +55,21 @@ class Fit:
     @cached_property
     def space(self) -> Shared:
         return self.known_space or field_space(self.study)
+
+    @cached_property
+    def errors(self) -> Shared:
+        """An `ErrorsOf`. A model whose slices are not independent brings its own."""
+        return Shared(partial, _refitted_errors, self.space)
+
+    @property
+    def error_inputs(self) -> Variables:
+        """What `errors` takes."""
+        return {**self.inputs, "coef_covariance": self["coef_covariance"]}
+
+    @property
+    def known_sites(self) -> KnownSites | None:
+        """The sites that keep an offset of their own, in a model that has such offsets."""
+        return None
 
     @property
     def inputs(self) -> Variables:
@@ -193,9 +213,40 @@ class Refitted:
         scaled = row(coef_covariance, index) * np.outer(fitted.scales, fitted.scales)
         return scaled / max(self.variance(index), _TINY)
 
-    def functional_variance(
-        self, index: int, fitted: FittedSlice, functionals: Sparse, means: Array, covariance: Array
-    ) -> Array:
-        """The variance of `ψᵀf + wᵀβ`, for each row ψ of `functionals` and w of `means`."""
-        from_field = self.variance(index) * fitted.functional_variance(functionals)
-        return from_field + fitted.coefficient_variance(functionals, means, covariance)
+
+@dataclass(frozen=True)
+class _RefittedErrors:
+    """The `Errors` of an ordinary slice."""
+
+    slices: Refitted
+    index: int
+    fitted: FittedSlice
+
+    @property
+    def _covariance(self) -> Array:
+        return self.slices.arrays["coef_covariance"][self.index]
+
+    def on_mesh(self) -> dict[str, Array]:
+        shrinking = self.slices.shrinking(self.index, self.fitted)
+        on_entries = products_on_entries(self.slices.space.mesh, shrinking[:, None])
+        inverse = self.slices.variance(self.index) * self.fitted.inverse * on_entries
+        return {"inverse": inverse, "absorbed": self.fitted.covariate_fields()}
+
+    def variances(self, functionals: Sparse, means: Array) -> Array:
+        from_field = self.slices.variance(self.index) * self.fitted.functional_variance(functionals)
+        return from_field + self.fitted.coefficient_variance(functionals, means, self._covariance)
+
+    def departures(self, streams: Streams, numbers: Array, is_shared: Array) -> dict[str, Array]:
+        fitted = self.fitted
+        shrinking = self.slices.shrinking(self.index, fitted)
+        deviation = np.sqrt(self.slices.variance(self.index)) * shrinking
+        field, coef = departures(fitted, deviation, self._covariance, is_shared, streams, numbers)
+        # A piece that was left out of the fit stays as it is: unknown, or at the end of its range.
+        field[:, fitted.problem.placement.unobserved_nodes(fitted.problem.rows)] = 0.0
+        return {"field": field, "coef": coef}
+
+
+def _refitted_errors(space: FieldSpace, arrays: dict[str, Array]) -> Iterator[tuple[int, Errors]]:
+    slices = Refitted(space, arrays)
+    for index, fitted in slices:
+        yield index, _RefittedErrors(slices, index, fitted)

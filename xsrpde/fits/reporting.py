@@ -144,24 +144,26 @@ def status_notes(status: Array) -> list[str]:
     ]
 
 
-def _where(study: Study) -> str:
-    return " in some slices" if study.slices else ""
+def island_notes(field: xr.DataArray, study: Study) -> list[str]:
+    """About pieces of the domain that have no data."""
+    blank = field.isnull()
+    islands = blank & ~blank.all(NODE)  # a slice that failed is blank everywhere
+    if not islands.any():
+        return []
+    nodes = islands.any([dim for dim in islands.dims if dim != NODE]).values
+    pieces = np.unique(study.triangulation.pieces[nodes])
+    x, y = study.mesh.nodes[nodes][0]
+    where = " in some slices" if field.ndim > 1 else ""
+    return [
+        f"{len(pieces)} pieces of the domain (islands) have no observations{where}, "
+        f"so the map is NaN there; the first is near x={x:.6g}, y={y:.6g}."
+    ]
 
 
 def mesh_notes(fit: xr.Dataset, study: Study) -> list[str]:
     """About islands with no data, and a mesh that is too coarse."""
-    notes = []
-    blank = fit["field"].isnull()
-    n_known = (~blank).sum(NODE)
-    islands = blank & (n_known > 0)  # a slice that failed is blank everywhere
-    if islands.any():
-        nodes = islands.any([dim for dim in islands.dims if dim != NODE]).values
-        pieces = np.unique(study.triangulation.pieces[nodes])
-        x, y = study.mesh.nodes[nodes][0]
-        notes.append(
-            f"{len(pieces)} pieces of the domain (islands) have no observations{_where(study)}, "
-            f"so the map is NaN there; the first is near x={x:.6g}, y={y:.6g}."
-        )
+    notes = island_notes(fit["field"], study)
+    n_known = fit["field"].count(NODE)
     exhausted = (fit["edf"] > _NEARLY_ALL * n_known) & (fit["n_obs"] > n_known) & (n_known > 0)
     if exhausted.any():
         notes.append(

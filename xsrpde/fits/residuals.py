@@ -39,6 +39,14 @@ def left_out(fit: Fit, progress: bool | None) -> xr.Dataset:
     return xr.Dataset({"residual": residual})
 
 
+def from_variances(fit: Fit, variance: xr.Variable) -> xr.Variable:
+    """The residuals of `left_out`, from the variance of the linear predictor at each site."""
+    leverage = variance * fit.study.inputs["weights"] / fit["residual_std"] ** 2
+    left = (1 - leverage).where(fit.used & (1 - leverage > _ALONE))
+    residual = fit.modelled_residual / left
+    return _on_own_scale(fit, residual, left) if fit.study.scale else residual
+
+
 def _on_own_scale(fit: Fit, left_out: xr.Variable, left: xr.Variable) -> xr.Variable:
     """The residual from the mean on the response's scale. `left` is 1 less the leverage."""
     study = fit.study

@@ -31,7 +31,7 @@ from xsrpde.regression.excursions import NodeEffects, extremes
 from xsrpde.regression.families import Family
 from xsrpde.regression.outliers import Outlier, Sample
 from xsrpde.regression.problem import Batch
-from xsrpde.regression.shapes import Shapes
+from xsrpde.regression.shapes import with_shape
 from xsrpde.regression.smoothing import Smoothing
 from xsrpde.regression.status import FITTED
 from xsrpde.studies.study import Study, shape_names
@@ -63,9 +63,9 @@ class Stack:
         return self.fit.study
 
     @property
-    def is_smooth_in_time(self) -> bool:
+    def borrows(self) -> bool:
         """Whether each slice's map borrows from the others."""
-        return "time_smoothing" in self.fit.data
+        return "time_smoothing" in self.fit.data or "smoothing" not in self.fit.data
 
     @cached_property
     def nodes(self) -> Array:
@@ -99,8 +99,10 @@ class Stack:
         else:  # sending the fit to the workers would take longer than screening it
             call = make_call(_screen, inputs, plan, shared)
             found = unfolded(run_here(call, inputs, shared), _OUTPUTS, plan)
-        for name in ("smoothing", *shape_names(study)):
+        for name in shape_names(study):
             found[name] = self.fit[name].set_dims(study.slices)
+        smoothing = xr.Variable((), np.nan) if self.borrows else self.fit["smoothing"]
+        found["smoothing"] = smoothing.set_dims(study.slices)
         found.update({name: values.set_dims(study.slices) for name, values in study.scale.items()})
         return found
 
@@ -118,13 +120,13 @@ class Stack:
 
         space = self.fit.space.value
         if names := shape_names(study):
-            space = Shapes(space)({name: screened[name] for name in names})
+            space = with_shape(space, {name: screened[name] for name in names})
         space = space.for_few(sample.count[0])
         # An outlier misleads the choice of λ, so it is chosen again where that is cheap. The λ of
-        # a model in time means something else.
+        # a slice that borrows means something else.
         is_small = sample.count[0] <= _SEARCHED_SITES and study.n_nodes <= _SEARCHED_NODES
         smoothing: Smoothing = (float(screened["smoothing"]),)
-        if is_small or self.is_smooth_in_time:
+        if is_small or self.borrows:
             smoothing = "reml"
         suspects = screened["suspects"]
         with np.errstate(all="ignore"):

@@ -1,17 +1,20 @@
 """`simulate`: whole maps, each as likely to be the true one as the others."""
 
+import math
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 import xarray as xr
+from scipy import special
 
 from xsrpde.arrays import Array
-from xsrpde.fits.draws import DRAW, Sampling, drawn_estimates, numbered, own_stream
+from xsrpde.fits.draws import DRAW, SHARED_STREAM, Sampling, drawn_estimates, numbered, own_stream
 from xsrpde.fits.maps import Evaluated, MapJob, PredictOptions, mapped
 from xsrpde.fits.points import on_mesh
 from xsrpde.fits.reopened import Fit
 from xsrpde.fits.results import quantity_attrs
+from xsrpde.fits.site_offsets import SiteOffsets
 from xsrpde.labelled.mesh import Mesh
 from xsrpde.labelled.targets import Target
 from xsrpde.parallel.slices import Output, Plan, map_slices
@@ -19,6 +22,8 @@ from xsrpde.regression.draws import uniforms
 from xsrpde.regression.families import Family
 from xsrpde.regression.outcomes import outcome_of
 from xsrpde.studies.covariates import POINT_BLOCK
+
+_OF_OFFSETS = np.zeros(1)  # a further counter, which keeps their numbers apart from the noise's
 
 
 @dataclass(frozen=True)
@@ -42,13 +47,18 @@ def _simulated(fit: Fit, options: SimulateOptions, job: MapJob) -> Evaluated:
     estimates = drawn_estimates(fit, sampling, job.lazy, options.where.progress)
     inputs = {**job.inputs, **estimates, **fit.noise}
     if options.where.noise:
-        inputs.update(stream=own_stream(fit), draw=draws, place=_place_numbers(fit, job))
+        inputs["stream"] = own_stream(fit)
+    if fit.known_sites is not None:
+        inputs["shared_stream"] = fit[SHARED_STREAM]
+    if options.where.noise or fit.known_sites is not None:
+        inputs.update(draw=draws, place=_place_numbers(fit, job))
 
     slices = {**job.slices, DRAW: sampling.count}
     plan = Plan(slices, points, values=study.n_nodes, block=POINT_BLOCK)
     outputs = {"prediction": Output(per_point=True)}
     shared = {"mesh": study.mesh, "family": study.family, "seed": sampling.seed}
-    results = map_slices(_evaluate_draws, inputs, outputs, plan, **shared)
+    n_points = math.prod(points.values())
+    results = map_slices(_evaluate_draws, inputs, outputs, plan, n_points=n_points, **shared)
     role = "new_draw" if options.where.noise else "draw"
     results["prediction"].attrs = quantity_attrs(study, role)
     return results, {DRAW: draws}
@@ -69,6 +79,7 @@ def _evaluate_draws(
     mesh: Mesh,
     family: Family,
     seed: int,
+    n_points: int,
     triangle: Array,
     barycentric: Array,
     design: Array,
@@ -78,10 +89,17 @@ def _evaluate_draws(
     stream: Array | None = None,
     draw: Array | None = None,
     place: Array | None = None,
-    **noise: Array,
+    shared_stream: Array | None = None,
+    **others: Array,
 ) -> dict[str, Array]:
     points = on_mesh(mesh, triangle, barycentric)
     _, linear = points.predictor(field, design, coef, offset)
+    sites, noise = SiteOffsets.among(others, points.inside)
+    if sites is not None:
+        assert shared_stream is not None and draw is not None and place is not None
+        # A place keeps its offset through all the slices and scenarios.
+        counters = (shared_stream[:, None], draw[:, None], place[:, points.inside] % n_points)
+        linear = linear + sites.values(special.ndtri(uniforms(seed, _OF_OFFSETS, *counters)))
     outcome = outcome_of(family, **noise)
     if stream is None or draw is None or place is None:
         return {"prediction": points.spread_out(outcome.surface(linear))}

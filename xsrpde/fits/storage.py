@@ -35,7 +35,7 @@ from xsrpde.studies.scale import SCALE_ATTRS, SCALE_NAMES
 from xsrpde.studies.settings import FieldSettings
 from xsrpde.studies.study import Study
 
-FORMAT = 2
+FORMAT = 3
 COVARIATE_TWIN = f"{COVARIATE}_2"  # the second dimension of a covariance matrix
 STATUS_ATTRS = {
     "long_name": "what became of the fit",
@@ -59,6 +59,8 @@ def stamped(result: xr.Dataset, description: Mapping[str, Any]) -> xr.Dataset:
 
 def _format_of(description: Mapping[str, Any]) -> int:
     """The earliest whose readers understand the result."""
+    if description["kind"] == "anomalies":
+        return 3
     estimate = description.get("estimate", ())
     is_new = "roughness" in estimate or (estimate and description["family"] != GAUSSIAN.name)
     return 2 if is_new or description.get("transform") else 1
@@ -291,6 +293,7 @@ def check_operator(fit: xr.Dataset, verb: str) -> None:
     operators_differ = any(once(fit, f"pde_{name}", _PDE_DIMS[name]) is None for name in stored)
     estimated = [name for own in description.get("estimate", ()) for name in OUTPUTS[own]]
     others = {name for names in OUTPUTS.values() for name in names} - set(estimated)
+    others -= set(description.get("own_names", ()))
     if "weights" not in description.get("extras", ()):
         others.add("observation_weights")
     if operators_differ or any(fit[name].notnull().any() for name in others & set(fit.data_vars)):

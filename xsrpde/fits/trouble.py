@@ -48,7 +48,7 @@ class _Slices:
         if self.study.scale:
             for name in ("least", "greatest", "lowest", "highest"):
                 self.found[name] = self._scale(slice(None)).backward(self.found[name])
-        if stacks[0].is_smooth_in_time:  # a day seen through a gap in the clouds has a small range
+        if stacks[0].borrows:  # a day seen through a gap in the clouds has a small range
             self.found["least"][:] = np.fmin.reduce(self.found["least"])
             self.found["greatest"][:] = np.fmax.reduce(self.found["greatest"])
 

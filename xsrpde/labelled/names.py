@@ -16,6 +16,7 @@ from xsrpde.messages import listing, warn
 NODE = "mesh_node"
 FACE = "mesh_face"
 GRID_MAPPING = "spatial_ref"
+KNOWN_SITE = "lasting_site"
 RANDOM = "random_covariate"
 UNIT_POSITION = "unit_position"
 #: Each slice's sum of squared residuals, which shows if slices were since combined.

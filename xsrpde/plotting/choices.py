@@ -17,7 +17,7 @@ _STRETCHED = 1.2  # the longest range over the shortest
 def choice_facts(numbers: xr.Dataset, fit: xr.Dataset) -> dict[str, str]:
     """`numbers` are the fit's small variables, in memory."""
     facts = {}
-    if "roughness" in numbers.data_vars and numbers["roughness"].notnull().any():
+    if {"roughness", "anisotropy_ratio"} <= numbers.keys() and numbers["roughness"].notnull().any():
         facts["the field"] = _field(numbers, length_unit(stored_crs(fit)))
     if KIND in numbers.data_vars:
         facts["transform"] = _transform(numbers)

@@ -10,7 +10,7 @@ from xsrpde.aliases import Labelled
 from xsrpde.fits.storage import description_of
 from xsrpde.messages import check_choice
 from xsrpde.parallel.compute import computed
-from xsrpde.plotting import curves, diagnostics, maps, tests, validation
+from xsrpde.plotting import anomalies, curves, diagnostics, maps, tests, validation
 from xsrpde.plotting.panels import MAX_PANELS, PanelAxes, Style
 from xsrpde.verbs.dispatch import restored
 
@@ -32,6 +32,14 @@ _FIGURES: dict[str, dict[str, _Figure]] = {
     },
     "mixed": {
         "slopes": diagnostics.unit_slopes,
+        "field": maps.nodal_map,
+        "prediction": _prediction_map,
+        "se": _se_map,
+        "residuals": diagnostics.residuals,
+    },
+    "anomalies": {
+        "anomalies": anomalies.lasting_and_anomalies,
+        "lasting": partial(maps.nodal_map, name="lasting_field"),
         "field": maps.nodal_map,
         "prediction": _prediction_map,
         "se": _se_map,

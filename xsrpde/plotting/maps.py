@@ -152,18 +152,17 @@ def map_panels(
     style = colour_limits(values.values, style, centred)
     result = _with_unit_positions(result)
     bounds = region_of(mesh).polygon.bounds
-    shape = _map_shape(mesh)
+    shape = panel_shape(mesh)
     used_axes = []
 
     def draw_panel(one: xr.Dataset, ax: Axes) -> Collection:
         used_axes.append(ax)
         return draw(Canvas(ax, mesh.crs, bounds), mesh, one, style)
 
-    panel_shape = float(np.clip(shape, *_PANEL_SHAPES))
-    artists = panels(result, dims, ax, draw_panel, col_wrap=col_wrap, shape=panel_shape, share=True)
+    artists = panels(result, dims, ax, draw_panel, col_wrap=col_wrap, shape=shape, share=True)
     if add_colorbar:
         first = artists.flat[0] if isinstance(artists, np.ndarray) else artists
-        _add_colour_bar(first, used_axes, quantity_label(values), shape)
+        add_colour_bar(first, used_axes, quantity_label(values), shape)
     return artists
 
 
@@ -177,18 +176,18 @@ def _with_unit_positions(result: xr.Dataset) -> xr.Dataset:
     return result.assign({UNIT_POSITION: (units.dims, positions)})
 
 
-def _map_shape(mesh: Mesh) -> float:
-    """The map's height over its width."""
+def panel_shape(mesh: Mesh) -> float:
+    """The map's height over its width, within what a figure can hold."""
     west, south, east, north = region_of(mesh).polygon.bounds
     shape = (north - south) / (east - west)
     if triangulation_of(mesh).surface.curved:
         # A degree of longitude is shorter than one of latitude, by the cosine of the latitude.
         latitude = min(abs(north + south) / 2, _MAX_LATITUDE)
         shape /= np.cos(np.radians(latitude))
-    return shape
+    return float(np.clip(shape, *_PANEL_SHAPES))
 
 
-def _add_colour_bar(artist: Collection, axes: list[Axes], label: str, shape: float) -> None:
+def add_colour_bar(artist: Collection, axes: list[Axes], label: str, shape: float) -> None:
     label = textwrap.fill(label, _COLOUR_BAR_LETTERS)
     first = axes[0]
     if len(axes) > 1:

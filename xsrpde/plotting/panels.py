@@ -91,18 +91,7 @@ def panels(
     sizes = [result.sizes[dim] for dim in dims]
     count = math.prod(sizes)
 
-    axes: list[Axes]
-    if count == 1 and ax is None:
-        axes = [axes_or_new(ax)]
-    elif ax is None:
-        axes = _new_grid(count, col_wrap, shape, share)
-    else:
-        axes = flat_axes(ax)
-        if len(axes) < count:
-            raise ValueError(
-                f"This figure has {count} panels. Pass that many axes as ax=, or select one slice."
-            )
-
+    axes = axes_for(count, ax, col_wrap, shape, share)
     on_own_shared_grid = share and count > 1 and ax is None
     artists = np.empty(count, object)
     for number, index in enumerate(np.ndindex(*sizes)):
@@ -113,6 +102,20 @@ def panels(
         if on_own_shared_grid:
             axes[number].label_outer()
     return artists[0] if count == 1 else artists.reshape(sizes)
+
+
+def axes_for(
+    count: int, ax: PanelAxes, col_wrap: int | None, shape: float, share: bool
+) -> list[Axes]:
+    """The user's axes, or new ones."""
+    if ax is None:
+        return [axes_or_new(ax)] if count == 1 else _new_grid(count, col_wrap, shape, share)
+    axes = flat_axes(ax)
+    if len(axes) < count:
+        raise ValueError(
+            f"This figure has {count} panels. Pass that many axes as ax=, or select one slice."
+        )
+    return axes[:count]
 
 
 def flat_axes(ax: PanelAxes) -> list[Axes]:

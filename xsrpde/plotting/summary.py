@@ -21,8 +21,6 @@ from xsrpde.labelled.crs import crs_name, length_unit
 from xsrpde.labelled.design import COVARIATE
 from xsrpde.labelled.mesh import triangulation_of
 from xsrpde.labelled.names import NODE
-from xsrpde.models.mixed.stacks import unit_stacks
-from xsrpde.models.mixed.study import MixedStudy
 from xsrpde.parallel.compute import compute
 from xsrpde.plotting.choices import choice_facts
 from xsrpde.regression.families import FAMILIES, GAUSSIAN
@@ -44,8 +42,13 @@ _SCALARS = {
     "residual_std": "residual standard deviation",
     "anisotropy_angle": "anisotropy angle (degrees from east)",
     "anisotropy_ratio": "anisotropy ratio",
+    "anomaly_std": "standard deviation of the anomalies",
     "correlation_range": "correlation range",
     "roughness": "roughness",
+    "lasting_std": "standard deviation of the lasting field",
+    "lasting_range": "its correlation range",
+    "lasting_roughness": "its roughness",
+    "site_std": "standard deviation of the sites' offsets",
     "n_iterations": "sweeps of the iterative solver",
     "deviance": "deviance",
     "dispersion": "dispersion",
@@ -149,7 +152,7 @@ def _fit(result: xr.Dataset, description: dict[str, Any]) -> Summary:
         if name in numbers.data_vars:
             facts[label] = _spread(numbers[name])
     criterion = description.get("smoothing")
-    if isinstance(criterion, str):
+    if isinstance(criterion, str) and "smoothing" in facts:
         criterion_name = _CRITERIA.get(criterion, criterion.upper())
         facts["smoothing"] += f", by {criterion_name}"
     facts.update(choice_facts(numbers, result))
@@ -186,15 +189,15 @@ def _numbers_and_notes(
 
 def _stacks(result: xr.Dataset, kind: str) -> list[Stack]:
     """None if the result has no field, or was cut down so far that it can make no map."""
-    if not {"field", "fitted", "smoothing"} <= result.variables.keys():
+    if not {"field", "fitted"} <= result.variables.keys():
+        return []
+    if "smoothing" not in result and "lasting_field" not in result:
         return []
     try:
         fit = MODELS[kind].read(result, "summary", uncertain=False)
     except ValueError:
         return []
-    if isinstance(fit.study, MixedStudy):
-        return unit_stacks(fit, fit.study)
-    return [Stack(fit, fit.study)]
+    return MODELS[kind].stacks(fit)
 
 
 def _mesh_facts(result: xr.Dataset) -> dict[str, str]:

@@ -10,13 +10,15 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
-from xsrpde.arrays import Array, blocks
+from xsrpde.arrays import Array, Sparse, blocks
 from xsrpde.fem.assembly import Assembler, mass_root
 from xsrpde.regression.fitted_slice import FittedSlice
+from xsrpde.regression.space import FieldSpace
+from xsrpde.solvers.saddle import Factor
 
 SOLVED_TOGETHER = 32  # a fixed number, so that rounding does not depend on the tasks' sizes
 
-_OWN, _SHARED = range(2)  # kinds of stream
+OWN, SHARED = range(2)  # kinds of stream
 
 # SplitMix64, of Steele, Lea and Flood: "Fast splittable pseudorandom number generators".
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
@@ -34,9 +36,36 @@ class Streams:
     #: The units of a mixed model have the same, so that they draw the same shared slopes.
     shared: int
 
-    def generator(self, kind: int, draw: int) -> np.random.Generator:
-        key = (kind, self.shared if kind == _SHARED else self.own, int(draw))
-        return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=key))
+    def normals(self, kind: int, numbers: Array, size: int) -> Array:
+        """(size, draw): standard normal variables for the draws with these numbers."""
+        noise = np.empty((len(numbers), size))
+        for own, number in zip(noise, numbers, strict=True):
+            key = (kind, self.shared if kind == SHARED else self.own, int(number))
+            generator = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=key))
+            generator.standard_normal(out=own)
+        return np.ascontiguousarray(noise.T)
+
+
+class Perturbed:
+    """Turns standard normal variables into fields whose covariance is `(A + λP)⁻¹`."""
+
+    def __init__(self, space: FieldSpace, basis: Sparse, factor: Factor) -> None:
+        """`basis` is times the √weights. The first variables are for its rows."""
+        free = space.penalty.free
+        self._factor = factor
+        self._root = mass_root(space.mesh)[free] / np.sqrt(factor.smoothing)
+        self._on_field = basis.T
+        if space.pde.roughening:  # the penalty's second term needs noise of its own
+            second = Assembler(space.mesh).operator_root(space.pde)[free]
+            strength = np.sqrt(factor.smoothing * space.pde.roughening)
+            self._on_field = sp.hstack([self._on_field, strength * second])
+        #: How many variables one field takes.
+        self.size = self._on_field.shape[1] + self._root.shape[1]
+
+    def solve(self, noise: Array) -> Array:
+        """From (variable, draw) to (free node, draw)."""
+        of_field, of_penalty = np.split(noise, [self._on_field.shape[1]])
+        return self._factor.solve_both(self._on_field @ of_field, self._root @ of_penalty)[0]
 
 
 def departures(
@@ -52,29 +81,17 @@ def departures(
     `deviation` is σ, at each node.
     """
     space = fitted.space
-    basis = fitted.problem.basis
-    factor = fitted.factor
-    root = mass_root(space.mesh)[space.penalty.free] / np.sqrt(factor.smoothing)
-    on_field = basis.T
-    if space.pde.roughening:  # the penalty's second term needs noise of its own
-        second = Assembler(space.mesh).operator_root(space.pde)[space.penalty.free]
-        on_field = sp.hstack([on_field, np.sqrt(factor.smoothing * space.pde.roughening) * second])
-    cuts = np.cumsum([len(is_shared), on_field.shape[1]])
-
+    perturbed = Perturbed(space, fitted.problem.basis, fitted.factor)
     field = np.empty((len(numbers), len(space.mesh.nodes)))
     scores = np.empty((len(numbers), len(is_shared)))
     for block in blocks(len(numbers), SOLVED_TOGETHER):
-        noise = np.empty((block.stop - block.start, cuts[-1] + root.shape[1]))
-        for own, number in zip(noise, numbers[block], strict=True):
-            streams.generator(_OWN, number).standard_normal(out=own)
-        of_coef, of_data, of_penalty = np.split(np.ascontiguousarray(noise.T), cuts)
-        free_values, _ = factor.solve_both(on_field @ of_data, root @ of_penalty)
-        field[block] = deviation * space.nodal(free_values.T)
+        noise = streams.normals(OWN, numbers[block], len(is_shared) + perturbed.size)
+        of_coef, of_field = np.split(noise, [len(is_shared)])
+        field[block] = deviation * space.nodal(perturbed.solve(of_field).T)
         scores[block] = of_coef.T
 
     if is_shared.any():
-        for own, number in zip(scores, numbers, strict=True):
-            own[is_shared] = streams.generator(_SHARED, number).standard_normal(is_shared.sum())
+        scores[:, is_shared] = streams.normals(SHARED, numbers, is_shared.sum()).T
     coef = _correlated(scores, coef_covariance, is_shared)
     # What a larger coefficient explains, the field gives up.
     return field - coef @ fitted.covariate_fields(), coef

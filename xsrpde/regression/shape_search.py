@@ -14,6 +14,7 @@ from scipy.sparse.csgraph import dijkstra
 
 from xsrpde.arrays import Array
 from xsrpde.regression.anisotropy import MAX_STRETCH, OUT_OF_TRIALS
+from xsrpde.regression.placement import Placement
 from xsrpde.regression.problem import Problem
 from xsrpde.regression.shape_likelihood import Likelihood
 from xsrpde.regression.shapes import Shape, anisotropy, semivariance
@@ -25,19 +26,19 @@ N_PARAMETERS = 5
 # Ranges are in spans of the sites.
 _LADDER_RANGES = (0.05, 0.12, 0.3, 0.8, 2.0)
 _LADDER_ROUGHNESS = (1.0, 20.0)
-_LONGEST_RANGE = 3.0
-_SHORTEST_RANGE = 1.0  # in mesh edges
-_MOST_ROUGHNESS = 50.0
+LONGEST_RANGE = 3.0
+SHORTEST_RANGE = 1.0  # in mesh edges
+MOST_ROUGHNESS = 50.0
 _NOISE_BOUNDS = (-8.0, 10.0)  # the log of the noise's variance over the near semivariance
 
 # Priors, as terms of -2 log likelihood.
 _STRETCH_SCALE = 0.4  # without it, anisotropy overfits below about 120 stations
-_USUAL_RANGE = 1.0  # beyond it the data hardly tell ranges apart, so a shorter one is preferred
+USUAL_RANGE = 1.0  # beyond it the data hardly tell ranges apart, so a shorter one is preferred
 
 _SMALL_SAMPLE = 500  # observations; with more, the tolerances grow in proportion
 # The differences take long steps, as a ragged shore leaves the likelihood with few digits.
 _SEARCH_OPTIONS = {"eps": 2e-3, "ftol": 1e-3, "gtol": 0.05, "maxfun": 300}
-_FAILED = 1e12
+FAILED = 1e12
 
 
 class Found(NamedTuple):
@@ -68,9 +69,9 @@ class _Search:
         self._weight = np.median([np.mean(problem.weights) for problem in problems])
 
         edge = np.median([problem.space.mesh.resolution for problem in problems])
-        self.span = max(np.median([_span(problem) for problem in problems]), edge)
+        self.span = max(np.median([span_of(own.placement, own.rows) for own in problems]), edge)
         self._near = max(self.span / np.sqrt(np.median(n_obs)), edge)
-        self.range_bounds = (np.log(_SHORTEST_RANGE * edge), np.log(_LONGEST_RANGE * self.span))
+        self.range_bounds = (np.log(SHORTEST_RANGE * edge), np.log(LONGEST_RANGE * self.span))
 
     def unpacked(self, point: Array) -> tuple[Shape, float]:
         log_noise, log_range, roughness, a, b = point
@@ -84,12 +85,12 @@ class _Search:
 
     def score(self, point: Array) -> float:
         _, log_range, _, a, b = point
-        too_long = max(log_range - np.log(_USUAL_RANGE * self.span), 0)
+        too_long = max(log_range - np.log(USUAL_RANGE * self.span), 0)
         prior = (a**2 + b**2) / _STRETCH_SCALE**2 + too_long**2
         try:
             return self.likelihood(*self.unpacked(point)) + prior
         except SingularError:
-            return _FAILED
+            return FAILED
 
     def with_best_noise(self, point: Array) -> Array:
         if self._smoothing:
@@ -123,7 +124,7 @@ class _Search:
         bounds = [
             (start[0], start[0]) if self._smoothing else _NOISE_BOUNDS,
             self.range_bounds,
-            (0, (np.log(_MOST_ROUGHNESS) / 2) ** 2),
+            (0, (np.log(MOST_ROUGHNESS) / 2) ** 2),
             *[(-most_stretch, most_stretch)] * 2,
         ]
         level = self.score(start)  # taken out, so that the tolerance is one of differences
@@ -137,19 +138,19 @@ class _Search:
         return _Bottom(found.x, level + found.fun * self._unit, found.status != OUT_OF_TRIALS)
 
 
-def _span(problem: Problem) -> float:
+def span_of(placement: Placement, rows: Array) -> float:
     """The side of a square that the sites would fill, or whose diagonal is their longest path.
 
     Paths keep to the domain, so a winding one is longer than it looks.
     """
-    placement = problem.placement
-    spread = np.sqrt(6 * placement.centres[problem.rows].var(axis=0).sum())
-    nodes = np.unique(placement.nearest_node[problem.rows])
-    pieces = problem.space.pieces[nodes]
+    space = placement.space
+    spread = np.sqrt(6 * placement.centres[rows].var(axis=0).sum())
+    nodes = np.unique(placement.nearest_node[rows])
+    pieces = space.pieces[nodes]
     nodes = nodes[pieces == np.bincount(pieces).argmax()]
     # The site that is furthest from any other is near one end of the longest path.
-    far_end = nodes[dijkstra(problem.space.mesh.graph, indices=nodes[0])[nodes].argmax()]
-    longest = dijkstra(problem.space.mesh.graph, indices=far_end)[nodes].max()
+    far_end = nodes[dijkstra(space.mesh.graph, indices=nodes[0])[nodes].argmax()]
+    longest = dijkstra(space.mesh.graph, indices=far_end)[nodes].max()
     return float(max(spread, longest / np.sqrt(2)))
 
 

@@ -52,6 +52,14 @@ def squared_scales(shape: Shape) -> tuple[float, float]:
     return first, first * roughness**2
 
 
+def open_variance(shape: Shape) -> float:
+    """In the open plane, of the field whose precision is the penalty itself."""
+    first, _ = squared_scales(shape)
+    # This is `log r / (r² - 1)` for the roughness r, with no 0/0 at 1.
+    narrowing = 1 / (2 * special.exprel(2 * np.log(shape["roughness"])))
+    return float(narrowing / (2 * np.pi * first))
+
+
 def semivariance(shape: Shape, distance: float) -> float:
     """Of the field whose precision is the penalty itself."""
     first, _ = squared_scales(shape)

@@ -17,7 +17,7 @@ _FILL_EXPONENT = 1.2  # the factor fills in, so its cost grows faster than the m
 _FACTORISATIONS_TO_SEARCH = 13
 _FACTORISATIONS_TO_FIT = 3
 
-_SOLVES_PER_FACTORISATION = 30  # this many take as long as the factorisation itself
+SOLVES_PER_FACTORISATION = 30  # this many take as long as the factorisation itself
 
 # Times the cube of the size. In node space the eigenproblem is a generalised one, and slower.
 _OBSERVATION_SPACE_SECONDS = 2e-10
@@ -49,7 +49,7 @@ def sparse_seconds(n_nodes: int, searches: bool) -> float:
 def decomposition_seconds(n_obs: int, n_nodes: int) -> float:
     """To build the dense matrix, with one solve for each column, and to find its eigenvectors."""
     size = decomposed_size(n_obs, n_nodes)
-    building = factorisation_seconds(n_nodes) * (1 + size / _SOLVES_PER_FACTORISATION)
+    building = factorisation_seconds(n_nodes) * (1 + size / SOLVES_PER_FACTORISATION)
     rate = _OBSERVATION_SPACE_SECONDS if size == n_obs else _NODE_SPACE_SECONDS
     return building + rate * size**3
 

@@ -25,6 +25,14 @@ def selected_inverse(mesh: Triangulation, penalty: Penalty, factor: Factor) -> A
     return inverse
 
 
+def products_on_entries(mesh: Triangulation, columns: Array) -> Array:
+    """The entries of `CCᵀ` for each node and then each edge, where C has a row for each node."""
+    first, second = mesh.edges.T
+    on_nodes = np.einsum("nk,nk->n", columns, columns)
+    on_edges = np.einsum("ek,ek->e", columns[first], columns[second])
+    return np.concatenate([on_nodes, on_edges])
+
+
 def quadratic_form(mesh: Triangulation, located: Located, inverse: Array) -> Array:
     """`ψᵀ(A + λP)⁻¹ψ` at each point, for a stack of selected inverses.
 

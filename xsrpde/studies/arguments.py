@@ -20,7 +20,7 @@ from xsrpde.regression.families import GAUSSIAN
 from xsrpde.regression.smoothing import Smoothing
 from xsrpde.studies.scale import SCALE_NAMES
 
-_AUTO_NODES = 3_000  # at least, so that the mesh follows a range of a fiftieth of the domain
+AUTO_NODES = 3_000  # at least, so that the mesh follows a range of a fiftieth of the domain
 
 
 @dataclass(frozen=True)
@@ -98,7 +98,7 @@ class FitOptions:
     def inputs(self) -> Inputs:
         area = DomainOptions(self.domain, self.resolution, self.buffer, self.outside)
         if self.is_auto:
-            area = replace(area, fewest_nodes=_AUTO_NODES)
+            area = replace(area, fewest_nodes=AUTO_NODES)
         extras = {"weights": self.weights, "offset": self.offset, "trials": self.trials}
         return Inputs(area, self.rasters, extras, self.x, self.y, self.crs)
 

@@ -1,6 +1,7 @@
 """`cross_validate`: fit again without each fold, and score the predictions of what was held out."""
 
 import math
+from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any
 
@@ -44,7 +45,7 @@ def cross_validate(
     study = fit.study
     parted = read_folds(study, folds, block_size, rng)
     slices = model.independent(study)
-    _check_folds(parted, study)
+    _check_folds(parted, slices if model.fills_slices else list(study.slices))
 
     warn_if_too_wide(fit, progress)
     held_out: Variables = {}
@@ -64,8 +65,8 @@ def cross_validate(
     return stamped(with_final_names(labelled), _description(study, parted))
 
 
-def _check_folds(folds: Folds, study: Study) -> None:
-    if set(folds.number.dims) <= set(study.slices):
+def _check_folds(folds: Folds, slices: list[Hashable]) -> None:
+    if set(folds.number.dims) <= set(slices):
         raise ValueError(
             f"folds differs only along {listing(folds.number.dims)}, so a whole slice would be "
             "held out, and no other slice tells about it. Give a label for each site."

@@ -17,6 +17,7 @@ from xsrpde.fits.ugrid import read_mesh
 from xsrpde.labelled.mesh import Mesh
 from xsrpde.labelled.names import with_final_names
 from xsrpde.messages import check_choice
+from xsrpde.models.anomalies.model import AnomalyModel
 from xsrpde.models.density.model import DensityModel
 from xsrpde.models.field.model import FieldModel
 from xsrpde.models.functional.model import FunctionalModel
@@ -27,7 +28,14 @@ from xsrpde.studies.arguments import FitOptions
 
 MODELS: dict[str, Model] = {
     model.kind: model
-    for model in (FieldModel(), MixedModel(), SpaceTimeModel(), FunctionalModel(), DensityModel())
+    for model in (
+        FieldModel(),
+        MixedModel(),
+        AnomalyModel(),
+        SpaceTimeModel(),
+        FunctionalModel(),
+        DensityModel(),
+    )
 }
 _NOUNS = {
     **{kind: model.noun for kind, model in MODELS.items()},

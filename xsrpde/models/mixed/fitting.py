@@ -7,9 +7,9 @@ import numpy as np
 import shapely
 import xarray as xr
 
-from xsrpde.arrays import Array
+from xsrpde.arrays import Array, spread_over
 from xsrpde.fits import held_out
-from xsrpde.fits.pilots import shared_shape, spread_over
+from xsrpde.fits.pilots import MOST_SLICES, shared_shape
 from xsrpde.fits.reopened import Fit
 from xsrpde.fits.reporting import map_notes, mesh_notes, warn_once
 from xsrpde.fits.results import with_derived
@@ -72,7 +72,7 @@ def _fit_one(study: MixedStudy, model: Mixed, alone: bool, progress: bool | None
 def _learnt_shape(study: MixedStudy, progress: bool | None) -> Shape:
     """From some of the units, each with slopes and noise of its own."""
     stacks = study.stacks
-    chosen = [stacks[index] for index in spread_over(len(stacks))]
+    chosen = [stacks[index] for index in spread_over(len(stacks), MOST_SLICES)]
     shape = shared_shape([(stack, field_space(stack)) for stack in chosen])
     return compute([shape.node], progress)[0] if shape.lazy else shape.value
 

@@ -159,8 +159,7 @@ def _each_solved(fit: Fit, study: MixedStudy, progress: bool | None) -> Iterator
     """None for a slice that failed, or has no noise."""
     stored = {name: fit[name] for name in ("smoothing", "residual_std", *shape_names(study))}
     stored["residual"] = fit.modelled_residual
-    for index, one in zip(np.ndindex(*study.others.values()), study.each_slice(), strict=True):
-        at = dict(zip(study.others, index, strict=True))
+    for at, one in zip(study.positions(), study.each_slice(), strict=True):
         own = {name: values.isel(at) for name, values in stored.items()}
         deviation = float(own["residual_std"])
         if not deviation > 0:

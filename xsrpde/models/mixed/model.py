@@ -18,6 +18,7 @@ from xsrpde.fits.reopened import Fit
 from xsrpde.fits.residuals import Residuals
 from xsrpde.fits.restoring import laid_out, with_coefficients_in_order
 from xsrpde.fits.scales import check_transform, with_scale, with_typical_weight_of_one
+from xsrpde.fits.screening import Stack
 from xsrpde.fits.storage import description_of, read_coding, read_study
 from xsrpde.fits.ugrid import read_mesh, stored_geometry
 from xsrpde.inference.choice import EIGEN, MULTISCALE, ROBUST, SITE
@@ -26,7 +27,7 @@ from xsrpde.labelled.observations import read_observations
 from xsrpde.models.mixed.domains import UnitMeshes
 from xsrpde.models.mixed.fitting import fit_mixed, refitted
 from xsrpde.models.mixed.methods import MixedFlips, MixedWald
-from xsrpde.models.mixed.stacks import as_ordinary, each_unit
+from xsrpde.models.mixed.stacks import as_ordinary, each_unit, unit_stacks
 from xsrpde.models.mixed.study import (
     OWN_NAMES,
     MixedSettings,
@@ -103,6 +104,9 @@ class MixedModel(Model):
 
     def each_field(self, fit: Fit, work: Work) -> xr.Dataset:
         return each_unit(fit, work)
+
+    def stacks(self, fit: Fit) -> list[Stack]:
+        return unit_stacks(fit, cast(MixedStudy, fit.study))
 
     def aggregate(self, result: xr.Dataset, options: AggregateOptions) -> xr.Dataset:
         if "node_unit" in result.variables:

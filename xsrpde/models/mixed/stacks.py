@@ -13,7 +13,6 @@ from xsrpde.fits.reopened import Fit
 from xsrpde.fits.screening import Stack
 from xsrpde.labelled.design import COVARIATE
 from xsrpde.labelled.names import NODE, RANDOM
-from xsrpde.models.mixed.domains import SLOT
 from xsrpde.models.mixed.study import MixedStudy
 from xsrpde.studies.scale import LINEAR
 from xsrpde.studies.study import shape_names
@@ -76,12 +75,4 @@ def unit_stacks(fit: Fit, study: MixedStudy) -> list[Stack]:
 def _as_given(
     study: MixedStudy, unit: dict[Hashable, int], position: dict[Hashable, int]
 ) -> dict[Hashable, int]:
-    """The position with its unit, and with a long table's row in place of its slot."""
-    position = {**unit, **position}
-    if SLOT not in position:
-        return position
-    ((dim, n_rows),) = study.points.items()
-    rows = study.as_stacked(xr.Variable(dim, np.arange(n_rows)))
-    position[dim] = int(rows.isel(position, missing_dims="ignore").values)
-    del position[SLOT]
-    return position
+    return study.given_position({**unit, **position})

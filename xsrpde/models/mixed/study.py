@@ -4,25 +4,23 @@ The units are a dimension of the response, or a label on the rows of a long tabl
 mesh, or each has its own. The study hides which, and gives the core its units in batches.
 """
 
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from xsrpde.arrays import Array, blocks
-from xsrpde.caching import cached_property
 from xsrpde.labelled.coordinates import Sites
 from xsrpde.labelled.design import COVARIATE, Coding, Term, parse_terms
 from xsrpde.labelled.domain import Placed, place, station_labels
-from xsrpde.labelled.names import RANDOM, SUFFIX, UNIT_POSITION, labels
+from xsrpde.labelled.names import RANDOM, UNIT_POSITION
 from xsrpde.labelled.observations import Observations, valid_cells
-from xsrpde.messages import suggestion, warn
+from xsrpde.messages import suggestion
 from xsrpde.models.mixed.core.problem import MixedProblem
 from xsrpde.models.mixed.core.units import Units
-from xsrpde.models.mixed.domains import LongTable, UnitMeshes, domains_by_unit, place_by_unit
+from xsrpde.models.mixed.domains import UnitMeshes, domains_by_unit, place_by_unit
 from xsrpde.options import Mixed
 from xsrpde.parallel.passes import Passes
 from xsrpde.parallel.slices import Call, Plan, Sizes, Variables, make_call
@@ -32,6 +30,7 @@ from xsrpde.regression.shapes import Shape, with_shape
 from xsrpde.regression.space import FieldSpace
 from xsrpde.solvers.costs import factorisation_seconds
 from xsrpde.studies.arguments import Inputs
+from xsrpde.studies.grouped import GroupedStudy, largest_unit, unit_codes, with_unit_dimension
 from xsrpde.studies.prepare import check_names, study_of
 from xsrpde.studies.settings import FieldSettings
 from xsrpde.studies.study import Study, field_space
@@ -66,7 +65,7 @@ def random_columns(coding: Coding, random: Iterable[str]) -> list[int]:
 
 
 @dataclass(frozen=True, kw_only=True)
-class MixedStudy(Study):
+class MixedStudy(GroupedStudy):
     settings: MixedSettings
     meshes: UnitMeshes | None = None  # if each unit has its own domain
     shape: Shape = field(default_factory=dict)  # of one model's operator, once it is learnt
@@ -74,17 +73,6 @@ class MixedStudy(Study):
     @property
     def unit(self) -> Hashable:
         return self.settings.unit
-
-    @cached_property
-    def labels(self) -> Array:
-        if self.unit in self.coords.variables:
-            return self.coords[self.unit].values
-        return np.arange(self.slices[self.unit])
-
-    @property
-    def others(self) -> dict[Hashable, int]:
-        """The dimensions that index independent mixed models."""
-        return {dim: size for dim, size in self.slices.items() if dim != self.unit}
 
     @property
     def n_random(self) -> int:
@@ -101,33 +89,6 @@ class MixedStudy(Study):
         study = super().with_terms(terms)
         random = tuple(name for name in self.settings.random if name in study.coding.term_columns)
         return replace(study, settings=replace(self.settings, random=random))
-
-    @cached_property
-    def _table(self) -> LongTable | None:
-        codes = self.extras.get("unit")
-        if codes is None:
-            return None
-        return LongTable(self.unit, codes.dims[0], codes.values.astype(int), len(self.labels))
-
-    @cached_property
-    def stack(self) -> Study:
-        """An ordinary study, with the units among its slices."""
-        return Study.extending(self) if self._table is None else self._table.as_stack(self)
-
-    def as_stacked(self, variable: xr.Variable) -> xr.Variable:
-        """A variable that is shaped as the user's response is, over the stack's sites."""
-        return variable if self._table is None else self._table.gather(variable)
-
-    def as_given(self, variable: xr.Variable) -> xr.Variable:
-        """The reverse of `as_stacked`."""
-        if self._table is not None:
-            variable = self._table.scatter(variable)
-        return variable.transpose(*self.response.dims)
-
-    def each_slice(self) -> Iterator[Self]:
-        """Each independent mixed model."""
-        for index in np.ndindex(*self.others.values()):
-            yield self.isel(dict(zip(self.others, index, strict=True)))
 
     def one_unit(self, index: int) -> Study:
         """A unit on its own mesh, as an ordinary study."""
@@ -195,7 +156,7 @@ def prepare_mixed(observations: Observations, inputs: Inputs, model: Mixed) -> M
     response = observations.response()
     is_dimension = unit in response.dims
     sites = inputs.sites(observations, (unit,) if is_dimension else ())
-    codes, names = _unit_codes(observations, unit, sites.sizes)
+    codes, names = unit_codes(observations, unit, sites.sizes)
     if len(names) < 2:
         raise ValueError(
             f"{unit!r} has one unit only, and a mixed model needs two or more. Leave model= out."
@@ -204,11 +165,7 @@ def prepare_mixed(observations: Observations, inputs: Inputs, model: Mixed) -> M
     domains = domains_by_unit(inputs.area.domain, unit, names)
     if domains is None:
         # The default mesh suits the largest unit, and not all the rows of a table together.
-        if is_dimension:
-            largest = np.prod(list(sites.sizes.values()))
-        else:
-            largest = np.bincount(codes.values.ravel() + 1)[1:].max()
-        area = replace(inputs.area, most_sites=int(largest))
+        area = replace(inputs.area, most_sites=largest_unit(codes, sites))
         stations = station_labels(observations.data, sites)
         placed = place(sites, area, lambda: valid_cells(response, sites), stations)
     else:
@@ -216,7 +173,7 @@ def prepare_mixed(observations: Observations, inputs: Inputs, model: Mixed) -> M
     settings = MixedSettings(unit=unit, random=random, n_units=len(names), solver=model.solver)
     ordinary = study_of(observations, inputs, placed, codes)
     study = MixedStudy.extending(ordinary, settings=settings, meshes=meshes)
-    return study if is_dimension else _with_unit_dimension(study, codes, names)
+    return study if is_dimension else with_unit_dimension(study, codes, names)
 
 
 def _random_terms(observations: Observations, model: Mixed) -> tuple[str, ...]:
@@ -249,39 +206,3 @@ def _on_own_domains(
     observed = response.notnull().any([dim for dim in response.dims if dim not in sizes])
     site_unit = codes.where(observed, -1).set_dims(sites.all_sizes).values.ravel()
     return place_by_unit(sites, site_unit, domains, inputs.area, station_labels(data, sites))
-
-
-def _with_unit_dimension(study: MixedStudy, codes: xr.Variable, names: Array) -> MixedStudy:
-    """In the result of a long table the units are a dimension, which takes the label's name."""
-    unit = study.unit
-    coords = study.coords
-    if unit in coords.variables:
-        coords = coords.rename({unit: f"{unit}{SUFFIX}"})
-    index = labels(str(unit), names) if names.dtype.kind in "OU" else xr.Variable(unit, names)
-    coords = coords.assign_coords({unit: index})
-    return replace(study, coords=coords, extras={**study.extras, "unit": codes})
-
-
-def _unit_codes(
-    observations: Observations, unit: Hashable, points: Sizes
-) -> tuple[xr.Variable, Array]:
-    """The position of each observation's unit among the units, and their labels."""
-    data = observations.data
-    if unit in observations.variable.dims:
-        return xr.Variable((unit,), np.arange(data.sizes[unit])), data[unit].values
-    if unit not in data.variables:
-        known = [*data.dims, *data.variables]
-        raise ValueError(f"The unit {unit!r} is not in the data. {suggestion(unit, known)}")
-    label = data[unit]
-    if not label.ndim:
-        return label.variable, np.ravel(label.values)
-    if label.dims != tuple(points) or len(points) > 1:
-        raise ValueError(
-            f"The unit {unit!r} must be a dimension, or label the rows of a table, but lies along "
-            f"{label.dims}. Make it a dimension (swap_dims), or stack the observations into one "
-            "dimension."
-        )
-    codes, names = pd.factorize(np.asarray(label.values), sort=True)
-    if missing := np.count_nonzero(codes < 0):
-        warn(f"{missing:,} of {len(codes):,} observations have no {unit!r}, and were dropped.")
-    return xr.Variable(label.dims, codes), np.asarray(names)

@@ -1,0 +1,117 @@
+"""The tests on a fit with anomalies."""
+
+import numpy as np
+import xarray as xr
+
+from xsrpde.arrays import Array
+from xsrpde.fits.hypotheses import WALD, Fitted, Request, column_names, labelled_test
+from xsrpde.fits.reopened import Fit
+from xsrpde.inference.choice import SITE
+from xsrpde.inference.hypothesis import Hypothesis
+from xsrpde.inference.sign_flip import SignFlips
+from xsrpde.inference.wald import normal_test
+from xsrpde.labelled.design import COVARIATE
+from xsrpde.labelled.names import KNOWN_SITE, NODE
+from xsrpde.models.anomalies.core import scores
+from xsrpde.models.anomalies.core.lasting import Lasting
+from xsrpde.models.anomalies.passes import Stack
+from xsrpde.models.anomalies.stacks import stored_part
+from xsrpde.models.anomalies.study import AnomalyStudy
+from xsrpde.parallel.replicates import resample_each
+from xsrpde.parallel.slices import Output, Plan, Variables, stacked_outputs
+
+
+class _AnomalyTest:
+    """Checks the request and labels the result. A subclass says how the models are tested."""
+
+    name: str
+    resamples: bool
+
+    def check(self, study: AnomalyStudy, request: Request) -> None:
+        request.check_method(self.name, self.resamples)
+        request.refuse_varying()
+        request.hypothesis(study.coding)
+        study.check_whole("test")
+
+    def run(self, study: AnomalyStudy, fitted: Fitted, request: Request) -> xr.Dataset:
+        fit = Fit(fitted(), study)
+        fit["status"].load()  # which refuses a fit that was changed
+        hypothesis = request.hypothesis(study.coding)
+        columns = column_names(hypothesis, study.coding)
+        outputs = request.outputs(study.others, len(hypothesis.terms), len(columns), self.resamples)
+        results = self._test_models(fit, study, hypothesis, outputs, request)
+        coords = study.slice_coords().drop_dims([study.unit], errors="ignore")
+        terms = request.tested(study.coding)
+        result = labelled_test(results, coords, request, self.name, terms, columns)
+        return fit.settled(result, request.progress)
+
+    def _test_models(
+        self,
+        fit: Fit,
+        study: AnomalyStudy,
+        hypothesis: Hypothesis,
+        outputs: dict[str, Output],
+        request: Request,
+    ) -> Variables:
+        raise NotImplementedError
+
+
+class AnomalyFlips(_AnomalyTest):
+    """It takes one more pass over the slices, and holds a row for each observation."""
+
+    name = SITE
+    resamples = True
+
+    def _test_models(
+        self,
+        fit: Fit,
+        study: AnomalyStudy,
+        hypothesis: Hypothesis,
+        outputs: dict[str, Output],
+        request: Request,
+    ) -> Variables:
+        tests = []
+        for at, one in zip(study.positions(), study.each_slice(), strict=True):
+            own = Fit(fit.data.isel(at), one)
+            tests.append(_flips(own, Stack(one, fit.space, request.progress), hypothesis))
+        return resample_each(tests, outputs, Plan(study.others), request.replicates())
+
+
+def _flips(fit: Fit, stack: Stack, hypothesis: Hypothesis) -> SignFlips | None:
+    stored = stored_part(fit, {})
+    if stored is None:
+        return None
+    field = np.nan_to_num(fit["lasting_field"].transpose(NODE).values)
+    values = (
+        stack.study.known_sites.basis @ field + fit["lasting_offset"].transpose(KNOWN_SITE).values
+    )
+    found = stack.total(
+        scores.pulls,
+        field=stack.field(stored.variances.anomaly),
+        lasting=Lasting(fit["coef"].values, values),
+        absorbed=stored.absorbed,
+    )
+    return scores.site_flips(found["pulls"], stack.placement, stack.study.times, hypothesis)
+
+
+class AnomalyWald(_AnomalyTest):
+    """From the covariance that the fit stored, which counts the sites' offsets and both fields."""
+
+    name = WALD
+    resamples = False
+
+    def _test_models(
+        self,
+        fit: Fit,
+        study: AnomalyStudy,
+        hypothesis: Hypothesis,
+        outputs: dict[str, Output],
+        request: Request,
+    ) -> Variables:
+        found: list[dict[str, Array]] = []
+        for at in study.positions():
+            estimate = fit["coef"].isel(at).values
+            covariance = fit["coef_covariance"].isel(at).transpose(COVARIATE, ...).values
+            has_errors = np.trace(covariance) > 0
+            found.append(normal_test(estimate, covariance, hypothesis) if has_errors else {})
+        return stacked_outputs(found, outputs, study.others)
