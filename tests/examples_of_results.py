@@ -4,7 +4,7 @@ import geopandas as gpd
 import numpy as np
 import shapely
 
-from xsrpde import PDE, Functional, Mixed, SpaceTime
+from xsrpde import PDE, Anomalies, Functional, Mixed, SpaceTime
 
 from helpers import long_table, raster, square_mesh, stations
 
@@ -31,6 +31,9 @@ MAKERS = {
         "count", TERMS, model=Mixed("time"), operator="auto", transform="sqrt", **OPTIONS
     ),
     "mixed": lambda ds: ds.srpde.fit("z", TERMS, model=Mixed("time", "a"), **OPTIONS),
+    "anomalies": lambda ds: ds.srpde.fit(
+        "count", TERMS, model=Anomalies("time"), transform="sqrt", **OPTIONS
+    ),
     "space-time": lambda ds: ds.srpde.fit(
         "z", TERMS, model=SpaceTime("time", 1.0), smoothing=0.01, **OPTIONS
     ),

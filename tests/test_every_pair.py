@@ -33,6 +33,7 @@ VERBS = {
 APPLIES = {
     **dict.fromkeys(("plain", "operator", "mixed", "poisson", "auto", "mixed-auto"), set(VERBS)),
     "space-time": {"predict", "test", "aggregate", "variogram"},
+    "anomalies": set(VERBS) - {"variogram"},
     "functional": {"predict", "se", "test", "variogram"},
     "density": {"predict", "aggregate"},
 }
@@ -43,6 +44,7 @@ FIGURES = {
     "auto": ["field", "prediction", "se", "residuals", "criterion"],
     "mixed": ["slopes", "field", "se", "residuals"],
     "space-time": ["field", "prediction", "residuals"],
+    "anomalies": ["lasting", "field", "prediction", "se", "residuals"],
     "functional": ["coefficients", "curves", "residuals"],
     "density": ["intensity", "density", "criterion"],
     "compare": ["difference", "null"],

@@ -155,11 +155,10 @@ class _Solution:
         solved = self.solved
         survey = self.stack.survey
         noise = max(solved.misfit, 0.0) / self.stack.degrees
-        without_fields = np.linalg.inv(survey["plain"][:-1, :-1])
         found = {
             "coef": climate.lasting.coef,
             "coef_covariance": noise * solved.coef_covariance,
-            "confounding": confounding(without_fields, solved.coef_covariance),
+            "confounding": confounding(self._covariance_without_fields(), solved.coef_covariance),
             "lasting_field": climate.field,
             "site_std": np.sqrt(noise * self.variances.site),
             "residual_std": np.sqrt(noise),
@@ -173,6 +172,13 @@ class _Solution:
             numbers = (np.sqrt(noise * part.variance), part.correlation_range, part.roughness)
             found.update(zip(names, numbers, strict=True))
         return found
+
+    def _covariance_without_fields(self) -> Array:
+        """Of β. The offsets stay, since they are noise to a test, and no rival to a covariate."""
+        survey = self.stack.survey
+        shrinking = self.variances.site / (1 + self.variances.site * survey["site_weights"])
+        in_offsets = (survey["site_totals"].T * shrinking) @ survey["site_totals"]
+        return np.linalg.inv(survey["plain"][:-1, :-1] - in_offsets)
 
     def by_slice(self, climate: Climate) -> Variables:
         stack = self.stack

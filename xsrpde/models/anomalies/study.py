@@ -124,7 +124,7 @@ def prepare_anomalies(observations: Observations, inputs: Inputs, dim: Hashable)
     check_names(observations, inputs)
     response = observations.response()
     is_dimension = dim in response.dims
-    sites = inputs.sites(observations, (dim,) if is_dimension else ())
+    sites = inputs.sites(observations, (dim,) if is_dimension and response.ndim > 1 else ())
     if dim in sites.sizes:
         raise ValueError(
             f"The sites lie along {dim!r}. Anomalies needs a dimension beside those of space, "

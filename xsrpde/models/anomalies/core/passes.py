@@ -22,6 +22,7 @@ def survey(slices: list[Slice], n_sites: int) -> dict[str, Any]:
         "n_obs": [len(one.site) for one in slices],
         "visits": np.zeros(n_sites),
         "site_weights": np.zeros(n_sites),
+        "site_totals": np.zeros((n_sites, n_covariates)),
         "design_total": np.zeros(n_covariates),
         "plain": np.zeros((n_covariates + 1,) * 2),
     }
@@ -30,6 +31,7 @@ def survey(slices: list[Slice], n_sites: int) -> dict[str, Any]:
             columns = one.centred_columns()
             found["visits"][one.site] += 1
             found["site_weights"] += np.bincount(one.site, one.weights, n_sites)
+            add_rows(found["site_totals"], one.site, columns[:, :-1] * one.weights[:, None])
             found["design_total"] += one.weights @ one.design
             found["plain"] += (columns.T * one.weights) @ columns
     return found
