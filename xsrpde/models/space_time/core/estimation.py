@@ -1,6 +1,6 @@
 """Choosing the two λ of a space-time problem, and fitting it. problem.py has the symbols.
 
-The system is solved by iteration and gives no determinant, so REML is out of reach. The two λ are
+A large system is solved by iteration and gives no determinant, so REML is out of reach. The two λ are
 chosen by the error on held-out values, or by generalised cross-validation (GCV).
 """
 
@@ -17,12 +17,12 @@ from xsrpde.models.space_time.core.problem import (
     tells_a_trend,
     weighted_products,
 )
+from xsrpde.models.space_time.core.solver import TOLERANCE, Solver
 from xsrpde.models.space_time.core.system import SpaceTimeSystem
 from xsrpde.regression import least_squares
 from xsrpde.regression.problem import Batch
 from xsrpde.regression.status import Status
 
-_TOLERANCE = 3e-6
 _FEWEST_DEGREES = 1e-9  # of freedom left to the residuals
 _TINY = 1e-300
 _PROBE_VALUES = 20_000  # observations times probes, for the trace
@@ -185,9 +185,8 @@ class _Trials:
         self.best_solution: Array | None = None
 
     def score(self, smoothing: float, time_smoothing: float) -> float:
-        coef, _ = self._system.solve(
-            self._values, smoothing, time_smoothing, _SEARCH_TOLERANCE, self.best_solution
-        )
+        solver = Solver(self._system, smoothing, time_smoothing)
+        coef, _ = solver.smooth(self._values, _SEARCH_TOLERANCE, self.best_solution)
         error = self._error(coef)
         if error < self._lowest_error:
             self._lowest_error = error
@@ -237,8 +236,8 @@ def _choose(
 def rough_columns(problem: SpaceTimeProblem, smoothing: float, time_smoothing: float) -> Array:
     """`Λ[W, z]` at given λ, as (time, site, column)."""
     system = problem.system(problem.weights)
-    modes, _ = system.solve(problem.columns, smoothing, time_smoothing, _TOLERANCE)
-    return problem.columns - system.at_sites(modes)
+    coef, _ = Solver(system, smoothing, time_smoothing).smooth(problem.columns, TOLERANCE)
+    return problem.columns - system.at_sites(coef)
 
 
 def fit_space_time(
@@ -248,8 +247,8 @@ def fit_space_time(
     values = _with_probes(problem, rng)
     (smoothing, time_smoothing), start = _choose(problem, given, values, rng)
     system = problem.system(problem.weights)
-    modes, converged = system.solve(values, smoothing, time_smoothing, _TOLERANCE, start)
-    summary = _summarise(problem, system, values, modes)
+    fields, converged = Solver(system, smoothing, time_smoothing).smooth(values, TOLERANCE, start)
+    summary = _summarise(problem, system, values, fields)
 
     response_scale = problem.lengths[-1]
     slope_scales = response_scale / problem.lengths[:-1]
@@ -259,8 +258,9 @@ def fit_space_time(
 
     # Smoothing is linear, so the field of `z - Wβ` is that combination of the columns' fields.
     n_columns = problem.columns.shape[2]
-    field_modes = (modes[..., :n_columns] @ summary.combination) * response_scale
-    spline_coef = problem.spline_field(field_modes, combination)
+    detrended = (fields[..., :n_columns] @ summary.combination) * response_scale
+    spline_coef = problem.spline_field(detrended, combination) + problem.space.lift
+    spline_coef[:, problem.placement.unobserved_nodes(problem.rows)] = np.nan
     field = problem.splines.at(problem.times) @ spline_coef
 
     design = problem.columns[..., :-1]

@@ -5,10 +5,15 @@ roughness in space, and λ_t its curvature in time. Λ takes values to their rou
 such a field leaves of them, so that `β = (WᵀΛW)⁻¹WᵀΛz`. All the products are weighted.
 """
 
+import math
+
 import numpy as np
 
 from xsrpde.arrays import Array
+from xsrpde.caching import cached_property
 from xsrpde.fem.splines import Splines
+from xsrpde.models.space_time.core.banded import OFFSETS
+from xsrpde.models.space_time.core.patterns import Patterns
 from xsrpde.models.space_time.core.system import SpaceTimeSystem
 from xsrpde.regression.problem import Batch, dependent_columns
 from xsrpde.regression.space import FieldSpace
@@ -16,6 +21,9 @@ from xsrpde.regression.status import Status
 
 _CONSTANT = 1e-11  # a column that detrending shrinks by this much is nothing but a trend
 _SPARE_OBSERVATIONS = 4  # beyond one for each column, level and trend
+_MOST_PATTERNS = 128
+_PATTERNS_PER_SPLINE = 4
+_PATTERN_VALUES = 25_000_000  # in the patterns, and in the factor of their system
 
 
 class SpaceTimeProblem:
@@ -48,8 +56,6 @@ class SpaceTimeProblem:
         self.lengths[self.flat] = 1.0
         #: (time, site, column): `[W, z]`, detrended and divided by `lengths`.
         self.columns = np.where(self.flat, 0.0, columns / self.lengths)
-        #: From the modes in which the system is solved, to B-splines.
-        self.to_splines = splines.cardinal()
 
     def _usable_observations(self) -> Array:
         """(time, site). One invalid value spoils them all, since the times are fitted together."""
@@ -115,26 +121,44 @@ class SpaceTimeProblem:
             return Status.COLLINEAR_COVARIATES
         return Status.OK
 
-    def system(self, weights: Array) -> SpaceTimeSystem:
-        """For these weights, which may hold some observations out."""
-        to_splines = self.to_splines
-        return SpaceTimeSystem(
-            self.space.blocks,
-            basis=self.placement.weighted_basis(self.rows, np.ones(len(self.rows))),
-            modes=self.splines.at(self.times) @ to_splines,
-            overlap=to_splines.T @ self.splines.gram(0) @ to_splines,
-            curvature=to_splines.T @ self.splines.gram(2) @ to_splines,
-            weights=weights,
-        )
+    @cached_property
+    def active(self) -> Array:
+        """For each free node, whether anything holds it. A floating piece with no data stays 0."""
+        floating = self.space.penalty.floating
+        return (floating < 0) | np.isin(floating, self.placement.floating[self.rows])
 
-    def spline_field(self, modes: Array, combination: Array) -> Array:
-        """(spline, node): the field of a combination of the columns, with trends and lift back."""
+    def patterns(self, most: int) -> Patterns:
+        """The smoothest ones, of which a long series or a large mesh has room for fewer."""
+        by_nodes = _PATTERN_VALUES // len(self.active)
+        return Patterns.smoothest(self.space, self.active, min(most, self.room, by_nodes))
+
+    @property
+    def room(self) -> int:
+        """The most patterns whose system may be factored."""
+        return math.isqrt(_PATTERN_VALUES // (OFFSETS * self.splines.size))
+
+    @cached_property
+    def _fitting_patterns(self) -> Patterns:
+        if self.active.sum() <= _MOST_PATTERNS:
+            return self.patterns(_MOST_PATTERNS)
+        # Finding one costs a few solves in space, which a short series would not win back.
+        return self.patterns(min(_MOST_PATTERNS, _PATTERNS_PER_SPLINE * self.splines.size))
+
+    def system(self, weights: Array, patterns: Patterns | None = None) -> SpaceTimeSystem:
+        """For these weights, which may hold some observations out."""
+        basis = self.placement.weighted_basis(self.rows, np.ones(len(self.rows)))
+        patterns = patterns or self._fitting_patterns
+        return SpaceTimeSystem(self.space, basis, self.splines, self.times, weights, patterns)
+
+    def spline_field(self, coef: Array, combination: Array) -> Array:
+        """(spline, node): the field of a combination of the raw columns, with its trends back.
+
+        `coef` smooth that combination without the trends. The field lacks the lift.
+        """
         space = self.space
         # A line's spline coefficients are its values at the splines' centres.
         trends = self._line(self.splines.centres) @ (self.trends @ combination).T
-        field = space.nodal(self.to_splines @ modes) + trends[:, space.floating] + space.lift
-        field[:, self.placement.unobserved_nodes(self.rows)] = np.nan
-        return field
+        return space.nodal(coef) + trends[:, space.floating]
 
 
 def tells_a_trend(present: Array) -> bool:
