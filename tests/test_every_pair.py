@@ -32,7 +32,7 @@ VERBS = {
 }
 APPLIES = {
     **dict.fromkeys(("plain", "operator", "mixed", "poisson", "auto", "mixed-auto"), set(VERBS)),
-    "space-time": {"predict", "test", "aggregate", "variogram"},
+    "space-time": set(VERBS) - {"cross_validate", "leave_one_out"},
     "functional": {"predict", "se", "test", "variogram"},
     "density": {"predict", "aggregate"},
 }
@@ -42,7 +42,7 @@ FIGURES = {
     "operator": ["criterion"],
     "auto": ["field", "prediction", "se", "residuals", "criterion"],
     "mixed": ["slopes", "field", "se", "residuals"],
-    "space-time": ["field", "prediction", "residuals"],
+    "space-time": ["field", "prediction", "se", "residuals"],
     "functional": ["coefficients", "curves", "residuals"],
     "density": ["intensity", "density", "criterion"],
     "compare": ["difference", "null"],

@@ -444,6 +444,7 @@ class SRPDEAccessor:
             and one trial, from the fit's family. By default they are of the true surface.
         rng : int or numpy.random.Generator, optional
             For a model whose distributions need draws. Those of ordinary and mixed fits need none.
+            A large space-time fit does. The default is 0.
         progress : bool, optional
             As for `fit`.
 
@@ -465,7 +466,6 @@ class SRPDEAccessor:
         >>> maps.prediction.dims
         ('y', 'x')
         """
-        seed_from(rng)  # to refuse one that is not valid
         options = PredictOptions(
             target=target,
             resolution=resolution,
@@ -475,6 +475,7 @@ class SRPDEAccessor:
             progress=progress,
             levels=Levels.read(quantiles, thresholds),
             noise=bool(noise),
+            seed=seed_from(0 if rng is None else rng),
         )
         return storable(dispatch.predict(self._obj, options))
 
@@ -551,7 +552,7 @@ class SRPDEAccessor:
             As for `predict`, of each region's true mean or sum.
         n_draws, rng
             As for `simulate`. They serve where a total is not linear in the field: with a family or
-            a transform. The default `rng` is 0.
+            a transform. They also serve a large space-time fit. The default `rng` is 0.
 
         Returns
         -------
@@ -707,7 +708,7 @@ class SRPDEAccessor:
 
             - A fit: "field", "prediction", "se", "residuals" or "criterion".
             - A mixed fit: "slopes", "field", "prediction", "se" or "residuals".
-            - A space-time fit: "field", "prediction" or "residuals".
+            - A space-time fit: "field", "prediction", "se" or "residuals".
             - A functional fit: "coefficients", "curves" or "residuals".
             - A density: "intensity", "density" or "criterion".
             - A comparison: "difference" or "null".

@@ -174,7 +174,7 @@ def test_bad_input():
         fit.srpde.predict(time=0.5)
     for call in (
         lambda: fit.srpde.test(method="sign-flip"),
-        lambda: fit.srpde.predict(se=True),
+        fit.srpde.cross_validate,
         fit.srpde.leave_one_out,
     ):
         with pytest.raises(ValueError, match="does not apply to a space-time fit"):

@@ -10,7 +10,7 @@ from xsrpde.arrays import Array
 from xsrpde.fits.curved_means import DRAWN, generalized_means, transformed_means
 from xsrpde.fits.draws import DRAW
 from xsrpde.fits.levels import Levels
-from xsrpde.fits.linear_means import linear_means
+from xsrpde.fits.linear_means import Spread, linear_means
 from xsrpde.fits.regions import (
     AREA,
     REGION,
@@ -30,7 +30,7 @@ from xsrpde.regression.outcomes import Belief, Outcome
 _EXPECTED = working_name("expected")
 
 
-def aggregate(fit: Fit, options: AggregateOptions) -> xr.Dataset:
+def aggregate(fit: Fit, options: AggregateOptions, spread: Spread | None = None) -> xr.Dataset:
     regions = Regions.read(options.regions, fit.study.mesh, options.quiet)
     integrals = regions.basis_integrals()
     if fit.study.generalized:
@@ -38,7 +38,7 @@ def aggregate(fit: Fit, options: AggregateOptions) -> xr.Dataset:
     elif fit.study.scale:
         means = transformed_means(fit, regions, options)
     else:
-        means = linear_means(fit, regions, averaging(integrals), options)
+        means = linear_means(fit, regions, averaging(integrals), options, spread)
     return _labelled(fit, regions, means, integrals.sum(axis=1), options)
 
 

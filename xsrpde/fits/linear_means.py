@@ -1,5 +1,8 @@
 """The mean over regions of a map that is linear in the field, and so is integrated exactly."""
 
+from collections.abc import Callable
+from typing import TypeAlias
+
 import numpy as np
 import xarray as xr
 
@@ -24,9 +27,16 @@ from xsrpde.studies.covariates import offset_at
 
 _SOLVES_PER_FACTORISATION = 30
 
+#: For a model whose slices share a field: standard errors, from the regions' ψ and w.
+Spread: TypeAlias = Callable[[Sparse, xr.Variable], xr.Variable]
+
 
 def linear_means(
-    fit: Fit, regions: Regions, functionals: Sparse, options: AggregateOptions
+    fit: Fit,
+    regions: Regions,
+    functionals: Sparse,
+    options: AggregateOptions,
+    spread: Spread | None = None,
 ) -> Variables:
     """`ψᵀf + wᵀβ`, with the basis ψ and the covariates w averaged over each region."""
     study = fit.study
@@ -37,7 +47,9 @@ def linear_means(
     inputs = {"field": fit["field"], "coef": fit["coef"], "means": design}
     plan = fit.plan(0, study.n_nodes)
     results = map_slices(_mean, inputs, {"prediction": per_region}, plan, functionals=functionals)
-    if "coef_covariance" in fit.data:  # a model with no standard errors for its field leaves it out
+    if spread is not None:
+        results["se"] = spread(functionals, design).where(results["prediction"].notnull())
+    elif "coef_covariance" in fit.data:  # a model with no errors for its field leaves it out
         inputs = {**fit.inputs, "means": design, "coef_covariance": fit["coef_covariance"]}
         cost = 2 + n_regions / _SOLVES_PER_FACTORISATION
         plan = fit.plan(cost, study.n_nodes, options.progress)

@@ -54,6 +54,7 @@ class PredictOptions:
     progress: bool | None = None
     levels: Levels = Levels()
     noise: bool = False
+    seed: int = 0  # for a model whose standard errors need draws
 
     @property
     def uncertain(self) -> bool:
@@ -112,8 +113,12 @@ def _locate(x: Array, y: Array, mesh: Mesh, crs: pyproj.CRS | None) -> dict[str,
     return {"triangle": located.triangle[None], "barycentric": located.barycentric[None]}
 
 
-def predict(fit: Fit, target: Target, options: PredictOptions) -> xr.Dataset:
-    evaluate = partial(_evaluated, fit, options)
+def predict(
+    fit: Fit, target: Target, options: PredictOptions, errors: Callable[[], Variables] | None = None
+) -> xr.Dataset:
+    """`errors` stands in for `uncertainty`, for a model whose slices share a field."""
+    errors = errors or partial(uncertainty, fit, options.progress)
+    evaluate = partial(_evaluated, fit, options, errors)
     return mapped(fit, target, options, evaluate, max(len(options.levels), 1))
 
 
@@ -208,7 +213,9 @@ def on_target(
     return with_transform(maps)
 
 
-def _evaluated(fit: Fit, options: PredictOptions, job: MapJob) -> Evaluated:
+def _evaluated(
+    fit: Fit, options: PredictOptions, errors: Callable[[], Variables], job: MapJob
+) -> Evaluated:
     study = fit.study
     levels = options.levels
     points = job.target.sites.sizes
@@ -218,7 +225,7 @@ def _evaluated(fit: Fit, options: PredictOptions, job: MapJob) -> Evaluated:
     inputs = {**job.inputs, **fit.noise}
     values_held = study.n_nodes + len(levels) * min(math.prod(points.values()), POINT_BLOCK)
     if options.uncertain or study.scale:
-        inputs.update(uncertainty(fit, options.progress))
+        inputs.update(errors())
         values_held += 4 * study.n_nodes  # the inverse on each node and on about three edges
 
     outputs = {**dict.fromkeys(roles, Output(per_point=True)), **levels.outputs(per_point=True)}

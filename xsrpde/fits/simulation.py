@@ -1,5 +1,6 @@
 """`simulate`: whole maps, each as likely to be the true one as the others."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -14,7 +15,7 @@ from xsrpde.fits.reopened import Fit
 from xsrpde.fits.results import quantity_attrs
 from xsrpde.labelled.mesh import Mesh
 from xsrpde.labelled.targets import Target
-from xsrpde.parallel.slices import Output, Plan, map_slices
+from xsrpde.parallel.slices import Output, Plan, Variables, map_slices
 from xsrpde.regression.draws import uniforms
 from xsrpde.regression.families import Family
 from xsrpde.regression.outcomes import outcome_of
@@ -29,17 +30,28 @@ class SimulateOptions:
     sampling: Sampling
 
 
-def simulate(fit: Fit, target: Target, options: SimulateOptions) -> xr.Dataset:
-    evaluate = partial(_simulated, fit, options)
+def simulate(
+    fit: Fit,
+    target: Target,
+    options: SimulateOptions,
+    drawn: Callable[[bool], Variables] | None = None,
+) -> xr.Dataset:
+    """`drawn(lazy)` stands in for `drawn_estimates`, for a model whose slices share a field."""
+    drawn = drawn or partial(
+        drawn_estimates, fit, options.sampling, progress=options.where.progress
+    )
+    evaluate = partial(_simulated, fit, options, drawn)
     return mapped(fit, target, options.where, evaluate, options.sampling.count)
 
 
-def _simulated(fit: Fit, options: SimulateOptions, job: MapJob) -> Evaluated:
+def _simulated(
+    fit: Fit, options: SimulateOptions, drawn: Callable[[bool], Variables], job: MapJob
+) -> Evaluated:
     study = fit.study
     sampling = options.sampling
     points = job.target.sites.sizes
     draws = xr.Variable(DRAW, np.arange(sampling.count), {"long_name": "number of the draw"})
-    estimates = drawn_estimates(fit, sampling, job.lazy, options.where.progress)
+    estimates = drawn(job.lazy)
     inputs = {**job.inputs, **estimates, **fit.noise}
     if options.where.noise:
         inputs.update(stream=own_stream(fit), draw=draws, place=_place_numbers(fit, job))

@@ -40,6 +40,7 @@ _FIGURES: dict[str, dict[str, _Figure]] = {
     "space-time": {
         "field": maps.nodal_map,
         "prediction": _prediction_map,
+        "se": _se_map,
         "residuals": diagnostics.residuals,
     },
     "functional": {

@@ -1,7 +1,7 @@
 """Choosing the two λ of a space-time problem, and fitting it. problem.py has the symbols.
 
-A large system is solved by iteration and gives no determinant, so REML is out of reach. The two λ are
-chosen by the error on held-out values, or by generalised cross-validation (GCV).
+A large system is solved by iteration and gives no determinant, so REML is out of reach. The two λ
+are chosen by the error on held-out values, or by generalised cross-validation (GCV).
 """
 
 from dataclasses import dataclass
