@@ -31,8 +31,8 @@ from xsrpde.regression.draws import Streams
 from xsrpde.regression.space import FieldSpace
 from xsrpde.regression.status import FITTED, Status
 
-#: A map's standard errors are as exact as so many draws would make them: to 5 %.
-MAP_DRAWS = 200
+#: A map's standard errors are as exact as so many draws would make them: to 7 % at worst.
+MAP_DRAWS = 100
 
 _GROUP_VALUES = 25_000_000  # of the draws that one task makes
 _STATE = ("smoothing", "time_smoothing", "residual_std", "status", "n_obs", "coef_covariance")

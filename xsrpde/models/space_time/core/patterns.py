@@ -25,7 +25,6 @@ class Patterns:
     """Z, with `ZᵀR₀Z = I`. Its columns are about the first eigenvectors of the penalty."""
 
     maps: Array  # Z, as (free node, pattern)
-    duals: Array  # R₀Z
     penalty: Array  # ZᵀPZ
     #: Whether they span every field, so that their system is the whole one.
     complete: bool
@@ -49,7 +48,7 @@ class Patterns:
         _, rotation = scipy.linalg.eigh(penalty_among(span), span.T @ (mass @ span))
         maps = span @ rotation[:, :count]
         # The eigenvalues would not do: the small ones are lost in the rounding of the large.
-        return cls(maps, mass @ maps, penalty_among(maps), complete=count >= len(nodes))
+        return cls(maps, penalty_among(maps), complete=count >= len(nodes))
 
 
 def _smooth_span(space: FieldSpace, nodes: Array, count: int) -> Array:

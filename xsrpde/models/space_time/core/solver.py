@@ -1,6 +1,6 @@
 """Solving a space-time system at one pair of λ, by conjugate gradients.
 
-Each step solves exactly for the smooth patterns, and approximately for what they leave.
+Each step takes an approximate solution, and corrects it exactly in the smooth patterns (deflation).
 system.py has the symbols.
 """
 
@@ -71,12 +71,8 @@ class Solver:
             return self._approximated(residual)
         if self.is_direct:
             return self.in_patterns(residual)
-        # The approximation is kept off the patterns, or they would be corrected twice.
-        patterns = self.system.patterns
-        on_patterns = in_space(patterns.maps.T.dot, residual)
-        rest = self._approximated(residual - in_space(patterns.duals.dot, on_patterns))
-        amounts = self.factor.solve(on_patterns) - in_space(patterns.duals.T.dot, rest)
-        return rest + in_space(patterns.maps.dot, amounts)
+        guess = self._approximated(residual)
+        return guess + self.in_patterns(residual - self._apply(guess))
 
     def _apply(self, coef: Array) -> Array:
         return self.system.apply(coef, self.smoothing, self.time_smoothing)
@@ -108,8 +104,12 @@ class Solver:
 
         `allowed` gives the energy that the error may have, from a solution and its residual.
         """
-        coef = np.zeros(loads.shape) if start is None else start.copy()
-        residual = loads.copy() if start is None else loads - self._apply(coef)
+        # The steps are symmetric only for a residual that has nothing left on the patterns.
+        if start is None:
+            coef = self.in_patterns(loads)
+        else:
+            coef = start + self.in_patterns(loads - self._apply(start))
+        residual = loads - self._apply(coef)
         direction = np.zeros(loads.shape)
         previous_energy = np.ones(loads.shape[2])
         for _ in range(_MAX_ITERATIONS):
