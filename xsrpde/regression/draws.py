@@ -36,13 +36,15 @@ class Streams:
     #: The units of a mixed model have the same, so that they draw the same shared slopes.
     shared: int
 
+    def generator(self, kind: int, draw: int) -> np.random.Generator:
+        key = (kind, self.shared if kind == SHARED else self.own, int(draw))
+        return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=key))
+
     def normals(self, kind: int, numbers: Array, size: int) -> Array:
         """(size, draw): standard normal variables for the draws with these numbers."""
         noise = np.empty((len(numbers), size))
         for own, number in zip(noise, numbers, strict=True):
-            key = (kind, self.shared if kind == SHARED else self.own, int(number))
-            generator = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=key))
-            generator.standard_normal(out=own)
+            self.generator(kind, number).standard_normal(out=own)
         return np.ascontiguousarray(noise.T)
 
 
