@@ -232,13 +232,13 @@ def recovery():
     table(["20 stacks", "true", "median", "10 %", "90 %"], rows)
 
 
-def month_placebos(month, days=30, n_fits=6):
+def month_placebos(month, days=30, n_fits=24):
     """(memory, method): the share of false positives."""
     warnings.simplefilter("ignore", UserWarning)
     folder = data_folder() / "german_pm10"
     ds = xr.load_dataset(folder / "daily.nc").isel(time=slice(days * month, days * (month + 1)))
     ds = ds.dropna("station", how="all")
-    mesh = xsrpde.Mesh.from_boundary(gpd.read_file(folder / "boundary.gpkg").buffer(2e4), 4e4)
+    mesh = xsrpde.Mesh.from_boundary(gpd.read_file(folder / "boundary.gpkg").buffer(2e4), 7e4)
     xy = np.column_stack([ds.x, ds.y])
     rng = np.random.default_rng(month)
     found = []

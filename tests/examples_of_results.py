@@ -4,7 +4,7 @@ import geopandas as gpd
 import numpy as np
 import shapely
 
-from xsrpde import PDE, Anomalies, Functional, Mixed, SpaceTime
+from xsrpde import PDE, Anomalies, Functional, Mixed, SpaceTime, Spline
 
 from helpers import long_table, raster, square_mesh, stations
 
@@ -26,6 +26,9 @@ MAKERS = {
     ),
     "auto": lambda ds: ds.isel(time=[0, 1]).srpde.fit(
         "count", TERMS, operator="auto", transform="auto", **OPTIONS
+    ),
+    "tweedie": lambda ds: ds.isel(time=[0, 1]).srpde.fit(
+        "count", [Spline("a", 2), "soil"], family="tweedie", **OPTIONS
     ),
     "mixed-auto": lambda ds: ds.srpde.fit(
         "count", TERMS, model=Mixed("time"), operator="auto", transform="sqrt", **OPTIONS
@@ -69,7 +72,18 @@ def mixed_on_own_domains(_):
     return table.srpde.fit("z", "a", model=Mixed("u", "a"), domain=domains, resolution=0.25)
 
 
-OTHER_LAYOUTS = {"long-table": mixed_on_a_long_table, "own-domains": mixed_on_own_domains}
+def counts_over(model):
+    return lambda ds: ds.srpde.fit(
+        "count", TERMS, model=model, family="negative-binomial", **OPTIONS
+    )
+
+
+OTHER_LAYOUTS = {
+    "long-table": mixed_on_a_long_table,
+    "own-domains": mixed_on_own_domains,
+    "mixed-counts": counts_over(Mixed("time")),
+    "anomalies-counts": counts_over(Anomalies("time")),
+}
 
 
 def make(name, ds=None):

@@ -210,3 +210,15 @@ def long_table():
     """Three units along one dimension, each with its own slope of `a`."""
     ds = stations(120).assign(u=("station", np.repeat(list("pqr"), 40)))
     return ds.assign(z=ds.z + np.repeat([-1, 0, 2], 40) * ds.a)
+
+
+def survey_values(family, mean, rng):
+    """The power and the size are 1.5, and Tweedie's dispersion is 2. Binomials have 5 trials."""
+    if family == "tweedie":
+        return rng.gamma(rng.poisson(np.sqrt(mean)), np.sqrt(mean))
+    if family == "binomial":
+        return rng.binomial(5, mean / (5 + mean)).astype(float)
+    if family == "gamma":
+        return rng.gamma(2, mean / 2)
+    clumped = rng.gamma(1.5, mean / 1.5) if family == "negative-binomial" else mean
+    return rng.poisson(clumped).astype(float)

@@ -33,6 +33,7 @@ VERBS = {
 APPLIES = {
     **dict.fromkeys(("plain", "operator", "mixed", "poisson", "auto", "mixed-auto"), set(VERBS)),
     "space-time": set(VERBS) - {"cross_validate", "leave_one_out"},
+    "tweedie": set(VERBS),
     "anomalies": set(VERBS) - {"variogram"},
     "functional": {"predict", "se", "test", "variogram"},
     "density": {"predict", "aggregate"},
@@ -40,6 +41,7 @@ APPLIES = {
 FIGURES = {
     "plain": ["field", "prediction", "se", "residuals", "criterion"],
     "poisson": ["prediction", "criterion"],
+    "tweedie": ["effects", "residuals", "criterion"],
     "operator": ["criterion"],
     "auto": ["field", "prediction", "se", "residuals", "criterion"],
     "mixed": ["slopes", "field", "se", "residuals"],

@@ -10,7 +10,16 @@ from xsrpde import accessor as _accessor  # noqa: F401  (registers `.srpde`)
 from xsrpde import datasets
 from xsrpde.labelled.mesh import Mesh
 from xsrpde.labelled.tables.stations import open_stations
-from xsrpde.options import PDE, Anomalies, BlockSignFlip, Functional, Mixed, RandomShift, SpaceTime
+from xsrpde.options import (
+    PDE,
+    Anomalies,
+    BlockSignFlip,
+    Functional,
+    Mixed,
+    RandomShift,
+    SpaceTime,
+    Spline,
+)
 
 __version__ = version("xsrpde")
 __all__ = [
@@ -22,6 +31,7 @@ __all__ = [
     "Mixed",
     "RandomShift",
     "SpaceTime",
+    "Spline",
     "datasets",
     "open_stations",
 ]

@@ -85,10 +85,10 @@ class SRPDEAccessor:
         ----------
         response : str
             The variable to explain. Leave it out on a DataArray.
-        covariates : sequence of str or of tuple
+        covariates : sequence of str, Spline or tuple
             Names of variables, coordinates or `rasters`. Text and categories become indicator
-            columns, and a tuple is an interaction. Numbers get one slope, so make class codes text
-            first. The field carries the intercept.
+            columns, and a tuple is an interaction. Numbers get one slope, or a curve in a `Spline`,
+            so make class codes text first. The field carries the intercept.
         domain : GeoDataFrame, GeoSeries, shapely geometry, path or Mesh, optional
             The default is the footprint of a grid's valid cells, or a padded hull of the stations.
         resolution : float, optional
@@ -111,9 +111,9 @@ class SRPDEAccessor:
             Fit a skewed response on this scale, and bring maps and intervals back to its own. Data
             with no negative value then gives no negative map. "auto" takes the one that predicts
             best, which may be none. `field`, `coef` and an `offset` are on the transformed scale.
-        family : {"gaussian", "poisson", "binomial", "gamma"}
-            The response's distribution. The link is the logit for "binomial", and the log for the
-            other two.
+        family : {"gaussian", "poisson", "negative-binomial", "binomial", "gamma", "tweedie"}
+            The response's distribution: "negative-binomial" is for clumped counts, and "tweedie"
+            for amounts that can be 0. The link is the logit for "binomial", and else the log.
         offset : str or DataArray, optional
             Added on the scale of the link: for counts, the log of the exposure.
         trials : str, DataArray or int, optional
@@ -706,13 +706,15 @@ class SRPDEAccessor:
         kind : str, optional
             Which figure; the first of each list is the default.
 
-            - A fit: "field", "prediction", "se", "residuals" or "criterion".
-            - A mixed fit: "slopes", "field", "prediction", "se" or "residuals".
-            - A space-time fit: "field", "prediction", "se" or "residuals".
+            - A fit: "field", "prediction", "se", "effects", "residuals" or "criterion".
+            - A mixed fit: "slopes", or any of a fit's but the last.
+            - A fit with anomalies: "anomalies", "lasting", or the same.
+            - A space-time fit: the same.
             - A functional fit: "coefficients", "curves" or "residuals".
             - A density: "intensity", "density" or "criterion".
             - A comparison: "difference" or "null".
             - A test: "null", "intervals" or "pointwise".
+            - The result of `aggregate`: "index".
             - A cross-validation: "validation".
         ax : matplotlib or cartopy axes, optional
             One for each panel. Slices, units, terms and pairs get a panel each, up to 36.

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from datetime import date
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
 import cftime
 import geopandas as gpd
@@ -38,8 +38,19 @@ Rasters: TypeAlias = Mapping[str, RasterLike | float]
 #: Where to predict: a grid, stations, points, or a table or a file of them.
 Places: TypeAlias = Labelled | pd.DataFrame | Polygons | Mapping[str, ArrayLike]
 
-#: A covariate's name, or several. A tuple of names is an interaction.
-Terms: TypeAlias = str | Sequence[str | tuple[str, ...]]
+
+class Curved(Protocol):
+    """An `xsrpde.Spline`."""
+
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def df(self) -> int: ...
+
+
+#: A covariate's name or its spline, or several. A tuple of those is an interaction.
+Terms: TypeAlias = str | Curved | Sequence[str | Curved | tuple[str | Curved, ...]]
 
 #: One value for each observation: a variable's name, the values themselves, or one number for all.
 PerObservation: TypeAlias = Hashable | xr.DataArray

@@ -33,6 +33,14 @@ def transposed(matrices: Array) -> Array:
     return np.swapaxes(matrices, -1, -2)
 
 
+def held(gram: Array) -> Array:
+    """Gram matrices with 1 on the diagonal for a column of zeros, whose coefficient is then 0."""
+    is_zero = np.diagonal(gram, axis1=-2, axis2=-1) == 0
+    if not is_zero.any():
+        return gram
+    return gram + is_zero[..., None] * np.eye(*gram.shape[-2:])
+
+
 def row(values: Array, index: int | np.integer | Array) -> Any:
     """`values[index]`, where a leading axis of length 1 stands for every slice."""
     if len(values) > 1:

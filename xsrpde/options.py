@@ -1,9 +1,11 @@
 """Operators, models and methods: the small frozen objects that the verbs take as arguments."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass
+from typing import cast
 
 from xsrpde.aliases import OperatorPart, Terms, Times
+from xsrpde.limits import MAX_SPLINE_DF
 from xsrpde.messages import check_choice, check_count, check_positive
 
 MIN_BLOCKS = 10
@@ -58,6 +60,41 @@ class PDE:
             check_choice("diffusion", self.diffusion, ["estimate"])
         if isinstance(self.reaction, str):
             check_choice("reaction", self.reaction, ["estimate"])
+
+
+@dataclass(frozen=True)
+class Spline:
+    """A covariate whose effect is a curve: a natural cubic spline, straight beyond the data.
+
+    The knots are at the covariate's quantiles, from its least value to its greatest. Each
+    coefficient is the effect at one knot, less that at the first. Tests take them as one term.
+
+    Parameters
+    ----------
+    name : str
+        A numeric variable, coordinate or raster.
+    df : int
+        The number of coefficients, which is one less than the knots. At 1 the effect is straight.
+
+    Examples
+    --------
+    >>> import xsrpde
+    >>> ds, shore = xsrpde.datasets.horseshoe(effect=0, rng=0)
+    >>> ds["z"] = ds.z + ds.w**2
+    >>> fit = ds.srpde.fit("z", [xsrpde.Spline("w", df=3)], domain=shore)
+    >>> fit.coef.size, fit.srpde.test(rng=0).pvalue.item()
+    (3, 0.0001)
+    """
+
+    name: str
+    df: int = 4
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.name, str):
+            raise TypeError("Spline takes the name of one covariate, as in Spline('depth').")
+        check_count("df", self.df)
+        if self.df > MAX_SPLINE_DF:
+            raise ValueError(f"df={self.df:,} is over the limit of {MAX_SPLINE_DF}. Use fewer.")
 
 
 @dataclass(frozen=True)
@@ -130,7 +167,9 @@ class Mixed:
         check_choice("solver", self.solver, _SOLVERS)
         check_positive("tolerance", self.tolerance)
         check_count("max_iterations", self.max_iterations)
-        terms = (self.random,) if isinstance(self.random, str) else tuple(self.random)
+        random = self.random
+        is_several = isinstance(random, Iterable) and not isinstance(random, str)
+        terms = tuple(cast(Iterable, random)) if is_several else (random,)
         object.__setattr__(self, "random", terms)  # a frozen dataclass refuses plain assignment
 
 

@@ -21,7 +21,7 @@ def dispersion_notes(result: xr.Dataset, study: Study) -> list[str]:
         return []
     return [
         f"{finding}, so the map is too rough and its standard errors are too small. "
-        f"Fit again with {_weights(study)}, and use a sign-flip test."
+        f"Fit again with {_cure(study)}, and use a sign-flip test."
     ]
 
 
@@ -34,13 +34,13 @@ def warn_of_dispersion(result: xr.Dataset, study: Study, method: str) -> None:
         warn(
             f"{finding}. Wald's test assumes a dispersion of 1, so its p-values are too small and "
             f"its intervals too narrow. Use method={EIGEN!r}, which does not assume the "
-            f"dispersion, or fit again with {_weights(study)}."
+            f"dispersion, or fit again with {_cure(study)}."
         )
 
 
 def with_dispersion(test: xr.Dataset, result: xr.Dataset, study: Study) -> xr.Dataset:
     """A lazy fit cannot warn, so its Wald test keeps the dispersion for the summary."""
-    if study.family.has_dispersion or not _is_lazy(result, study):
+    if not _assumes_one(study) or not _is_lazy(result, study):
         return test
     return test.assign(dispersion=part(result, "dispersion"))
 
@@ -55,15 +55,21 @@ def wald_notes(test: xr.Dataset) -> list[str]:
     ]
 
 
-def _weights(study: Study) -> str:
+def _cure(study: Study) -> str:
+    weights = "weights=1 / fit.dispersion"
     if "weights" in study.extras:
-        return "your weights divided by fit.dispersion"
-    return "weights=1 / fit.dispersion"
+        weights = "your weights divided by fit.dispersion"
+    return weights if study.family.has_trials else f"family='negative-binomial', or {weights}"
+
+
+def _assumes_one(study: Study) -> bool:
+    """Whether the family has nothing to fit to the scatter."""
+    return not study.family.has_dispersion and not study.family.shape_name
 
 
 def _finding(result: xr.Dataset, study: Study, limit: float) -> str | None:
     """The opening of a message, if some slice's dispersion is above `limit` beyond chance."""
-    if study.family.has_dispersion or _is_lazy(result, study):
+    if not _assumes_one(study) or _is_lazy(result, study):
         return None
     dispersion = part(result, "dispersion")
     over = dispersion > limit
@@ -73,7 +79,7 @@ def _finding(result: xr.Dataset, study: Study, limit: float) -> str | None:
     if not over.any():
         return None
     factor = dispersion.where(over).median().item()
-    where = f" in {int(over.sum()):,} of {over.size:,} slices" if study.slices else ""
+    where = f" in {int(over.sum()):,} of {over.size:,} slices" if over.ndim else ""
     return (
         f"The counts vary {factor:.3g} times as much as family={study.family.name!r} "
         f"allows for {study.name!r}{where}"
@@ -92,4 +98,4 @@ def _degrees(result: xr.Dataset, study: Study) -> xr.Variable:
     says = say(trials * study.family.variance(mean)).where(part(result, "residual").notnull())
     n_obs = part(result, "n_obs")
     share_left = 1 - part(result, "edf") / n_obs.where(n_obs > 0)
-    return says.sum(list(study.points)) * share_left
+    return says.sum([dim for dim in says.dims if dim not in n_obs.dims]) * share_left

@@ -15,6 +15,8 @@ _LONG_NAMES = {
     "gcv": "generalized cross-validation score",
     "n_obs": "observations used",
     "deviance": "deviance",
+    "tweedie_power": "power of the mean in the variance",
+    "nb_size": "size of the negative binomial: the smaller, the more clumped",
     "anisotropy_angle": "direction of the strongest smoothing, in degrees anticlockwise from east",
     "anisotropy_ratio": "ratio of the diffusion tensor's eigenvalues",
     "correlation_range": "distance at which the field's correlation falls to 0.14",

@@ -29,12 +29,12 @@ from xsrpde.labelled.lattices import with_transform
 from xsrpde.labelled.mesh import Mesh, region_of, triangulation_of
 from xsrpde.labelled.names import KNOWN_SITE, NODE, with_grid_mapping
 from xsrpde.labelled.targets import Target, own_target, read_target
-from xsrpde.limits import MAX_MAP_VALUES
+from xsrpde.limits import MAX_MAP_VALUES, POINT_BLOCK
 from xsrpde.parallel.slices import Output, Plan, Sizes, Variables, map_slices
 from xsrpde.regression.errors import ErrorsOf, blank_errors
 from xsrpde.regression.families import Family
 from xsrpde.regression.outcomes import Belief, outcome_of
-from xsrpde.studies.covariates import POINT_BLOCK, offset_at, site_inputs, target_covariates
+from xsrpde.studies.covariates import offset_at, site_inputs, target_covariates
 from xsrpde.studies.plausibility import Survey
 from xsrpde.studies.study import Study
 

@@ -11,6 +11,7 @@ import xarray as xr
 
 from xsrpde.aliases import Labelled, Terms
 from xsrpde.fits import aggregation, maps, residuals, simulation
+from xsrpde.fits.held_out import unseen
 from xsrpde.fits.hypotheses import Method
 from xsrpde.fits.laplace import warn_if_too_wide
 from xsrpde.fits.maps import PredictOptions
@@ -21,6 +22,7 @@ from xsrpde.fits.restoring import guarded, with_coefficients_in_order
 from xsrpde.fits.screening import Stack
 from xsrpde.fits.simulation import SimulateOptions
 from xsrpde.fits.storage import check_operator, description_of, read_study
+from xsrpde.parallel.compute import computed
 from xsrpde.parallel.slices import Variables
 from xsrpde.studies.arguments import FitOptions
 
@@ -95,6 +97,13 @@ class Model:
         """The fit, as the search for outliers and stray maps takes it."""
         return [Stack(fit, fit.study)]
 
+    def site_spreads(self, fit: Fit, progress: bool | None) -> xr.Variable:
+        """The standard error of the linear predictor at each site."""
+        return computed(unseen(fit, progress, seen_too=True), progress)["spread"].variable
+
+    def warn_if_too_wide(self, fit: Fit, progress: bool | None) -> None:
+        warn_if_too_wide(fit, lambda: self.site_spreads(fit, progress).compute())
+
     def predict(self, result: xr.Dataset, options: PredictOptions) -> xr.Dataset:
         # With a transform, the map itself depends on its uncertainty.
         transformed = bool(description_of(result, "predict").get("transform"))
@@ -106,13 +115,13 @@ class Model:
                 "Here, select a slice: fit.sel(time=...)."
             )
         if options.levels or (options.se and options.noise):
-            warn_if_too_wide(fit, options.progress)
+            self.warn_if_too_wide(fit, options.progress)
         return self.each_field(fit, lambda one: maps.predict(one, target, options))
 
     def simulate(self, result: xr.Dataset, options: SimulateOptions) -> xr.Dataset:
         fit = self.read(result, "simulate")
         target = maps.resolve_target(fit, options.where)
-        warn_if_too_wide(fit, options.where.progress)
+        self.warn_if_too_wide(fit, options.where.progress)
         return self.each_field(fit, lambda one: simulation.simulate(one, target, options))
 
     def independent(self, study: Any) -> list[Hashable]:
@@ -126,7 +135,7 @@ class Model:
     def aggregate(self, result: xr.Dataset, options: AggregateOptions) -> xr.Dataset:
         fit = self.read(result, "aggregate")
         if options.levels:
-            warn_if_too_wide(fit, options.progress)
+            self.warn_if_too_wide(fit, options.progress)
         return self.each_field(fit, lambda one: aggregation.aggregate(one, options))
 
     def leave_one_out(self, result: xr.Dataset, progress: bool | None) -> xr.Dataset:

@@ -6,7 +6,7 @@ stored λ, which takes a small part of the time that choosing λ did.
 
 import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -15,13 +15,14 @@ import xarray as xr
 from xsrpde.arrays import Array, Sparse, row
 from xsrpde.caching import cached_property
 from xsrpde.fits.parts import part
+from xsrpde.fits.results import without_absent
 from xsrpde.labelled.names import NODE
 from xsrpde.parallel.compute import computed
 from xsrpde.parallel.slices import Plan, Variables
 from xsrpde.parallel.tasks import Shared
 from xsrpde.regression.draws import Streams, departures
 from xsrpde.regression.errors import Errors
-from xsrpde.regression.families import NEVER
+from xsrpde.regression.families import NEVER, Family
 from xsrpde.regression.fitted_slice import FittedSlice, Modes, fitted_slices, shared_modes
 from xsrpde.regression.known_sites import KnownSites
 from xsrpde.regression.problem import Batch
@@ -46,7 +47,11 @@ class Fit:
     known_space: Shared | None = None
 
     def __getitem__(self, name: str) -> xr.Variable:
-        return part(self.data, name)
+        values = part(self.data, name)
+        if name in ("coef", "coef_covariance") and self.study.lacking is not None:
+            # A column that a slice left out is stored as NaN, and adds nothing to a map.
+            return without_absent(self.study, {name: values}, 0.0)[name]
+        return values
 
     @property
     def lazy(self) -> bool:
@@ -94,6 +99,14 @@ class Fit:
         return self[LINEAR] if self.study.scale else self["fitted"]
 
     @property
+    def predictor(self) -> xr.Variable:
+        """A family's linear predictor at each site, without the offset."""
+        family = self.study.family
+        exposure = self.study.exposure
+        mean = self["fitted"] / exposure["trials"].where(exposure["trials"] != 0)
+        return family.link(family.inside(mean)) - exposure["offset"]
+
+    @property
     def modelled_residual(self) -> xr.Variable:
         """`residual`, on the scale that was fitted."""
         return self.study.modelled - self.linear if self.study.scale else self["residual"]
@@ -103,14 +116,25 @@ class Fit:
         """What `outcome_of` takes. A model with no errors for its field has none to give."""
         if "residual_std" not in self.data:
             return {"residual_std": xr.Variable((), np.nan)}
-        return {"residual_std": self["residual_std"], **self.study.scale}
+        return {"residual_std": self["residual_std"], **self.study.scale, **self.family_shape}
+
+    @property
+    def family_shape(self) -> Variables:
+        name = self.study.family.shape_name
+        return {"family_shape": self[name]} if name else {}
+
+    @property
+    def family(self) -> Family:
+        """With each slice's shape."""
+        family = self.study.family
+        return family.shaped(self[family.shape_name]) if family.shape_name else family
 
     def _last_step(self) -> Variables:
         """A generalized fit is the least-squares fit of its last step's response and weights."""
         study = self.study
         trials = study.exposure["trials"]
         trials = trials.where(trials != 0)
-        response, weights = study.family.working(study.response / trials, self["fitted"] / trials)
+        response, weights = self.family.working(study.response / trials, self["fitted"] / trials)
         # Pieces whose counts are all at one end, such as all zeros, were left out.
         triangle = study.places["triangle"]
         node = triangle.copy(data=study.mesh.triangles[triangle.values, 0])
@@ -161,7 +185,7 @@ class Refitted:
         self.space = space
         self.arrays = arrays
         self.modes = modes
-        self.batch = Batch(**{item.name: arrays[item.name] for item in fields(Batch)})
+        self.batch = Batch.among(arrays)
         self.constant = arrays["status"] == Status.CONSTANT
 
     def __len__(self) -> int:

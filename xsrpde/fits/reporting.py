@@ -1,6 +1,7 @@
 """Telling the user what went wrong with a fit: an error for a lone slice, a warning for a stack."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
@@ -70,7 +71,7 @@ def check_design(study: Study, space: Shared) -> None:
         if study.inputs[name].chunks is not None or study.varies(name):
             return
     # Any response will do that is in memory and has a value at every site on the mesh.
-    problem = slice_problem(study, space, response=study.site_x)
+    problem = slice_problem(replace(study, slices_are_apart=False), space, response=study.site_x)
     if problem.status()[0] == Status.COLLINEAR_COVARIATES:
         raise collinearity_error(study, problem)
 
@@ -79,8 +80,32 @@ def report(fit: xr.Dataset, study: Study, space: Shared) -> None:
     status = fit["status"].values.ravel()
     if not np.isin(status, (*FITTED, Status.CONSTANT)).any():
         _refuse(fit, study, space, status)
-    notes = [*status_notes(status), *mesh_notes(fit, study), *dispersion_notes(fit, study)]
+    notes = [
+        *status_notes(status),
+        *_lacking_notes(study),
+        *mesh_notes(fit, study),
+        *dispersion_notes(fit, study),
+    ]
     warn_once([*notes, *map_notes([Stack(Fit(fit, study), study)])])
+
+
+def _lacking_notes(study: Study) -> list[str]:
+    notes = []
+    for name, has_level in (study.lacking.has_level if study.lacking else {}).items():
+        levels = np.array(study.coding.levels_of(name))
+        lacks = ~has_level.values.reshape(-1, len(levels))
+        if lacks.any():
+            notes.append(
+                f"{lacks.any(axis=1).sum():,} of {len(lacks):,} slices lack the category "
+                f"{listing(levels[lacks.any(axis=0)])} of {name!r}, so its coefficient is NaN "
+                "there, as are their maps where it occurs."
+            )
+        if lacks[:, 0].any():
+            notes.append(
+                f"Without the baseline {listing(levels[:1])}, a slice's first category takes its "
+                "place: that one's coefficient is NaN, and the others are measured from it."
+            )
+    return notes
 
 
 def map_notes(stacks: Sequence[Stack]) -> list[str]:
@@ -110,12 +135,7 @@ def _refuse(fit: xr.Dataset, study: Study, space: Shared, status: Array) -> None
         raise collinearity_error(study, slice_problem(study, space, collinear[0]))
     if len(status) > 1:
         return
-    if status[0] == Status.SEPARATION:
-        raise ValueError(
-            f"{study.name!r} is perfectly separated: the covariates, or a piece of the domain, "
-            "predict it with certainty, so the estimate is infinite. Leave that covariate out, "
-            "or merge its categories."
-        )
+    refuse_separation(status, study)
     if status[0] == Status.INVALID_VALUES:
         raise ValueError(
             f"{study.name!r}, a covariate or a weight has infinite or impossible values. Mask them."
@@ -125,6 +145,15 @@ def _refuse(fit: xr.Dataset, study: Study, space: Shared, status: Array) -> None
         "the domain once missing values are left out. A fit needs one for each covariate and each "
         f"piece of the domain, and {SPARE_OBSERVATIONS} more."
     )
+
+
+def refuse_separation(status: Array | xr.Variable, study: Study) -> None:
+    if (status == Status.SEPARATION).any():
+        raise ValueError(
+            f"{study.name!r} is perfectly separated: the covariates, or a piece of the domain, "
+            "predict it with certainty, so the estimate is infinite. Leave that covariate out, "
+            "or merge its categories."
+        )
 
 
 def status_notes(status: Array) -> list[str]:

@@ -15,6 +15,7 @@ from xsrpde.labelled.names import with_grid_mapping
 from xsrpde.labelled.times import SPLINE
 from xsrpde.messages import warn
 from xsrpde.parallel.slices import Output, Sizes, map_slices
+from xsrpde.regression.families import GAUSSIAN, Family
 from xsrpde.regression.fitted_slice import Modes
 from xsrpde.regression.space import FieldSpace
 from xsrpde.regression.status import Status
@@ -39,10 +40,15 @@ def left_out(fit: Fit, progress: bool | None) -> xr.Dataset:
     return xr.Dataset({"residual": residual})
 
 
-def from_variances(fit: Fit, variance: xr.Variable) -> xr.Variable:
-    """The residuals of `left_out`, from the variance of the linear predictor at each site."""
-    leverage = variance * fit.study.inputs["weights"] / fit["residual_std"] ** 2
+def from_variances(fit: Fit, working: Study, variance: xr.Variable) -> xr.Variable:
+    """The residuals of `left_out`, from the variance of the linear predictor at each site.
+
+    `working` is the fit's study or, for a family, that of its last step.
+    """
+    leverage = variance * working.inputs["weights"] / fit["residual_std"] ** 2
     left = (1 - leverage).where(fit.used & (1 - leverage > _ALONE))
+    if fit.study.generalized:
+        return _after_one_step(fit, working.response, (working.response - fit.predictor) / left)
     residual = fit.modelled_residual / left
     return _on_own_scale(fit, residual, left) if fit.study.scale else residual
 
@@ -152,17 +158,19 @@ class Residuals:
     def of_fit(cls, fit: Fit, residual: xr.Variable) -> "Residuals":
         """For a stack of ordinary fits."""
         residual = residual * (fit["status"] != Status.CONSTANT)  # rounding error is no pattern
-        return replace(cls.of_field(fit.study, residual), hats=Hats.of_field(fit))
+        return replace(cls.of_field(fit.study, residual, fit.family), hats=Hats.of_field(fit))
 
     @classmethod
-    def of_field(cls, study: Study, residual: xr.Variable) -> "Residuals":
+    def of_field(
+        cls, study: Study, residual: xr.Variable, family: Family = GAUSSIAN
+    ) -> "Residuals":
         weights = study.inputs["weights"]
         scaled = residual * weights.where(weights > 0) ** 0.5
-        if study.generalized:  # Pearson's residuals
+        if family.reweights:  # Pearson's residuals
             trials = study.exposure["trials"]
             trials = trials.where(trials > 0)
-            mean = study.family.inside((study.response - residual) / trials)
-            scaled = scaled / (trials * study.family.variance(mean)) ** 0.5
+            mean = family.inside((study.response - residual) / trials)
+            scaled = scaled / (trials * family.variance(mean)) ** 0.5
         return cls(
             values=scaled.set_dims({**scaled.sizes, SPLINE: 1}),
             x=study.site_x,

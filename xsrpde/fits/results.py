@@ -23,12 +23,18 @@ _PREFIXES = {
 }
 
 
+def family_names(study: Study) -> list[str]:
+    """The numbers that a family adds to a fit."""
+    if not study.generalized:
+        return []
+    shape_name = study.family.shape_name
+    return ["deviance", "dispersion", *([shape_name] if shape_name else [])]
+
+
 def fit_outputs(study: Study) -> dict[str, Output]:
     """What the task that fits a slice gives back."""
     n_columns = len(study.coding.columns)
-    scalars = list(least_squares.SCALARS)
-    if study.generalized:
-        scalars += ["deviance", "dispersion"]
+    scalars = [*least_squares.SCALARS, *family_names(study)]
     return {
         "field": Output({NODE: study.n_nodes}),
         "coef": Output({COVARIATE: n_columns}),
@@ -41,9 +47,32 @@ def fit_outputs(study: Study) -> dict[str, Output]:
     }
 
 
+def where_known(study: Study, at_sites: xr.Variable) -> xr.Variable:
+    """With NaN at a site whose category its slice lacks."""
+    if study.lacking is not None:
+        for name in study.lacking.has_level:
+            codes = study.lacking.known(name, study.covariates[name], study.points)
+            at_sites = at_sites.where(codes.notnull())
+    return at_sites
+
+
+def without_absent(study: Study, variables: Variables, fill: float) -> Variables:
+    """Those of the variables that have a value for each column, with `fill` for one left out."""
+    assert study.lacking is not None
+    absent = study.lacking.absent
+    twin = xr.Variable((*absent.dims[:-1], COVARIATE_TWIN), absent.data)
+    return {
+        name: values.where(~(absent | twin) if COVARIATE_TWIN in values.dims else ~absent, fill)
+        for name, values in variables.items()
+        if COVARIATE in values.dims
+    }
+
+
 def with_derived(study: Study, results: Variables) -> Variables:
     """The tasks' results, with `coef_se`, `residual` and their descriptions."""
-    fitted = results["fitted"]
+    fitted = where_known(study, results["fitted"])
+    if study.lacking is not None:
+        results = {**results, **without_absent(study, results, np.nan)}
     if study.shifted:
         fitted = fitted + study.extras["offset"]
     fitted = fitted.transpose(*study.response.dims)

@@ -18,11 +18,11 @@ from xsrpde.fits.results import quantity_attrs
 from xsrpde.fits.site_offsets import SiteOffsets
 from xsrpde.labelled.mesh import Mesh
 from xsrpde.labelled.targets import Target
+from xsrpde.limits import POINT_BLOCK
 from xsrpde.parallel.slices import Output, Plan, Variables, map_slices
 from xsrpde.regression.draws import uniforms
 from xsrpde.regression.families import Family
 from xsrpde.regression.outcomes import outcome_of
-from xsrpde.studies.covariates import POINT_BLOCK
 
 _OF_OFFSETS = np.zeros(1)  # a further counter, which keeps their numbers apart from the noise's
 

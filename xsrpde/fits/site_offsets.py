@@ -9,9 +9,9 @@ import numpy as np
 
 from xsrpde.arrays import Array, transposed
 from xsrpde.fits.reopened import Fit
+from xsrpde.limits import POINT_BLOCK
 from xsrpde.parallel.slices import Output, Plan, Sizes, Variables, map_slices
 from xsrpde.regression.known_sites import KnownSites
-from xsrpde.studies.covariates import POINT_BLOCK
 
 
 def offset_inputs(fit: Fit, places: Variables, points: Sizes) -> Variables:

@@ -28,7 +28,7 @@ from xsrpde.labelled.names import (
 )
 from xsrpde.labelled.rasters import RASTER_DIMS, Grid, Raster
 from xsrpde.parallel.slices import Sizes, Variables
-from xsrpde.regression.families import GAUSSIAN
+from xsrpde.regression.families import FAMILIES, GAUSSIAN
 from xsrpde.regression.shapes import OUTPUTS
 from xsrpde.regression.status import Status
 from xsrpde.studies.scale import SCALE_ATTRS, SCALE_NAMES
@@ -59,10 +59,13 @@ def stamped(result: xr.Dataset, description: Mapping[str, Any]) -> xr.Dataset:
 
 def _format_of(description: Mapping[str, Any]) -> int:
     """The earliest whose readers understand the result."""
-    if description["kind"] == "anomalies":
+    family = FAMILIES[description.get("family", GAUSSIAN.name)]
+    family_is_new = family.shape_name or (family.reweights and description["kind"] == "mixed")
+    has_splines = "knots" in description.get("coding", {})
+    if description["kind"] == "anomalies" or family_is_new or has_splines:
         return 3
     estimate = description.get("estimate", ())
-    is_new = "roughness" in estimate or (estimate and description["family"] != GAUSSIAN.name)
+    is_new = "roughness" in estimate or (estimate and family.reweights)
     return 2 if is_new or description.get("transform") else 1
 
 
@@ -210,12 +213,14 @@ def sizes_description(sizes: Mapping[Hashable, int]) -> list[tuple[str, int]]:
 
 
 def coding_description(coding: Coding) -> dict[str, Any]:
-    return {"terms": coding.terms, "levels": coding.levels, "intercept": coding.intercept}
+    described = {"terms": coding.terms, "levels": coding.levels, "intercept": coding.intercept}
+    return {**described, "knots": coding.knots} if coding.knots else described
 
 
 def read_coding(description: Mapping[str, Any]) -> Coding:
     coding = description["coding"]
-    return Coding(tuple(map(tuple, coding["terms"])), coding["levels"], coding["intercept"])
+    terms = tuple(map(tuple, coding["terms"]))
+    return Coding(terms, coding["levels"], coding["intercept"], coding.get("knots", {}))
 
 
 def read_covariates(fit: xr.Dataset, coding: Coding) -> Variables:

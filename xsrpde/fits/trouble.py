@@ -213,8 +213,8 @@ def _negative_note(slices: _Slices) -> str:
         f"The map of {slices.study.name!r}{slices.which(index)} is negative over "
         f"{found['negative'][index]:.0%} of its area, down to {slices.end(index, 'lowest')}, "
         f"although no observation is.{slices.tally(troubled)} If it cannot be negative, "
-        f"{_skewed_cure(slices.study)}. An ordinary fit also has family='poisson' for counts, "
-        "'binomial' for presences and 'gamma' for amounts above 0."
+        f"{_skewed_cure(slices.study)}. There is also family='poisson' for counts, "
+        "'binomial' for presences, and 'tweedie' or 'gamma' for amounts."
     )
 
 

@@ -8,7 +8,7 @@ estimate and its covariance. All three take the noise's variance σ², though on
 import numpy as np
 from scipy import special
 
-from xsrpde.arrays import Array
+from xsrpde.arrays import Array, held
 from xsrpde.inference.hypothesis import Hypothesis, standardised
 from xsrpde.regression.fitted_slice import FittedSlice
 
@@ -33,7 +33,7 @@ def speckman(fit: FittedSlice, variance: float) -> tuple[Array, Array]:
     `(WᵀΛ²W)⁻¹WᵀΛ²` takes the place of G.
     """
     rough_design = fit.rough[:, :-1]
-    estimator = np.linalg.solve(rough_design.T @ rough_design, fit.residuals(rough_design).T)
+    estimator = np.linalg.solve(held(rough_design.T @ rough_design), fit.residuals(rough_design).T)
     estimate = estimator @ fit.response
     return estimate, _sandwich_covariance(estimator, fit.model_residuals)
 
@@ -47,7 +47,8 @@ def normal_test(estimate: Array, covariance: Array, hypothesis: Hypothesis) -> d
     statistics = []
     pvalues = []
     for term in hypothesis.terms:
-        tested = list(term)
+        # A category that the slice lacks has no variance, and is no degree of freedom.
+        tested = [column for column in term if covariance[column, column] > 0] or list(term)
         statistic = standardised(difference[tested], covariance[np.ix_(tested, tested)])
         statistics.append(statistic)
         pvalues.append(hypothesis.normal_pvalue(statistic, len(tested)))

@@ -2,15 +2,16 @@
 
 A term is one covariate, or the interaction of several. A numeric covariate is one factor. A
 categorical one has a factor for each of its levels but the baseline: 1 at that level and 0 at the
-others. A term has a column for each product that takes one factor from each of its covariates.
+others. A spline has a factor for each of its knots but the first.
+A term has a column for each product that takes one factor from each of its covariates.
 """
 
 import itertools
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import reduce
 from operator import mul
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -18,10 +19,12 @@ import xarray as xr
 from xsrpde.aliases import Terms
 from xsrpde.arrays import Array
 from xsrpde.caching import cached_property
+from xsrpde.labelled.curved_effects import CurvedName, cardinal, knot_labels, knots_of
 from xsrpde.labelled.lazy_categories import distinct_values, is_read_in_chunks, lazy_codes
 from xsrpde.labelled.values import as_codes, as_numbers, is_categorical
 from xsrpde.limits import MAX_LEVELS
 from xsrpde.messages import listing
+from xsrpde.options import Spline
 
 COVARIATE = "covariate"
 Term = tuple[str, ...]
@@ -94,8 +97,8 @@ def parse_terms(covariates: Terms | None, argument: str = "covariates") -> tuple
     """A name, or a sequence of names and of tuples of names (interactions)."""
     if covariates is None:
         return ()
-    several = isinstance(covariates, Iterable) and not isinstance(covariates, str | xr.DataArray)
-    items = covariates if several else [covariates]
+    several = not isinstance(covariates, str | xr.DataArray)
+    items = covariates if isinstance(covariates, Iterable) and several else [covariates]
     terms = tuple(_as_term(item, argument) for item in items)
 
     repeated = [":".join(term) for i, term in enumerate(terms) if _is_among(term, terms[:i])]
@@ -107,12 +110,20 @@ def parse_terms(covariates: Terms | None, argument: str = "covariates") -> tuple
 
 
 def _as_term(item: object, argument: str) -> Term:
-    term = tuple(item) if isinstance(item, tuple) else (item,)
+    term = tuple(map(_as_name, item if isinstance(item, tuple) else (item,)))
     if not term or not all(isinstance(name, str) for name in term):
         raise TypeError(
-            f"{argument} must be names of variables, or tuples of names for interactions."
+            f"{argument} must be names of variables or Splines, or tuples of them for interactions."
         )
     return term
+
+
+def _as_name(item: Any) -> Any:
+    if not isinstance(item, Spline):
+        return item
+    name = CurvedName(item.name)
+    name.df = int(item.df)
+    return name
 
 
 def _is_among(names: Sequence[str], terms: Iterable[Term]) -> bool:
@@ -121,15 +132,18 @@ def _is_among(names: Sequence[str], terms: Iterable[Term]) -> bool:
 
 
 class _Factor(NamedTuple):
-    """A numeric covariate or, with a `code`, the indicator of one level of a categorical one."""
+    """A numeric covariate or, with a `code`, one level of a category or one knot of a spline."""
 
     name: str
     code: int | None = None
+    knots: Sequence[float] = ()
 
     def evaluate(self, covariates: Mapping[str, Array]) -> Array:
         values = covariates[self.name]
         if self.code is None:
             return values
+        if self.knots:
+            return cardinal(values, self.knots, self.code)
         return (values == self.code) + 0.0 * values  # the sum keeps a missing value NaN
 
 
@@ -152,11 +166,13 @@ class Coding:
     terms: tuple[Term, ...] = ()
     levels: Mapping[str, Sequence[str]] | None = None
     intercept: bool = False
+    #: Of each covariate that is a spline.
+    knots: Mapping[str, Sequence[float]] = field(default_factory=dict)
 
     @property
     def names(self) -> list[str]:
         """The covariates, each once."""
-        return list(dict.fromkeys(name for term in self.terms for name in term))
+        return list(dict.fromkeys(str(name) for term in self.terms for name in term))
 
     def levels_of(self, name: str) -> tuple[str, ...] | None:
         """None for a numeric covariate."""
@@ -165,6 +181,9 @@ class Coding:
         return tuple(self.levels[name])
 
     def _factors(self, term: Term, name: str) -> list[_Factor]:
+        if name in self.knots:
+            knots = self.knots[name]
+            return [_Factor(name, code, knots) for code in range(1, len(knots))]
         levels = self.levels_of(name)
         if levels is None:
             return [_Factor(name)]
@@ -188,9 +207,8 @@ class Coding:
     def _factor_label(self, factor: _Factor) -> str:
         if factor.code is None:
             return factor.name
-        assert self.levels is not None
-        level = self.levels[factor.name][factor.code]
-        return f"{factor.name}[{level}]"
+        labels = self.levels_of(factor.name) or knot_labels(factor.knots)
+        return f"{factor.name}[{labels[factor.code]}]"
 
     def _column_label(self, product: _Product) -> str:
         if not product.factors:
@@ -209,6 +227,22 @@ class Coding:
         for position, product in enumerate(self._products):
             positions.setdefault(product.term, []).append(position)
         return {term: tuple(found) for term, found in positions.items()}
+
+    def absent_columns(self, has_level: Mapping[str, Array]) -> Array:
+        """(slice, column): those that a slice leaves out. Each of `has_level` is (slice, level).
+
+        If it lacks a baseline, the first level that it has takes that part.
+        """
+        n_slices = max(map(len, has_level.values()))
+        absent = np.zeros((n_slices, len(self._products)), bool)
+        terms = {":".join(term): term for term in self.terms}
+        for position, product in enumerate(self._products):
+            for name, code, _ in product.factors:
+                if name in has_level:
+                    absent[:, position] |= ~has_level[name][:, code]
+                    if self._factors(terms[product.term], name)[0].code:  # it has a baseline
+                        absent[:, position] |= has_level[name].argmax(axis=1) == code
+        return absent
 
     def design(
         self,
@@ -274,7 +308,28 @@ def code_columns(
             levels[name] = column.found_levels(used)
             _check_levels(name, levels[name])
             values[name] = column.recoded(levels[name]).values
-    return Coding(terms, levels), values
+
+    knots = {}
+    for name, df in _spline_sizes(terms).items():
+        if name in levels:
+            raise ValueError(
+                f"Spline({name!r}) needs numbers, and {name!r} has categories. Pass its name alone."
+            )
+        knots[name] = knots_of(name, values[name], used, df)
+    plain_terms = tuple(tuple(map(str, term)) for term in terms)
+    return Coding(plain_terms, levels, knots=knots), values
+
+
+def _spline_sizes(terms: tuple[Term, ...]) -> dict[str, int]:
+    sizes: dict[str, int] = {}
+    for name in itertools.chain(*terms):
+        df = name.df if isinstance(name, CurvedName) else 0
+        if sizes.setdefault(str(name), df) != df:
+            raise ValueError(
+                f"{name!r} is a Spline in one term, and something else in another. Use the same "
+                "Spline in each, or copy the variable under another name."
+            )
+    return {name: df for name, df in sizes.items() if df}
 
 
 def _check_levels(name: str, levels: tuple[str, ...]) -> None:

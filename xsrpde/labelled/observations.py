@@ -3,7 +3,7 @@
 import numbers
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -132,7 +132,7 @@ def _response_name(data: xr.Dataset, response: Hashable | Terms | None) -> Hasha
             f"ds[{response!r}].to_dataarray().srpde.fit(...)."
         )
     variable_named(data, response, "response")  # refuses a name that is not there
-    return response
+    return cast(Hashable, response)
 
 
 def _only_variable(data: xr.Dataset) -> Hashable:

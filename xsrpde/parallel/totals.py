@@ -38,12 +38,21 @@ def _added(*results: tuple[dict[str, Any], object]) -> tuple[dict[str, Any], Non
 
 def kept(shared: Shared) -> Shared:
     """The same value, which is worked out once for many passes, and not once for each."""
+    return all_kept([shared], False)[0]
+
+
+def all_kept(items: list[Shared], progress: bool | None) -> list[Shared]:
+    """Like `kept`, for values that are worked out side by side."""
     import dask
 
-    same = copy.copy(shared)
-    if active_client() is None:
-        same.value = shared.value
-        same.node = dask.delayed(shared.value, name=fresh_name("kept"), traverse=False)
-    else:
-        (same.node,) = dask.persist(shared.node)
-    return same
+    copies = [copy.copy(item) for item in items]
+    if active_client() is not None:
+        for same, node in zip(copies, dask.persist(*(item.node for item in items)), strict=True):
+            same.node = node
+        return copies
+    is_alone = len(items) == 1
+    values = [items[0].value] if is_alone else compute([item.node for item in items], progress)
+    for same, value in zip(copies, values, strict=True):
+        same.value = value
+        same.node = dask.delayed(value, name=fresh_name("kept"), traverse=False)
+    return copies

@@ -13,6 +13,7 @@ from scipy import special
 from xsrpde.aliases import Axes
 from xsrpde.arrays import Array
 from xsrpde.canvas import Canvas, axes_or_new
+from xsrpde.fits.quantile_residuals import quantile_residuals
 from xsrpde.fits.storage import description_of
 from xsrpde.fits.ugrid import read_mesh
 from xsrpde.labelled.mesh import Mesh, region_of
@@ -21,6 +22,7 @@ from xsrpde.models.field.smoothing import criterion_curve
 from xsrpde.parallel.compute import computed
 from xsrpde.plotting.maps import COLOUR_BAR_BOX, colour_limits, draw_boundary, quantity_label
 from xsrpde.plotting.panels import PanelAxes, Style, flat_axes, labels_along, one_slice, text
+from xsrpde.regression.families import FAMILIES, GAUSSIAN
 from xsrpde.studies.scale import LINEAR
 from xsrpde.verbs.dispatch import MODELS
 
@@ -33,6 +35,7 @@ Z95 = 1.959964  # standard errors on each side of a 95 % interval
 _MAX_POINTS = 20_000
 _PANEL_WIDTH = 4.2  # inches
 _PANEL_HEIGHT = 3.6
+_LEAST_SHOWN = 1e-8  # of the largest fitted value, on a logarithmic axis
 _MAX_TICKS = 40
 _AXIS_LETTERS = 60  # that fit side by side under a figure of the usual width
 _MAX_SHIFT = 0.2  # of a slope from its unit's tick, where the ticks are 1 apart
@@ -57,11 +60,22 @@ def residuals(fit: xr.Dataset, ax: PanelAxes, style: Style) -> list[PathCollecti
 
     values = residual.values[shown]
     label = quantity_label(residual)
+    description = description_of(fit, "plot")
+    family = FAMILIES[description.get("family", GAUSSIAN.name)]
+    if family.reweights:  # its plain residuals are skewed, and lie on lines, even if it is right
+        read = MODELS[description["kind"]].read(fit, "plot", uncertain=False)
+        values = quantile_residuals(read, shown)
+        shown = tuple(index[~np.isnan(values)] for index in shown)
+        values = values[~np.isnan(values)]
+        label = "randomised quantile residual"
     dot_style = {"s": 8, "linewidths": 0, **style}
     artists = [
         _against_fitted(axes[0], at_shown("fitted"), values, label, dot_style),
         _against_normal(axes[1], values, label, dot_style),
     ]
+    if family.link_name == "log" and at_shown("fitted").max() > 0:
+        axes[0].set_xscale("log")
+        axes[0].set_xlim(left=max(axes[0].get_xlim()[0], _LEAST_SHOWN * at_shown("fitted").max()))
     if has_mesh:
         sites = np.column_stack([at_shown("site_x"), at_shown("site_y")])
         artists.append(_on_the_map(axes[2], read_mesh(fit), sites, values))
@@ -171,17 +185,16 @@ def unit_slopes(fit: xr.Dataset, ax: Axes | None, style: Style) -> ErrorbarConta
         points = artist[0]
         axes.axhline(mean, color=points.get_color(), linewidth=0.8, linestyle="--")
 
-    _label_units(axes, fit[unit], positions)
+    label_ticks(axes, labels_along(fit, unit))
     axes.set(xlabel=text(unit), ylabel="slope, with its 95 % interval")
     axes.legend()
     return artist
 
 
-def _label_units(ax: Axes, units: xr.DataArray, positions: Array) -> None:
-    step = math.ceil(len(positions) / _MAX_TICKS)
-    ticks = positions[::step]
-    names = np.array(labels_along(units, units.dims[0]))[ticks]
-    labels = [text(name).removesuffix(" 00:00:00") for name in names]
+def label_ticks(ax: Axes, names: list[str]) -> None:
+    """At 0, 1, 2 and so on, or at as many of those as there is room for."""
+    ticks = range(0, len(names), math.ceil(len(names) / _MAX_TICKS))
+    labels = [text(names[tick]).removesuffix(" 00:00:00") for tick in ticks]
     longest = max(len(label) for label in labels)
     is_crowded = len(labels) * (longest + 1) > _AXIS_LETTERS
     ax.set_xticks(ticks, labels, rotation=90 if is_crowded else 0)

@@ -10,7 +10,7 @@ from xsrpde.aliases import Labelled
 from xsrpde.fits.storage import description_of
 from xsrpde.messages import check_choice
 from xsrpde.parallel.compute import computed
-from xsrpde.plotting import anomalies, curves, diagnostics, maps, tests, validation
+from xsrpde.plotting import anomalies, curves, diagnostics, effects, maps, tests, totals, validation
 from xsrpde.plotting.panels import MAX_PANELS, PanelAxes, Style
 from xsrpde.verbs.dispatch import restored
 
@@ -27,6 +27,7 @@ _FIGURES: dict[str, dict[str, _Figure]] = {
         "field": maps.nodal_map,
         "prediction": _prediction_map,
         "se": _se_map,
+        "effects": effects.effects,
         "residuals": diagnostics.residuals,
         "criterion": diagnostics.criterion,
     },
@@ -35,6 +36,7 @@ _FIGURES: dict[str, dict[str, _Figure]] = {
         "field": maps.nodal_map,
         "prediction": _prediction_map,
         "se": _se_map,
+        "effects": effects.effects,
         "residuals": diagnostics.residuals,
     },
     "anomalies": {
@@ -43,12 +45,14 @@ _FIGURES: dict[str, dict[str, _Figure]] = {
         "field": maps.nodal_map,
         "prediction": _prediction_map,
         "se": _se_map,
+        "effects": effects.effects,
         "residuals": diagnostics.residuals,
     },
     "space-time": {
         "field": maps.nodal_map,
         "prediction": _prediction_map,
         "se": _se_map,
+        "effects": effects.effects,
         "residuals": diagnostics.residuals,
     },
     "functional": {
@@ -71,6 +75,7 @@ _FIGURES: dict[str, dict[str, _Figure]] = {
         "pointwise": curves.pointwise_pvalues,
     },
     "select": {"steps": tests.selection_steps},
+    "aggregate": {"index": totals.index},
     "variogram": {"variogram": curves.variogram},
     "cross_validate": {"validation": validation.validation},
 }

@@ -52,6 +52,8 @@ _SCALARS = {
     "n_iterations": "sweeps of the iterative solver",
     "deviance": "deviance",
     "dispersion": "dispersion",
+    "tweedie_power": "Tweedie power",
+    "nb_size": "negative binomial size",
     "r_squared": "R²",
     "rmse": "RMSE",
     "nrmse": "normalised RMSE",
@@ -128,6 +130,8 @@ def summarise(result: Labelled) -> Summary:
             return _variogram(result)
         case "cross_validate":
             return _cross_validation(result, description)
+        case "aggregate":
+            return _totals(result, description)
         case "compare":
             return _comparison(result)
         case _:
@@ -326,6 +330,20 @@ def _cross_validation(result: xr.Dataset, description: dict[str, Any]) -> Summar
         facts["slices"] = " × ".join(f"{size:,} {dim}" for dim, size in slices.items())
     facts.update({label: _spread(numbers[name]) for name, label in _SCORES.items()})
     return Summary.of(f"Cross-validation of {description['response']}", facts, {})
+
+
+def _totals(result: xr.Dataset, description: dict[str, Any]) -> Summary:
+    headings = {"prediction": "prediction", "se": "std. error", "expected": "expected"}
+    result = result.compute()
+    for level in result["quantile"].values if "quantile" in result.dims else ():
+        name = f"{100 * level:g} %"
+        result[name] = result["quantiles"].sel(quantile=level, drop=True)
+        headings[name] = name
+    if not result["prediction"].ndim:
+        result = result.expand_dims("region")
+    noun = "Totals" if description["how"] == "sum" else "Means"
+    quantity = result["prediction"].attrs.get("long_name", "the map")
+    return Summary.of(f"{noun} of {quantity}", {}, {"Regions": _table(result, headings)})
 
 
 def _comparison(result: xr.Dataset) -> Summary:

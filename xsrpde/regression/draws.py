@@ -10,7 +10,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
-from xsrpde.arrays import Array, Sparse, blocks
+from xsrpde.arrays import Array, Sparse, blocks, held
 from xsrpde.fem.assembly import Assembler, mass_root
 from xsrpde.regression.fitted_slice import FittedSlice
 from xsrpde.regression.space import FieldSpace
@@ -104,8 +104,8 @@ def _correlated(scores: Array, covariance: Array, is_shared: Array) -> Array:
     if not covariance.any():  # there are no covariates, or there is no noise
         return np.zeros_like(scores)
     order = np.argsort(~is_shared, kind="stable")
-    root = scipy.linalg.cholesky(covariance[np.ix_(order, order)])
-    return (scores[:, order] @ root)[:, np.argsort(order)]
+    root = scipy.linalg.cholesky(held(covariance)[np.ix_(order, order)])
+    return (scores[:, order] @ root)[:, np.argsort(order)] * (np.diag(covariance) > 0)
 
 
 def uniforms(seed: int, *counters: Array) -> Array:

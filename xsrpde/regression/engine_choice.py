@@ -90,7 +90,7 @@ def _borrowers(
     present = np.broadcast_to(batch.present[:, shared.rows], (len(batch), n_sites))
     gap_counts = n_sites - present.sum(axis=1)
 
-    eligible = ~np.broadcast_to(batch.invalid, len(batch))
+    eligible = ~np.broadcast_to(batch.invalid | batch.absent.any(axis=1), len(batch))
     piece_of_site = placement.piece[shared.rows]
     for piece in np.unique(piece_of_site):
         # If gaps empty a piece, nothing tells its level and the small system is singular.

@@ -5,13 +5,14 @@ response's mean into that predictor, and its variance says how noisy a value wit
 Means are for one trial, or for the offset's exposure. The methods take NumPy or labelled arrays.
 """
 
-from dataclasses import dataclass
-from typing import Any, ClassVar
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from scipy import special
 
 from xsrpde.arrays import Array
+from xsrpde.regression import tweedie
 
 NEVER = 750.0  # a linear predictor this large stands for a mean at the very end of its range
 WIDEST_OFFSET = 35.0  # its range in one slice: means that differ by more cannot be weighed together
@@ -43,6 +44,15 @@ class Family:
     is_canonical: ClassVar[bool] = True
     #: Values that can be observed, but that the mean reaches only at an infinite predictor.
     ends: ClassVar[tuple[float, ...]] = ()
+    #: The result that holds the family's `shape`, if it has one, and the range that is searched.
+    shape_name: ClassVar[str | None] = None
+    shape_bounds: ClassVar[tuple[float, float]]
+
+    #: A parameter of the distribution that is estimated. It may be an array.
+    shape: Any = 1.0
+
+    def shaped(self, shape: Any) -> Self:
+        return replace(self, shape=shape)
 
     def link(self, mean: Any) -> Any:
         return np.log(mean)
@@ -61,6 +71,10 @@ class Family:
 
     def deviance(self, share: Any, mean: Any) -> Any:
         """Twice the log-likelihood that is lost by expecting `mean` and not `share` itself."""
+        raise NotImplementedError
+
+    def log_likelihood(self, share: Array, mean: Array, prior: Array, dispersion: float) -> Array:
+        """Of each observation, with its weight. Only a family that has a shape needs it."""
         raise NotImplementedError
 
     def inside(self, mean: Any) -> Any:
@@ -104,8 +118,8 @@ class Family:
         """`below` falls as the linear predictor rises. About where, and over what width."""
         raise NotImplementedError
 
-    def quantile(self, level: Array, mean: Array, dispersion: Array) -> Array:
-        """The inverse of `below`, for a family that is not discrete."""
+    def drawn(self, level: Array, mean: Array, dispersion: Array) -> Array:
+        """An observation for each uniform number, for a family that is not discrete."""
         raise NotImplementedError
 
 
@@ -259,7 +273,7 @@ class Binomial(Family):
 @dataclass(frozen=True)
 class Gamma(Family):
     name = "gamma"
-    cure = "Mask those values, or use another family."
+    cure = "For amounts that can be 0, use family='tweedie'. Mask any others."
     has_dispersion = True
     is_canonical = False
 
@@ -291,9 +305,109 @@ class Gamma(Family):
         middle, width = _log_gamma_moments(1 / dispersion)
         return np.log(value) - np.log(dispersion) - middle, width
 
-    def quantile(self, level: Array, mean: Array, dispersion: Array) -> Array:
+    def drawn(self, level: Array, mean: Array, dispersion: Array) -> Array:
         return mean * dispersion * special.gammaincinv(1 / dispersion, level)
 
 
+@dataclass(frozen=True)
+class NegativeBinomial(Poisson):
+    """Counts with the variance `μ + μ²/k`. The shape is the size k."""
+
+    name = "negative-binomial"
+    is_canonical = False
+    shape_name = "nb_size"
+    shape_bounds = (1e-3, 1e5)
+
+    def variance(self, mean: Any) -> Any:
+        return mean + mean**2 / self.shape
+
+    def deviance(self, share: Any, mean: Any) -> Any:
+        mean = self.inside(mean)
+        of_size = (share + self.shape) * np.log1p((share - mean) / (mean + self.shape))
+        return 2 * (special.rel_entr(share, mean) - of_size)
+
+    def log_likelihood(self, share: Array, mean: Array, prior: Array, dispersion: float) -> Array:
+        size = self.shape
+        ways = -special.betaln(size, share + 1) - np.log(size + share)
+        return prior * (ways - size * np.log1p(mean / size) - share * np.log1p(size / mean))
+
+    def newton(self, share: Array, mean: Array) -> tuple[Array, Array]:
+        mean = self.inside(mean)
+        over_expected = (self.shape + share) / (self.shape + mean)
+        over_expected = np.maximum(over_expected, _LEAST_CURVATURE)
+        response = self.link(mean) + (share / mean - 1) / over_expected
+        return response, self._weights(mean) * over_expected
+
+    def _weights(self, mean: Any) -> Any:
+        return mean / (1 + mean / self.shape)
+
+    def below(self, value: Array, mean: Array, dispersion: Array, trials: Array) -> Array:
+        return special.betainc(self.shape, value + 1, self.shape / (self.shape + mean))
+
+    def step(self, value: Array, dispersion: Array, trials: Array) -> tuple[Array, Array]:
+        of_count, count_width = _log_gamma_moments(value + 1)
+        of_size, size_width = _log_gamma_moments(self.shape)
+        return of_count - of_size + np.log(self.shape), np.hypot(count_width, size_width)
+
+
+@dataclass(frozen=True)
+class Tweedie(Family):
+    """Amounts that can be exactly 0, with the variance `φμᵖ`. The shape is the power p."""
+
+    name = "tweedie"
+    cure = "Mask those values, or use another family."
+    has_dispersion = True
+    is_canonical = False
+    ends = (0,)
+    shape_name = "tweedie_power"
+    shape_bounds = (1.05, 1.95)  # nearer to 1, rounded values make the likelihood ragged
+
+    shape: Any = 1.5
+
+    def variance(self, mean: Any) -> Any:
+        return mean**self.shape
+
+    def deviance(self, share: Any, mean: Any) -> Any:
+        mean = self.inside(mean)
+        power = self.shape
+        saturated = share ** (2 - power) / ((1 - power) * (2 - power))
+        at_mean = share * mean ** (1 - power) / (1 - power) - mean ** (2 - power) / (2 - power)
+        return 2 * np.maximum(saturated - at_mean, 0)
+
+    def log_likelihood(self, share: Array, mean: Array, prior: Array, dispersion: float) -> Array:
+        return tweedie.log_density(share, mean, dispersion / prior, self.shape)
+
+    def newton(self, share: Array, mean: Array) -> tuple[Array, Array]:
+        mean = self.inside(mean)
+        ratio = share / mean
+        over_expected = (2 - self.shape) + (self.shape - 1) * ratio
+        return self.link(mean) + (ratio - 1) / over_expected, self._weights(mean) * over_expected
+
+    def _weights(self, mean: Any) -> Any:
+        return mean ** (2 - self.shape)
+
+    def faults(self, response: Any, trials: Any) -> dict[str, Any]:
+        return {"are negative, and a Tweedie response cannot be below 0": response < 0}
+
+    def below(self, value: Array, mean: Array, dispersion: Array, trials: Array) -> Array:
+        return tweedie.below(value, self.inside(mean), dispersion, self.shape)
+
+    def step(self, value: Array, dispersion: Array, trials: Array) -> tuple[Array, Array]:
+        """As for a count of terms, whose own sizes add to the width if they are many."""
+        rise = 2 - self.shape  # of the log of their mean number, with the linear predictor
+        count = tweedie.term_count(value, dispersion, self.shape)
+        middle, width = _log_gamma_moments(count + 1)
+        narrowing = np.sqrt((1 + rise * count) / (1 + count))
+        return (middle + np.log(dispersion * rise)) / rise, width * narrowing / rise
+
+    def drawn(self, level: Array, mean: Array, dispersion: Array) -> Array:
+        return tweedie.drawn(level, self.inside(mean), dispersion, self.shape)
+
+
 GAUSSIAN = Gaussian()
-FAMILIES = {family.name: family for family in (GAUSSIAN, Poisson(), Binomial(), Gamma())}
+FAMILIES = {
+    family.name: family
+    for family in (GAUSSIAN, Poisson(), Binomial(), Gamma(), NegativeBinomial(), Tweedie())
+}
+#: The results that may hold a family's shape.
+SHAPE_NAMES = tuple(own.shape_name for own in FAMILIES.values() if own.shape_name)

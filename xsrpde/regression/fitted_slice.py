@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xsrpde.arrays import Array, Sparse, row
+from xsrpde.arrays import Array, Sparse, held, row
 from xsrpde.caching import cached_property
 from xsrpde.regression.engine_choice import spectral_engine
 from xsrpde.regression.placement import Placement
@@ -116,7 +116,7 @@ class FittedSlice:
     @cached_property
     def gram(self) -> Array:
         """`WᵀΛ [W, z]`."""
-        return self.design.T @ self.rough
+        return held(self.design.T @ self.rough)
 
     @cached_property
     def estimator(self) -> Array:

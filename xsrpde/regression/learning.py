@@ -118,7 +118,7 @@ def _searched(
         if not problems:
             break
         problems = problems[:: math.ceil(len(problems) / _MOST_PROBLEMS)]
-        found = search(problems, given, not family.has_dispersion, near, keep_range)
+        found = search(problems, given, family, near, keep_range)
         near = found.shape
     return found
 

@@ -9,7 +9,7 @@ takes the field to the sites, and P measures its roughness. With `A = ΨᵀΨ`, 
 
 import numpy as np
 
-from xsrpde.arrays import Array, row
+from xsrpde.arrays import Array, held, row
 from xsrpde.regression.engine_choice import Decomposition, engine_for, problems
 from xsrpde.regression.problem import Batch, Problem
 from xsrpde.regression.smoothing import (
@@ -147,7 +147,7 @@ def fit_problem(
     further_slopes = forms.coefficients(problem.n_covariates)[:, 0]
     scales = row(problem.scales, chosen)
     coef = (ordinary_slopes + further_slopes[..., 0]) / scales
-    inverse_gram = np.linalg.inv(forms.gram[:, 0, :-1, :-1])
+    inverse_gram = np.linalg.inv(held(forms.gram[:, 0, :-1, :-1]))
     covariance = variance[:, None, None] * inverse_gram
     without_field = np.linalg.inv(row(problem.correlation, chosen))
 

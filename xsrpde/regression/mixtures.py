@@ -34,6 +34,7 @@ class Mixture(NamedTuple):
     spread: Array
     dispersion: Array
     trials: Array
+    shape: Array  # of the family
 
     def at(self, chosen: Array | slice) -> "Mixture":
         return Mixture(*(values[chosen] for values in self))
@@ -60,7 +61,7 @@ def below(family: Family, value: Array, mixture: Mixture) -> Array:
     """The chance that an observation is no more than `value`."""
     if family.is_discrete:
         value = np.floor(value)
-    too_low = value < 0 if family.is_discrete else value <= 0
+    too_low = value < 0 if 0 in family.ends else value <= 0
     too_high = value >= (mixture.trials if family.has_trials else np.inf)
     inside = ~too_low & ~too_high
     chance = too_high.astype(float)
@@ -74,7 +75,8 @@ def _below_inside(family: Family, value: Array, mixture: Mixture) -> Array:
     A normal step in its place has an exact mean. What is left lies near the step, so quadrature
     there converges however the two widths compare.
     """
-    value, centre, spread, dispersion, trials = (own[:, None] for own in (value, *mixture))
+    value, centre, spread, dispersion, trials, shape = (own[:, None] for own in (value, *mixture))
+    family = family.shaped(shape)
     middle, width = family.step(value, dispersion, trials)
     of_normal_step = special.ndtr((middle - centre) / np.hypot(width, spread))
 
@@ -93,7 +95,7 @@ def quantile(family: Family, level: Array, mixture: Mixture) -> Array:
     typical = mixture.trials * family.inside(family.mean(mixture.centre))
     if family.has_trials:
         typical = np.minimum(typical, mixture.trials - 1)
-    _, width = family.step(typical, mixture.dispersion, mixture.trials)
+    _, width = family.shaped(mixture.shape).step(typical, mixture.dispersion, mixture.trials)
     total = np.hypot(width, mixture.spread)
     guess = mixture.centre + special.ndtri(level) * total
 
@@ -107,22 +109,29 @@ def quantile(family: Family, level: Array, mixture: Mixture) -> Array:
     def excess(linear: Array, level: Array, *own: Array) -> Array:
         return below(family, family.mean(linear), Mixture(*own)) - level
 
-    arguments = (level, *mixture)
-    guess = np.clip(guess, -_WIDEST_LINEAR, _WIDEST_LINEAR)
-    ends = (guess - _FIRST_BRACKET * total, guess + _FIRST_BRACKET * total)
-    bracket = bracket_root(excess, *ends, args=arguments).bracket
-    return family.mean(find_root(excess, bracket, args=arguments, tolerances=_TOLERANCES).x)
+    found = np.zeros(len(level))
+    positive = below(family, found, mixture) < level  # an amount may well be exactly 0
+    arguments = (level[positive], *mixture.at(positive))
+    guess = np.clip(guess[positive], -_WIDEST_LINEAR, _WIDEST_LINEAR)
+    reach = _FIRST_BRACKET * total[positive]
+    if positive.any():
+        bracket = bracket_root(excess, guess - reach, guess + reach, args=arguments).bracket
+        root = find_root(excess, bracket, args=arguments, tolerances=_TOLERANCES)
+        found[positive] = family.mean(root.x)
+    return found
 
 
 def drawn(family: Family, level: Array, mixture: Mixture) -> Array:
-    """`quantile` with no spread, which is far cheaper. Uniform levels make it a random draw."""
+    """An observation for each uniform level, where the linear predictor is known."""
     mean = family.mean(mixture.centre)
+    family = family.shaped(mixture.shape)
     if not family.is_discrete:
-        return family.quantile(level, mean, mixture.dispersion)
+        return family.drawn(level, mean, mixture.dispersion)
 
     def reaches(count: Array, chosen: Array) -> Array:
         own = mixture.at(chosen)
-        return family.below(count, mean[chosen], own.dispersion, own.trials) >= level[chosen]
+        chance = family.shaped(own.shape).below(count, mean[chosen], own.dispersion, own.trials)
+        return chance >= level[chosen]
 
     deviation = np.sqrt(mixture.trials * family.variance(mean))
     return least_count(reaches, mixture.trials * mean + special.ndtri(level) * deviation)
@@ -194,6 +203,7 @@ def standard_deviation(family: Family, _: Array, mixture: Mixture) -> Array:
     """The noise and the spread of the mean, together."""
     means = family.mean(mixture.centre[:, None] + mixture.spread[:, None] * SCORES)
     with np.errstate(over="ignore", invalid="ignore"):  # far from any count, it is infinite
-        of_noise = mixture.dispersion * (family.variance(means) @ SCORE_WEIGHTS)
+        variances = family.shaped(mixture.shape[:, None]).variance(means)
+        of_noise = mixture.dispersion * (variances @ SCORE_WEIGHTS)
         of_mean = (means - (means @ SCORE_WEIGHTS)[:, None]) ** 2 @ SCORE_WEIGHTS
         return np.sqrt(mixture.trials * of_noise + mixture.trials**2 * of_mean)

@@ -96,7 +96,7 @@ class FamilyOutcome(Outcome):
     ) -> Array:
         family = self.family
         dispersion = self.dispersion if family.has_dispersion else 1.0
-        arrays = (first, *self._settled(belief), dispersion, self.trials)
+        arrays = (first, *self._settled(belief), dispersion, self.trials, family.shape)
         return mixtures.elementwise(partial(function, family), *arrays)
 
     def observed(self, linear: Array, uniforms: Array) -> Array:
@@ -125,9 +125,9 @@ class FamilyOutcome(Outcome):
         return np.where(spread == 0, known, normal_above(limit, centre, spread))
 
     def at_least(self, value: Array, belief: Belief) -> Array:
-        return self.exceedance(
-            np.rint(value) - 1 if self.family.is_discrete else value, belief, True
-        )
+        if self.family.is_discrete:
+            return self.exceedance(np.rint(value) - 1, belief, True)
+        return self.exceedance(np.where(value > 0, value, -1.0), belief, True)
 
     def crps(self, value: Array, belief: Belief) -> Array:
         return self._of_mixture(mixtures.crps, value, belief)
@@ -212,6 +212,7 @@ def outcome_of(
     transform: Array | None = None,
     transform_shift: Array | None = None,
     transform_floor: Array | None = None,
+    family_shape: Array | None = None,
 ) -> Outcome:
     """The fit's arrays have a value for each slice. The outcome's are (slice, place)."""
     usual = residual_std[:, None] ** 2
@@ -221,5 +222,7 @@ def outcome_of(
         return TransformedOutcome(family, dispersion, scale=scale, usual=usual)
     if not family.reweights:
         return Outcome(family, dispersion)
+    if family_shape is not None:
+        family = family.shaped(family_shape[:, None])
     # A constant slice of amounts has no noise, and a distribution needs a little.
     return FamilyOutcome(family, np.maximum(dispersion, _LEAST_DISPERSION), trials)

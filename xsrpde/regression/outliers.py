@@ -184,6 +184,9 @@ def judge(
     if found["status"][0] not in FITTED:
         return []
 
+    if family.shape_name:
+        family = family.shaped(found[family.shape_name][0])
+        sample = replace(sample, family=family)
     placement = others.placement(space, 0)
     linear = placement.predictor(found["field"], others.design, found["coef"])
     mean = family.mean(linear + sample.offset)
@@ -220,7 +223,8 @@ def _without(batch: Batch, suspects: Array, has_intercept: bool) -> Batch:
     # A covariate of a model over many slices may be constant in this one.
     varies = np.ptp(batch.design[0, batch.present[0]], axis=0) > 0
     varies[:1] |= has_intercept
-    return replace(batch, response=response, design=batch.design[..., varies])
+    design = batch.design[..., varies & ~batch.absent[0]]
+    return Batch(batch.triangle, batch.barycentric, response, design, batch.weights)
 
 
 def _prediction_variance(fitted: FittedSlice, sites: Array, design: Array) -> Array:

@@ -8,8 +8,8 @@ there. The data alone then set its level, so the mean on each such piece can be 
 fit and put back after it. That saves digits, and changes nothing else.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass, fields
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, fields
 
 import numpy as np
 import scipy.sparse as sp
@@ -28,6 +28,10 @@ _COLLINEAR = 1e-12  # the smallest eigenvalue of a usable correlation matrix
 _TAKES_PART = 1e-4  # a column with this much of a null eigenvector is part of the dependence
 
 
+class CollinearError(ValueError):
+    """A model over many slices cannot tell one of its slopes."""
+
+
 @dataclass(frozen=True)
 class Batch:
     """Some slices. An array whose leading axis has length 1 holds for all of them."""
@@ -37,6 +41,13 @@ class Batch:
     response: Array  # (slice, site)
     design: Array  # (slice, site, covariate)
     weights: Array  # (slice, site)
+    #: (slice, covariate): the columns of categories that a slice lacks. By default there are none.
+    absent: Array = field(default_factory=lambda: np.zeros((1, 1), bool))
+
+    @classmethod
+    def among(cls, arrays: Mapping[str, Array]) -> "Batch":
+        """From all the arrays that a task is sent."""
+        return cls(**{item.name: arrays[item.name] for item in fields(cls) if item.name in arrays})
 
     def __len__(self) -> int:
         return max(len(self.triangle), len(self.response), len(self.design), len(self.weights))
@@ -85,7 +96,7 @@ class Batch:
     def sites_key(self, index: int) -> bytes:
         """Equal for slices that have the same sites and weights."""
         parts = [row(self.present, index)]
-        for values in (self.triangle, self.barycentric, self.weights):
+        for values in (self.triangle, self.barycentric, self.weights, self.absent):
             if len(values) > 1:
                 parts.append(values[index])
         return b"".join(part.tobytes() for part in parts)
@@ -101,7 +112,8 @@ class Batch:
         present = None
         if gaps:
             present = np.broadcast_to(row(self.present, members)[:, rows], shape)
-        return Problem(placement, rows, weights, response, design, present)
+        absent = row(self.absent, members[0])
+        return Problem(placement, rows, weights, response, design, present, absent)
 
 
 class Problem:
@@ -120,7 +132,12 @@ class Problem:
         response: Array,
         design: Array,
         present: Array | None = None,
+        absent: Array | bool = False,
     ) -> None:
+        #: For each covariate, whether it is left out. Its column is then zeros.
+        self.absent = np.broadcast_to(absent, design.shape[2])
+        if self.absent.any():
+            design = np.where(self.absent, 0.0, design)
         self.placement = placement
         self.space = placement.space
         self.rows = rows
@@ -150,6 +167,7 @@ class Problem:
         #: (slice, covariate): whether nothing but rounding error is left after the centring.
         self.flat_columns = lengths <= _CONSTANT * levels * np.sqrt(weights.sum())
         self.scales = np.where(self.flat_columns, 1.0, lengths)
+        self.flat_columns &= ~self.absent
         self.design = transposed(centred / self.scales[..., None])
 
         #: Each slice's largest response, as it was given.
@@ -189,12 +207,12 @@ class Problem:
     @cached_property
     def correlation(self) -> Array:
         """`WᵀW` for each slice."""
-        return transposed(self.design) @ self.design
+        return transposed(self.design) @ self.design + np.diag(self.absent)
 
     @property
     def free_observations(self) -> int:
         """The observations, less one for each term that is not penalised."""
-        return int(self.n_obs - self.n_covariates - self.null_dim)
+        return int(self.n_obs - np.count_nonzero(~self.absent) - self.null_dim)
 
     def status(self) -> Array:
         """For each slice, whether it can be fitted."""

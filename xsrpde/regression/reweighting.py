@@ -7,6 +7,7 @@ squares. Each step solves that "working" problem, until the predictor settles.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from xsrpde.arrays import Array, row
 from xsrpde.regression import least_squares
 from xsrpde.regression.families import NEVER, WIDEST_OFFSET, Family
 from xsrpde.regression.fitted_slice import FittedSlice
+from xsrpde.regression.noise_shape import Noise, best_noise
 from xsrpde.regression.overdispersion import Ladder, Rung, scatter
 from xsrpde.regression.placement import Placement
 from xsrpde.regression.problem import Batch, Problem
@@ -35,6 +37,7 @@ _RUNG_TOLERANCE = 1e-3
 _RUNAWAY_CHANGE = 0.1  # a fit that still moves this much after screening is off to infinity
 _SAFE_CHANGE = 1e-2  # a step this short is never halved
 
+_NOISE_ROUNDS = 8
 _MAX_HALVINGS = 30
 _ROUNDING = 1e-9  # a relative rise of the objective that does not count as uphill
 _FEWEST_DEGREES = 1e-9  # of freedom left to the residuals
@@ -54,6 +57,7 @@ class Counts:
     prior: Array  # the user's weights times the trials
     offset: Array
     design: Array
+    absent: Array  # as `Problem` takes it
 
     def working(self, linear: Array) -> Problem:
         """The least-squares problem that stands for the model near this linear predictor."""
@@ -63,7 +67,14 @@ class Counts:
         """Of a working response and its weights, with the offset and the prior weights put in."""
         response = response - self.offset
         weights = self.prior * weights
-        return Problem(self.placement, self.rows, weights, response[None], self.design[None])
+        return Problem(
+            self.placement,
+            self.rows,
+            weights,
+            response[None],
+            self.design[None],
+            absent=self.absent,
+        )
 
     def deviance(self, linear: Array) -> float:
         mean = self.family.mean(linear)
@@ -85,7 +96,7 @@ class Counts:
         """The model with some coefficients held at given values."""
         offset = self.offset + self.design[:, columns] @ values[columns]
         design = np.delete(self.design, columns, axis=1)
-        return replace(self, offset=offset, design=design)
+        return replace(self, offset=offset, design=design, absent=np.delete(self.absent, columns))
 
 
 class _Iterate(NamedTuple):
@@ -113,6 +124,8 @@ class Reweighting:
         self.change = np.inf
         # The start is no fit, and has no field to take the roughness of.
         self._latest: _Iterate | None = None
+        #: For a family with a shape, once `settle` has found the two.
+        self.dispersion = 1.0
 
     def run(self, smoothing: float, tolerance: float, most: int = _MAX_STEPS) -> FittedSlice:
         """Step until the predictor settles, or `most` times. Gives the last working fit."""
@@ -126,9 +139,9 @@ class Reweighting:
             self.linear = self._latest.linear
             if self.change < tolerance:
                 break
-        if counts.family.is_canonical:
+        if counts.family.is_canonical or counts.family.shape_name:
             return fit
-        # The criteria for λ take the expected curvature, as the standard errors do.
+        # The gamma family's criteria for λ take the expected curvature, as the standard errors do.
         return FittedSlice(counts.working(self.linear), smoothing)
 
     def _linearised(self) -> tuple[Array, Array]:
@@ -183,10 +196,41 @@ class Reweighting:
         """Laplace's approximation of REML: the objective, and its curvature's log-determinant."""
         assert self._latest is not None
         misfit = self._objective(self._latest, fit.smoothing)
-        if self.counts.family.has_dispersion:
+        if self.counts.family.shape_name:
+            misfit /= self.dispersion
+        elif self.counts.family.has_dispersion:
             # At the best dispersion, the objective counts through its logarithm.
             misfit = fit.problem.free_observations * np.log(max(misfit, _TINY))
         return float(misfit + _log_det(fit))
+
+    def choose(self, smoothing: Smoothing) -> tuple[float, Array]:
+        """λ and its status. A family's shape and dispersion are chosen in turn with it."""
+        if not self.counts.family.shape_name:
+            return self._best_smoothing(smoothing)
+        self._take_noise(np.zeros(len(self.linear)))
+        for _ in range(_NOISE_ROUNDS):
+            best, status = self._best_smoothing(smoothing)
+            if self._take_noise(self.run(best, _SEARCH_TOLERANCE).leverage()):
+                break
+        return best, status
+
+    def _best_smoothing(self, smoothing: Smoothing) -> tuple[float, Array]:
+        start = self.counts.working(self.linear)
+        criterion = partial(self.scores, smoothing=smoothing)
+        chosen, status = choose(
+            criterion, smoothing, start.space, start.n_obs, start.total_weight, sweeps=False
+        )
+        return float(chosen[0]), status
+
+    def _take_noise(self, leverage: Array) -> bool:
+        """Take the best shape and dispersion for the present fit. True if they hardly moved."""
+        counts = self.counts
+        mean = counts.family.mean(self.linear)
+        noise = best_noise(counts.family, counts.share, mean, counts.prior, leverage)
+        is_settled = noise.is_near(Noise(counts.family, self.dispersion))
+        self.counts = replace(counts, family=noise.family)
+        self.dispersion = noise.dispersion
+        return is_settled
 
     def rung(self, log_smoothing: float) -> Rung:
         """Fit at this log λ, and give what the search for the dispersion needs of the fit."""
@@ -243,6 +287,7 @@ def counts_of(
         prior=used(batch.weights) * used(trials),
         offset=used(offset),
         design=used(batch.design),
+        absent=np.broadcast_to(row(batch.absent, index), batch.design.shape[2]),
     )
 
 
@@ -261,6 +306,7 @@ def _screened_slices(
 ) -> Iterator[_Screened]:
     placement = batch.placement(space, 0)
     for index in range(len(batch)):
+        placement = batch.placement(space, index) if batch.sites_move else placement
         yield _screen(family, placement, index, batch, offset, trials)
 
 
@@ -340,7 +386,8 @@ def fit_batch(
     results = least_squares.blank_results(batch, len(space.mesh.nodes))
     results["deviance"] = np.full(len(batch), np.nan)
     results["dispersion"] = np.full(len(batch), np.nan)
-    placement = batch.placement(space, 0)
+    if family.shape_name:
+        results[family.shape_name] = np.full(len(batch), np.nan)
     for index, screened in enumerate(_screened_slices(space, batch, family, offset, trials)):
         results["status"][index] = screened.status
         if screened.status == Status.CONSTANT:
@@ -348,6 +395,8 @@ def fit_batch(
                 results[name][index] = 0.0
             # With weights of 1 over a NaN, a second fit would lose this slice.
             results["dispersion"][index] = 1.0
+            if family.shape_name:  # any shape gives a mean of 0 the same distribution
+                results[family.shape_name][index] = family.shape
         if screened.fit is not None:
             for name, values in _fit(screened.fit, smoothing).items():
                 results[name][index : index + 1] = values
@@ -356,22 +405,12 @@ def fit_batch(
         field = np.where(end_of_node != 0, NEVER * end_of_node, results["field"][index])
         results["field"][index] = field
 
-        predictor = placement.predictor(
+        predictor = batch.placement(space, index).predictor(
             field[None], row(batch.design, index), results["coef"][index]
         )
         linear = predictor[0] + row(offset, index)
         results["fitted"][index] = row(trials, index) * family.mean(linear)
     return results
-
-
-def _chosen(fit: Reweighting, start: Problem, smoothing: Smoothing) -> tuple[float, Array]:
-    def criterion(log_smoothing: Array) -> Array:
-        return fit.scores(log_smoothing, smoothing)
-
-    chosen, status = choose(
-        criterion, smoothing, start.space, start.n_obs, start.total_weight, sweeps=False
-    )
-    return float(chosen[0]), status
 
 
 def working_batch(
@@ -387,9 +426,9 @@ def working_batch(
     weights = np.ones_like(response)
     for index, (_, _, fit) in enumerate(_screened_slices(space, batch, family, offset, trials)):
         if fit is not None:
+            fit.run(fit.choose(smoothing)[0], _SEARCH_TOLERANCE)
             counts = fit.counts
-            fit.run(_chosen(fit, counts.working(fit.linear), smoothing)[0], _SEARCH_TOLERANCE)
-            working, own_weights = family.working(counts.share, family.mean(fit.linear))
+            working, own_weights = counts.family.working(counts.share, family.mean(fit.linear))
             response[index, counts.rows] = working - counts.offset
             weights[index, counts.rows] = counts.prior * own_weights
     return replace(batch, response=response, weights=weights)
@@ -397,9 +436,9 @@ def working_batch(
 
 def _fit(fit: Reweighting, smoothing: Smoothing) -> dict[str, Array]:
     """Choose λ for one slice, and give its results there."""
+    start = fit.counts.working(fit.linear)
+    best, status = fit.choose(smoothing)
     counts = fit.counts
-    start = counts.working(fit.linear)
-    best, status = _chosen(fit, start, smoothing)
     fit.run(best, _TOLERANCE)
     converged = fit.change < _CONVERGED_CHANGE
 
@@ -412,12 +451,18 @@ def _fit(fit: Reweighting, smoothing: Smoothing) -> dict[str, Array]:
     found["n_obs"] = np.array(problem.n_obs)
     found["gcv"] = problem.n_obs * deviance / degrees_left**2
     found["status"] = status if converged else np.array(Status.NOT_CONVERGED)
-    if not counts.family.has_dispersion:
-        # The family fixes the noise's scale at 1, where least squares has estimated it.
+    family = counts.family
+    if family.shape_name or not family.has_dispersion:
+        # The noise's scale is 1, or the likelihood's, where least squares has estimated it.
         rebuilt = FittedSlice(problem, best)
-        inverse_gram = np.linalg.inv(rebuilt.gram[:, :-1])
-        found["residual_std"] = np.ones(1)
+        inverse_gram = fit.dispersion * np.linalg.inv(rebuilt.gram[:, :-1])
+        found["residual_std"] = np.sqrt([fit.dispersion])
         found["coef_covariance"] = inverse_gram / np.outer(rebuilt.scales, rebuilt.scales)
+    if family.shape_name:
+        found[family.shape_name] = np.array(family.shape)
+        if family.has_dispersion:
+            found["dispersion"] = np.array(fit.dispersion)
+    elif not family.has_dispersion:
         _, log_heaviest = start.space.log_bounds(start.n_obs, start.total_weight[0])
         ladder = Ladder(fit.rung, np.log(best), log_heaviest, problem.free_observations, smoothing)
         pearson = found["dispersion"].item()
@@ -438,6 +483,8 @@ def score_batch(
     scores = np.zeros((len(batch), len(log_smoothing)))
     for index, screened in enumerate(_screened_slices(space, batch, family, offset, trials)):
         if screened.fit is not None:
+            if family.shape_name:
+                screened.fit.choose(smoothing)
             scores[index] = screened.fit.scores(log_smoothing, smoothing)
     return scores
 

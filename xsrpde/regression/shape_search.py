@@ -14,6 +14,7 @@ from scipy.sparse.csgraph import dijkstra
 
 from xsrpde.arrays import Array
 from xsrpde.regression.anisotropy import MAX_STRETCH, OUT_OF_TRIALS
+from xsrpde.regression.families import Family
 from xsrpde.regression.placement import Placement
 from xsrpde.regression.problem import Problem
 from xsrpde.regression.shape_likelihood import Likelihood
@@ -27,8 +28,9 @@ N_PARAMETERS = 5
 _LADDER_RANGES = (0.05, 0.12, 0.3, 0.8, 2.0)
 _LADDER_ROUGHNESS = (1.0, 20.0)
 LONGEST_RANGE = 3.0
-SHORTEST_RANGE = 1.0  # in mesh edges
-MOST_ROUGHNESS = 50.0
+_SHORTEST_RANGE = 1.0  # in mesh edges
+_SHORTEST_SMOOTH = 2.0  # in distances between neighbours, whose correlation is then about a half
+_MOST_ROUGHNESS = 50.0
 _NOISE_BOUNDS = (-8.0, 10.0)  # the log of the noise's variance over the near semivariance
 
 # Priors, as terms of -2 log likelihood.
@@ -54,14 +56,25 @@ class _Bottom(NamedTuple):
     converged: bool
 
 
+def shape_limits(edge: float, near: float, smooth: bool) -> tuple[float, float]:
+    """The shortest range, and the most that half the log roughness squared may be.
+
+    A family that estimates the shape of its noise asks for a `smooth` field. One that differs much
+    between neighbours would be a second noise, which biases that shape and inflates every total.
+    """
+    if smooth:
+        return _SHORTEST_SMOOTH * near, 0.0
+    return _SHORTEST_RANGE * edge, (np.log(_MOST_ROUGHNESS) / 2) ** 2
+
+
 class _Search:
     """A point is the log noise ratio, the log range, half the log roughness squared, a and b.
 
     The likelihood is level in the roughness at 1, and is not in the square of its logarithm.
     """
 
-    def __init__(self, problems: list[Problem], smoothing: float | None, known_scale: bool) -> None:
-        self.likelihood = Likelihood(problems, known_scale)
+    def __init__(self, problems: list[Problem], smoothing: float | None, family: Family) -> None:
+        self.likelihood = Likelihood(problems, known_scale=not family.has_dispersion)
         self._smoothing = smoothing
         n_obs = np.array([problem.n_obs for problem in problems])
         n_slices = np.array([len(problem.response) for problem in problems])
@@ -71,7 +84,8 @@ class _Search:
         edge = np.median([problem.space.mesh.resolution for problem in problems])
         self.span = max(np.median([span_of(own.placement, own.rows) for own in problems]), edge)
         self._near = max(self.span / np.sqrt(np.median(n_obs)), edge)
-        self.range_bounds = (np.log(SHORTEST_RANGE * edge), np.log(LONGEST_RANGE * self.span))
+        shortest, self._roughest = shape_limits(edge, self._near, bool(family.shape_name))
+        self.range_bounds = (np.log(min(shortest, self.span)), np.log(LONGEST_RANGE * self.span))
 
     def unpacked(self, point: Array) -> tuple[Shape, float]:
         log_noise, log_range, roughness, a, b = point
@@ -118,13 +132,14 @@ class _Search:
 
     def _packed(self, log_range: float, roughness: float) -> Array:
         log_range = np.clip(log_range, *self.range_bounds)
-        return np.array([0.0, log_range, (np.log(roughness) / 2) ** 2, 0.0, 0.0])
+        squared = min((np.log(roughness) / 2) ** 2, self._roughest)
+        return np.array([0.0, log_range, squared, 0.0, 0.0])
 
     def descend(self, start: Array, most_stretch: float) -> _Bottom:
         bounds = [
             (start[0], start[0]) if self._smoothing else _NOISE_BOUNDS,
             self.range_bounds,
-            (0, (np.log(MOST_ROUGHNESS) / 2) ** 2),
+            (0, self._roughest),
             *[(-most_stretch, most_stretch)] * 2,
         ]
         level = self.score(start)  # taken out, so that the tolerance is one of differences
@@ -157,12 +172,12 @@ def span_of(placement: Placement, rows: Array) -> float:
 def search(
     problems: list[Problem],
     smoothing: float | None,
-    known_scale: bool,
+    family: Family,
     near: Shape | None = None,
     keep_range: bool = False,
 ) -> Found:
     """One shape for all the problems. A `smoothing` that is given stays as it is."""
-    own = _Search(problems, smoothing, known_scale)
+    own = _Search(problems, smoothing, family)
     if keep_range and near is not None:
         own.range_bounds = (np.log(near["correlation_range"]),) * 2
     isotropic = own.descend(own.start(near), 0.0)

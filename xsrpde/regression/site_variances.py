@@ -27,7 +27,8 @@ def site_variances(
             latest_key = key
             if batch.sites_move:
                 placement = batch.placement(space, index)
-            if spectral is not None and spectral.serves(row(batch.present, index)):
+            is_whole = not row(batch.absent, index).any()
+            if spectral is not None and is_whole and spectral.serves(row(batch.present, index)):
                 latest = spectral.variances(batch, index, smoothing)
             else:
                 latest = _by_factor(placement, batch, index, smoothing)
@@ -40,7 +41,7 @@ def _by_factor(placement: Placement, batch: Batch, index: int, smoothing: float)
     fitted = FittedSlice(problem, smoothing)
     covariance = np.linalg.inv(fitted.gram[:, :-1]) / np.outer(fitted.scales, fitted.scales)
     rows = np.flatnonzero(placement.usable)
-    design = row(batch.design, index)[rows]
+    design = np.where(problem.absent, 0.0, row(batch.design, index)[rows])
     variances = np.zeros(len(placement.usable))
     variances[rows] = fitted.site_variances(rows, design, 1.0, covariance)
     return variances

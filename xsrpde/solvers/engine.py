@@ -11,7 +11,7 @@ from typing import Protocol, TypeAlias
 
 import numpy as np
 
-from xsrpde.arrays import Array, transposed
+from xsrpde.arrays import Array, held, transposed
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class Forms:
 
     def coefficients(self, count: int) -> Array:
         """The regression of the other columns on the first `count`."""
-        return np.linalg.solve(self.gram[..., :count, :count], self.gram[..., :count, count:])
+        return np.linalg.solve(held(self.gram[..., :count, :count]), self.gram[..., :count, count:])
 
     def absorb(self, count: int) -> "Forms":
         """The forms of the other columns Z, once the first `count`, W, are unpenalised covariates.
@@ -38,7 +38,7 @@ class Forms:
         """
         if count == 0:
             return self
-        covariate_gram = self.gram[..., :count, :count]
+        covariate_gram = held(self.gram[..., :count, :count])
         slopes = self.coefficients(count)
         gram = self.gram[..., count:, count:] - self.gram[..., count:, :count] @ slopes
         log_det = self.log_det + np.linalg.slogdet(covariate_gram)[1]

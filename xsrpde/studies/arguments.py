@@ -15,12 +15,14 @@ from xsrpde.labelled.mesh import Mesh
 from xsrpde.labelled.observations import Observations
 from xsrpde.labelled.operator import estimated
 from xsrpde.messages import check_choice, check_positive, suggestion
-from xsrpde.options import PDE
-from xsrpde.regression.families import GAUSSIAN
+from xsrpde.options import PDE, Anomalies
+from xsrpde.regression.families import FAMILIES, GAUSSIAN
 from xsrpde.regression.smoothing import Smoothing
 from xsrpde.studies.scale import SCALE_NAMES
 
-AUTO_NODES = 3_000  # at least, so that the mesh follows a range of a fiftieth of the domain
+_AUTO_NODES = 3_000  # at least, so that the mesh follows a range of a fiftieth of the domain
+# With a node for each station, a field takes up the clumping that the family's shape is there for.
+_NODES_PER_NOISY_STATION = 0.5
 
 
 @dataclass(frozen=True)
@@ -92,13 +94,20 @@ class FitOptions:
     @property
     def own_names(self) -> tuple[str, ...]:
         """What these options add to a result. Without them, the names stay the user's."""
-        return (*(["roughness"] if self.is_auto else []), *(SCALE_NAMES if self.transform else ()))
+        shape_name = FAMILIES[self.family].shape_name
+        return (
+            *(["roughness"] if self.is_auto else []),
+            *(SCALE_NAMES if self.transform else ()),
+            *([shape_name] if shape_name else []),
+        )
 
     @property
     def inputs(self) -> Inputs:
         area = DomainOptions(self.domain, self.resolution, self.buffer, self.outside)
-        if self.is_auto:
-            area = replace(area, fewest_nodes=AUTO_NODES)
+        if FAMILIES[self.family].shape_name:
+            area = replace(area, nodes_per_station=_NODES_PER_NOISY_STATION)
+        elif self.is_auto or isinstance(self.model, Anomalies):
+            area = replace(area, fewest_nodes=_AUTO_NODES)
         extras = {"weights": self.weights, "offset": self.offset, "trials": self.trials}
         return Inputs(area, self.rasters, extras, self.x, self.y, self.crs)
 

@@ -20,12 +20,11 @@ from xsrpde.labelled.rasters import Grid, Raster, aligned, check_raster_names, r
 from xsrpde.labelled.targets import Target
 from xsrpde.labelled.values import check_values
 from xsrpde.labelled.zones import index_in_utc
+from xsrpde.limits import POINT_BLOCK
 from xsrpde.messages import listing, warn
 from xsrpde.parallel.slices import Output, Plan, Variables, map_slices
 from xsrpde.studies.constants import held_constant
 from xsrpde.studies.study import Study
-
-POINT_BLOCK = 300_000  # points in one task
 
 
 def site_inputs(sites: Sites, chunks: Mapping[Any, Any] | None = None) -> Variables:
@@ -117,6 +116,8 @@ def target_covariates(study: Study, target: Target, rasters: Rasters | None) -> 
         if levels is not None:
             column = column.recoded(levels)
         found.values[name] = column.values
+        if study.lacking is not None:
+            found.values[name] = study.lacking.known(name, column.values, target.sites.sizes)
         for dim in column.values.dims:
             if dim in indexes and dim not in known_dims:
                 found.indexes[dim] = index_in_utc(indexes[dim])

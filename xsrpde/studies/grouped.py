@@ -28,6 +28,9 @@ Grouped = TypeVar("Grouped", bound="GroupedStudy")
 
 @dataclass(frozen=True, kw_only=True)
 class GroupedStudy(Study):
+    #: Whether its response and weights are those of a family's reweighted step.
+    is_working: bool = False
+
     @property
     def unit(self) -> Hashable:
         """The name of the dimension, or of the label."""

@@ -1,6 +1,6 @@
 """Warnings for covariates that would give a wrong map: holes, and values in other units."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +12,7 @@ from xsrpde.parallel.slices import Variables
 from xsrpde.studies.study import Study
 
 _FAR = 5.0  # ranges of the observed values, beyond either end of them
+_FAR_FOR_A_SPLINE = 0.25  # its slope at an end rests on few observations
 
 
 def check_agreement(name: str, own: xr.Variable, sampled: xr.Variable, used: xr.Variable) -> None:
@@ -56,7 +57,8 @@ class Survey:
             if name in sampled:
                 variables[_key("holes", name)] = (values.isnull() & inside).any()
             numeric = study.coding.levels_of(name) is None
-            if numeric and study.covariates[name].chunks is None and inside.size:
+            range_is_known = study.covariates[name].chunks is None or name in study.coding.knots
+            if numeric and range_is_known and inside.size:
                 known = inside & values.notnull()
                 variables[_key("low", name)] = values.where(known, np.inf).min()
                 variables[_key("high", name)] = values.where(known, -np.inf).max()
@@ -74,7 +76,21 @@ class Survey:
             if _key("low", name) in computed:
                 low = float(computed[_key("low", name)])
                 high = float(computed[_key("high", name)])
-                _check_range(name, low, high, self.study.covariates[name])
+                if name in self.study.coding.knots:
+                    _check_knots(name, low, high, self.study.coding.knots[name])
+                else:
+                    _check_range(name, low, high, self.study.covariates[name])
+
+
+def _check_knots(name: str, low: float, high: float, knots: Sequence[float]) -> None:
+    least = knots[0]
+    most = knots[-1]
+    if max(least - low, high - most) > _FAR_FOR_A_SPLINE * (most - least):
+        warn(
+            f"{name!r} runs from {low:.4g} to {high:.4g} where the map is made, far beyond the "
+            f"{least:.4g} to {most:.4g} that its spline was fitted on. The spline is extrapolated "
+            "there as a straight line. Mask or clip those values."
+        )
 
 
 def _check_range(name: str, low: float, high: float, fitted: xr.Variable) -> None:

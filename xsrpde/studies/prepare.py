@@ -53,7 +53,7 @@ def prepare(
 
 
 def _covariate_names(observations: Observations) -> list[str]:
-    return list(dict.fromkeys(name for term in observations.terms for name in term))
+    return list(dict.fromkeys(str(name) for term in observations.terms for name in term))
 
 
 def check_names(observations: Observations, inputs: Inputs) -> None:

@@ -30,6 +30,7 @@ from xsrpde.regression import shapes
 from xsrpde.regression.families import FAMILIES, Family
 from xsrpde.regression.space import FieldSpace
 from xsrpde.regression.transforms import MOST_VARIANCE
+from xsrpde.studies.lacking import Lacking
 from xsrpde.studies.scale import FLOOR, KIND, on_scale
 from xsrpde.studies.settings import FieldSettings
 
@@ -53,6 +54,7 @@ class Study:
     scale: Mapping[str, xr.Variable] = field(default_factory=dict)  # with a transform
     known_places: Located | None = None  # saves locating the sites a second time
     offset_is_known: bool = True  # it is not between the times of a space-time fit
+    slices_are_apart: bool = False  # so that one of them may lack a category
 
     @classmethod
     def extending(cls, study: "Study", **own: Any) -> Self:
@@ -171,7 +173,20 @@ class Study:
             "response": response,
             "design": self.coding.design(self.covariates, self.points, chunks),
             "weights": self._extra("weights", 1.0),
+            **({} if self.lacking is None else {"absent": self.lacking.absent}),
         }
+
+    @cached_property
+    def lacking(self) -> Lacking | None:
+        if not self.slices_are_apart or not any(map(self.coding.levels_of, self.coding.names)):
+            return None
+        used = self.present
+        for values in self.covariates.values():
+            used = used & values.notnull()
+        for role, values in self.extras.items():
+            used = used & (values.notnull() if role == "offset" else values > 0)
+        plan = Plan(self.slices, self.points)
+        return Lacking.of(self.coding, dict(self.covariates), used, plan)
 
     @property
     def variance_ceiling(self) -> xr.Variable:

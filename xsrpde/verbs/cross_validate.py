@@ -11,7 +11,6 @@ import xarray as xr
 from xsrpde.aliases import Labelled, Seed
 from xsrpde.arrays import Array, blocks
 from xsrpde.fits.held_out import CALIBRATION, scored
-from xsrpde.fits.laplace import warn_if_too_wide
 from xsrpde.fits.levels import QUANTILE
 from xsrpde.fits.reopened import Fit
 from xsrpde.fits.results import quantity_attrs
@@ -47,7 +46,7 @@ def cross_validate(
     slices = model.independent(study)
     _check_folds(parted, slices if model.fills_slices else list(study.slices))
 
-    warn_if_too_wide(fit, progress)
+    model.warn_if_too_wide(fit, progress)
     held_out: Variables = {}
     for numbers in _groups(study, parted.count):
         is_held = parted.number == xr.Variable(_LEFT_OUT, numbers)

@@ -12,7 +12,7 @@ from xsrpde.fits.maps import PredictOptions
 from xsrpde.fits.model import Model
 from xsrpde.fits.regions import AggregateOptions
 from xsrpde.fits.simulation import SimulateOptions
-from xsrpde.fits.storage import description_of
+from xsrpde.fits.storage import description_of, stamped
 from xsrpde.fits.ugrid import read_mesh
 from xsrpde.labelled.mesh import Mesh
 from xsrpde.labelled.names import with_final_names
@@ -42,6 +42,7 @@ _NOUNS = {
     "compare": "a comparison",
     "test": "the result of a test",
     "select": "a selection",
+    "aggregate": "the result of `aggregate`",
     "variogram": "a variogram",
     "cross_validate": "a cross-validation",
 }
@@ -107,7 +108,8 @@ def predict(result: Labelled, options: PredictOptions) -> xr.Dataset:
 
 def aggregate(result: Labelled, options: AggregateOptions) -> xr.Dataset:
     model, dataset = model_of(result, "aggregate")
-    return described(with_final_names(model.aggregate(dataset, options)))
+    totals = with_final_names(model.aggregate(dataset, options))
+    return stamped(totals, {"kind": "aggregate", "how": options.how or "mean"})
 
 
 def simulate(result: Labelled, options: SimulateOptions) -> xr.Dataset:

@@ -5,19 +5,22 @@ from collections.abc import Hashable
 import numpy as np
 import xarray as xr
 
+from xsrpde.fits.dispersion import dispersion_notes
 from xsrpde.fits.reopened import Fit
-from xsrpde.fits.reporting import island_notes, map_notes, warn_once
+from xsrpde.fits.reporting import island_notes, map_notes, refuse_separation, warn_once
 from xsrpde.fits.results import quantity_attrs, with_derived
 from xsrpde.fits.storage import write_study
 from xsrpde.labelled.crs import length_unit
 from xsrpde.labelled.names import KNOWN_SITE, MISFIT, UNIT_POSITION
 from xsrpde.messages import listing
+from xsrpde.models.anomalies.families import solved_with_family
 from xsrpde.models.anomalies.passes import Stack
-from xsrpde.models.anomalies.solving import FEWEST_DEGREES, solved_model
+from xsrpde.models.anomalies.solving import FEWEST_DEGREES, Tuning, solved_model
 from xsrpde.models.anomalies.stacks import SliceStack, screened_stacks
 from xsrpde.models.anomalies.study import OWN_NAMES, AnomalyStudy
 from xsrpde.parallel.compute import computed
 from xsrpde.parallel.slices import Variables
+from xsrpde.parallel.tasks import Shared
 from xsrpde.regression.status import Status
 from xsrpde.studies.study import field_space
 
@@ -30,12 +33,18 @@ _LIKE_THE_FIELD = (
 def estimates(study: AnomalyStudy, progress: bool | None) -> Variables:
     """Of all the models, with `fitted` laid out as the study's stack is."""
     space = field_space(study)
-    found = [solved_model(Stack(one, space, progress)) for one in study.each_slice()]
+    found = [_solved(one, space, progress) for one in study.each_slice()]
     results = {name: _joined([own[name] for own in found], study.others) for name in found[0]}
     if study.lazy:
         return results
     done = computed(xr.Dataset(results), progress)
     return {name: done[name].variable for name in results}
+
+
+def _solved(study: AnomalyStudy, space: Shared, progress: bool | None) -> Variables:
+    if study.generalized:
+        return solved_with_family(study, space, progress)
+    return solved_model(Stack(study, space, progress), Tuning())
 
 
 def _joined(parts: list[xr.Variable], sizes: dict[Hashable, int]) -> xr.Variable:
@@ -50,6 +59,7 @@ def _joined(parts: list[xr.Variable], sizes: dict[Hashable, int]) -> xr.Variable
 def fit_anomalies(study: AnomalyStudy, progress: bool | None) -> xr.Dataset:
     results = estimates(study, progress)
     _refuse_if_unfitted(results, study)
+    refuse_separation(results["status"], study)
     if study.scale:
         results["variance"] = _variances(results, study, progress)
     results["fitted"] = study.as_given(results["fitted"])
@@ -122,7 +132,8 @@ def _report(fit: xr.Dataset, study: AnomalyStudy) -> None:
         notes.append(
             "The fit did not converge. Look for values or weights that are far from the others."
         )
+    notes += dispersion_notes(fit, study)
     notes += island_notes(fit["lasting_field"], study)
-    if not study.lazy:
+    if fit["field"].chunks is None:
         notes += map_notes(screened_stacks(Fit(fit, study)))
     warn_once(notes)

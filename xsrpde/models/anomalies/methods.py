@@ -1,11 +1,15 @@
 """The tests on a fit with anomalies."""
 
+from typing import cast
+
 import numpy as np
 import xarray as xr
 
 from xsrpde.arrays import Array
+from xsrpde.fits.dispersion import warn_of_dispersion
 from xsrpde.fits.hypotheses import WALD, Fitted, Request, column_names, labelled_test
 from xsrpde.fits.reopened import Fit
+from xsrpde.fits.working import last_step
 from xsrpde.inference.choice import SITE
 from xsrpde.inference.hypothesis import Hypothesis
 from xsrpde.inference.sign_flip import SignFlips
@@ -73,7 +77,8 @@ class AnomalyFlips(_AnomalyTest):
         tests = []
         for at, one in zip(study.positions(), study.each_slice(), strict=True):
             own = Fit(fit.data.isel(at), one)
-            tests.append(_flips(own, Stack(one, fit.space, request.progress), hypothesis))
+            stack = Stack(cast(AnomalyStudy, last_step(own)), fit.space, request.progress)
+            tests.append(_flips(own, stack, hypothesis))
         return resample_each(tests, outputs, Plan(study.others), request.replicates())
 
 
@@ -108,6 +113,7 @@ class AnomalyWald(_AnomalyTest):
         outputs: dict[str, Output],
         request: Request,
     ) -> Variables:
+        warn_of_dispersion(fit.data, study, self.name)
         found: list[dict[str, Array]] = []
         for at in study.positions():
             estimate = fit["coef"].isel(at).values

@@ -17,6 +17,7 @@ from xsrpde.fits.restoring import with_coefficients_in_order
 from xsrpde.fits.scales import check_transform, with_scale, with_typical_weight_of_one
 from xsrpde.fits.screening import Stack
 from xsrpde.fits.storage import description_of, read_study
+from xsrpde.fits.working import last_step
 from xsrpde.labelled.names import KNOWN_SITE, UNIT_POSITION
 from xsrpde.labelled.observations import read_observations
 from xsrpde.models.anomalies.fitting import estimates, fit_anomalies
@@ -32,7 +33,7 @@ from xsrpde.options import Anomalies
 from xsrpde.parallel.replicates import seed_from
 from xsrpde.parallel.slices import Variables
 from xsrpde.studies.arguments import FitOptions
-from xsrpde.studies.prepare import with_options
+from xsrpde.studies.prepare import check_response, with_options
 from xsrpde.studies.study import Study
 
 _ESTIMATES_ALL = "Anomalies, which estimates the ranges and the variances of its fields"
@@ -53,12 +54,12 @@ class AnomalyModel(Model):
         if options.is_auto:  # which is what this model does in any case
             options = replace(options, operator=None)
         options.refuse(["smoothing", "pool_smoothing", "operator"], _ESTIMATES_ALL)
-        options.refuse(["family"], "Anomalies")
         own_names = (*OWN_NAMES, *options.own_names)
         observations = read_observations(data, response, covariates, own_names)
         study = prepare_anomalies(observations, options.inputs, options.model.dim)
         study = replace(study, seed=seed_from(0 if options.rng is None else options.rng))
         study = with_options(study, options, "reml")
+        check_response(study)
         check_transform(study)
         return _with_scale(with_typical_weight_of_one(study, [study.unit]), options.progress)
 
@@ -94,17 +95,22 @@ class AnomalyModel(Model):
         study.check_whole("cross_validate")
         study = _with_scale(study, progress)
         results = estimates(study, progress)
-        stack = SliceStack.of(Fit(xr.Dataset(results), study))
-        found = {"centre": results["fitted"], "spread": stack.site_variances(progress) ** 0.5}
-        found.update(stack.noise)
-        sizes = found["centre"].sizes
-        return {name: study.as_given(values.set_dims(sizes)) for name, values in found.items()}
+        sizes = results["fitted"].sizes
+        refit = Fit(xr.Dataset({**results, "fitted": study.as_given(results["fitted"])}), study)
+        noise = SliceStack.of(refit).noise
+        found = {name: study.as_given(values.set_dims(sizes)) for name, values in noise.items()}
+        centre = refit.predictor if study.generalized else refit["fitted"]
+        return {**found, "centre": centre, "spread": self.site_spreads(refit, progress)}
+
+    def site_spreads(self, fit: Fit, progress: bool | None) -> xr.Variable:
+        variances = SliceStack.of(fit).site_variances(progress)
+        return cast(AnomalyStudy, fit.study).as_given(variances) ** 0.5
 
     def leave_one_out(self, result: xr.Dataset, progress: bool | None) -> xr.Dataset:
         fit = self.read(result, "leave_one_out")
         study = cast(AnomalyStudy, fit.study)
-        variance = study.as_given(SliceStack.of(fit).site_variances(progress))
-        left_out = residuals.from_variances(fit, variance)
+        variance = self.site_spreads(fit, progress) ** 2
+        left_out = residuals.from_variances(fit, last_step(fit), variance)
         return residuals.labelled_left_out(fit, left_out, list(study.others), progress)
 
 

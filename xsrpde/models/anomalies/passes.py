@@ -11,14 +11,14 @@ from xsrpde.caching import cached_property
 from xsrpde.models.anomalies.core import passes
 from xsrpde.models.anomalies.core.ladder import Ladder
 from xsrpde.models.anomalies.core.likelihood import Block
-from xsrpde.models.anomalies.core.pilot import chosen_blocks
+from xsrpde.models.anomalies.core.pilot import Choice, chosen_blocks
 from xsrpde.models.anomalies.core.priors import Field, Part
-from xsrpde.models.anomalies.core.search import Scales, Search
-from xsrpde.models.anomalies.core.slices import Slice, slices_of
+from xsrpde.models.anomalies.core.search import Scales
+from xsrpde.models.anomalies.core.slices import slices_of
 from xsrpde.models.anomalies.study import AnomalyStudy
 from xsrpde.parallel.passes import Passes
 from xsrpde.parallel.tasks import Shared
-from xsrpde.parallel.totals import kept, total_over_slices
+from xsrpde.parallel.totals import all_kept, kept, total_over_slices
 from xsrpde.regression.placement import Placement
 from xsrpde.regression.shape_search import span_of
 from xsrpde.regression.status import Status
@@ -89,28 +89,34 @@ class Stack:
             span=span,
             edge=edge,
             near=max(span / np.sqrt(n_visits / len(self.usable)), edge),
+            near_in_all=max(span / np.sqrt(len(self.seen)), edge),
             weight=self.survey["site_weights"].sum() / self.n_obs,
             sites_repeat=bool(n_visits - len(self.seen) >= _FEWEST_REPEATS * n_visits),
         )
 
-    def search(self) -> Search:
-        """On the pilot, whose slices are read once and are then kept where the tasks run."""
+    def pilot(self) -> list[tuple[Choice, Shared]]:
+        """Its blocks, each with its `Ladder`, which is kept where the tasks run."""
         choices = chosen_blocks(self.placement.centres, self.survey["visits"], self.usable)
+        space = kept(self.space)
+        bases = (self.placement.basis[choice.sites] for choice in choices)
+        ladders = [Shared(Ladder, space, basis, self.scales.longest_range) for basis in bases]
+        return list(zip(choices, all_kept(ladders, self.progress), strict=True))
+
+    def each_block(self, pilot: list[tuple[Choice, Shared]]) -> Passes:
+        """The pilot's slices are read once, for all the passes of a search."""
         is_wanted = np.zeros(len(self.study.known_sites), bool)
-        is_wanted[np.concatenate([choice.sites for choice in choices])] = True
-        positions = np.unique(np.concatenate([choice.slices for choice in choices]))
+        is_wanted[np.concatenate([choice.sites for choice, _ in pilot])] = True
+        positions = np.unique(np.concatenate([choice.slices for choice, _ in pilot]))
         extracted = self.total(passes.extract, positions, is_wanted=is_wanted)["slices"]
         slice_at = dict(zip(positions, extracted, strict=True))
 
         ridge = _RIDGE * np.diag(self.survey["plain"])[:-1] / self.n_obs
-        space = kept(self.space)
         blocks = []
-        for sites, at in choices:
-            basis = self.placement.basis[sites]
-            ladder = Shared(Ladder, space, basis, self.scales.longest_range)
-            own: list[Slice] = [slice_at[position] for position in at]
+        for (sites, at), ladder in pilot:
+            own = [slice_at[position] for position in at]
+            own = [one.where(np.isin(one.site, sites)) for one in own]
             blocks.append(Shared(Block, ladder, sites, own, ridge))
-        return Search(Passes(blocks, [1] * len(blocks), self.progress), self.scales)
+        return Passes(blocks, [1] * len(blocks), self.progress)
 
 
 def _pass(work: Callable[..., dict[str, Any]], names: list[str], **given: Any) -> dict[str, Any]:

@@ -16,7 +16,9 @@ from xsrpde.models.anomalies.core.estimates import Climate, slice_estimates
 from xsrpde.models.anomalies.core.iteration import N_DRAWS, MeanProblem, solve_by_iteration
 from xsrpde.models.anomalies.core.lasting import Solved, solve_exactly
 from xsrpde.models.anomalies.core.levels import filled_levels
+from xsrpde.models.anomalies.core.pilot import Choice
 from xsrpde.models.anomalies.core.priors import Field, Variances
+from xsrpde.models.anomalies.core.search import Found, Search
 from xsrpde.models.anomalies.core.smoothers import SparseSmoother
 from xsrpde.models.anomalies.passes import Stack
 from xsrpde.models.anomalies.study import ANOMALY_PART, LASTING_PART, MODE, AnomalyStudy
@@ -25,7 +27,7 @@ from xsrpde.parallel.slices import Output, Variables, map_slices
 from xsrpde.parallel.tasks import Shared
 from xsrpde.parallel.totals import kept
 from xsrpde.regression.least_squares import confounding
-from xsrpde.regression.problem import dependent_columns
+from xsrpde.regression.problem import CollinearError, dependent_columns
 from xsrpde.regression.status import Status
 
 FEWEST_DEGREES = 10  # of freedom: more than there are ranges and variances
@@ -51,8 +53,31 @@ def lasting_sizes(study: AnomalyStudy) -> dict[str, dict[str, int]]:
     }
 
 
-def solved_model(stack: Stack) -> Variables:
-    """The variables of one model. Those of its slices are lazy, if they are many."""
+class Tuning:
+    """The ranges and variances, and their fields. A family's steps choose them again and again."""
+
+    def __init__(self, smooth: bool = False) -> None:
+        self._smooth = smooth
+        self._pilot: list[tuple[Choice, Shared]] = []
+
+    def choose(self, stack: Stack, noise: float | None) -> None:
+        is_first = not self._pilot
+        if is_first:
+            self._pilot = stack.pilot()
+        search = Search(stack.each_block(self._pilot), stack.scales, noise, self._smooth)
+        starts = search.first_points() if is_first else [search.revived(self.found.point)]
+        self.found: Found = search.run(starts)
+        self.anomaly = kept(stack.field(self.found.variances.anomaly))
+        self.lasting: Field = stack.field(self.found.variances.lasting).value
+
+
+def solved_model(
+    stack: Stack, tuning: Tuning, noise: float | None = None, tune: bool = True
+) -> Variables:
+    """The variables of one model. Those of its slices are lazy, if they are many.
+
+    `noise` is its variance, if that is known.
+    """
     study = stack.study
     status = stack.survey["status"].copy()
     if len(stack.usable) < 2 or stack.degrees < FEWEST_DEGREES:
@@ -62,11 +87,13 @@ def solved_model(stack: Stack) -> Variables:
     else:
         _check_design(stack)
         with one_blas_thread(whole_job=True):
-            solution = _Solution.of(stack)
+            if tune:
+                tuning.choose(stack, noise)
+            solution = _Solution.of(stack, tuning)
             climate = solution.climate()
         if not solution.converged:
             status[stack.usable] = Status.NOT_CONVERGED
-        lasting = solution.variables(climate)
+        lasting = solution.variables(climate, noise)
         by_slice = solution.by_slice(climate)
 
     results = {
@@ -103,7 +130,7 @@ def _check_design(stack: Stack) -> None:
     faults = dependent_columns(stack.survey["plain"][:-1, :-1])
     if faults.any():
         names = np.array(stack.study.coding.columns)[faults]
-        raise ValueError(
+        raise CollinearError(
             f"The covariate {listing(names)} is constant, or collinear with the others, within "
             f"every {stack.study.unit}, so the slices' own levels absorb it. Leave it out."
         )
@@ -119,11 +146,10 @@ class _Solution:
     converged: bool
 
     @classmethod
-    def of(cls, stack: Stack) -> "_Solution":
-        search = stack.search()
-        variances, _, converged = search.run(search.first_points())
-        anomaly = kept(stack.field(variances.anomaly))
-        lasting = stack.field(variances.lasting).value
+    def of(cls, stack: Stack, tuning: Tuning) -> "_Solution":
+        variances, _, converged = tuning.found
+        anomaly = tuning.anomaly
+        lasting = tuning.lasting
         sums = stack.total(passes.sums, field=anomaly)["sums"]
         if lasting.covariance is not None:
             of_offsets = variances.offsets * np.eye(len(lasting.covariance))
@@ -151,10 +177,10 @@ class _Solution:
         field[self.stack.placement.unobserved_nodes(self.stack.seen)] = np.nan
         return Climate(estimates, field, offsets)
 
-    def variables(self, climate: Climate) -> dict[str, Any]:
+    def variables(self, climate: Climate, noise: float | None) -> dict[str, Any]:
         solved = self.solved
         survey = self.stack.survey
-        noise = max(solved.misfit, 0.0) / self.stack.degrees
+        noise = noise or max(solved.misfit, 0.0) / self.stack.degrees
         found = {
             "coef": climate.lasting.coef,
             "coef_covariance": noise * solved.coef_covariance,

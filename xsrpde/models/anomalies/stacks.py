@@ -13,6 +13,7 @@ from xsrpde.fits.draws import IS_SHARED, OWN_STREAM, SHARED_STREAM, numbered
 from xsrpde.fits.reopened import Fit
 from xsrpde.fits.screening import Stack
 from xsrpde.fits.storage import COVARIATE_TWIN
+from xsrpde.fits.working import last_step
 from xsrpde.labelled.design import COVARIATE
 from xsrpde.labelled.names import KNOWN_SITE
 from xsrpde.models.anomalies.core.errors import Stored, Uncertainty, slice_errors
@@ -46,6 +47,8 @@ class SliceStack(Fit):
             name: fit[name].where(varies, 0.0).transpose(*slices, ...)
             for name in ("coef", "coef_covariance", "residual_std", "site_std")
         }
+        if name := study.family.shape_name:
+            variables[name] = fit[name]
         variables["site_offset"] = fit["lasting_offset"]
         if not varies.all():
             variables["site_offset"] = fit["lasting_offset"].where(varies, 0.0)
@@ -58,7 +61,7 @@ class SliceStack(Fit):
                 IS_SHARED: xr.Variable(COVARIATE, np.ones(len(study.coding.columns), bool)),
             }
         )
-        return cls(xr.Dataset(variables), study.stack, whole=fit)
+        return cls(xr.Dataset(variables), study.stack, fit.known_space, whole=fit)
 
     @property
     def _study(self) -> AnomalyStudy:
@@ -81,7 +84,7 @@ class SliceStack(Fit):
     @property
     def error_inputs(self) -> Variables:
         return {
-            **self._study.slice_inputs,
+            **cast(AnomalyStudy, last_step(self.whole)).slice_inputs,
             "model": self[SHARED_STREAM],
             "status": self["status"],
             "n_obs": self.whole["slice_n_obs"],

@@ -17,7 +17,7 @@ from xsrpde.labelled.times import as_days
 from xsrpde.parallel.slices import Plan, Variables
 from xsrpde.regression.known_sites import KnownSites
 from xsrpde.solvers.costs import factorisation_seconds
-from xsrpde.studies.arguments import AUTO_NODES, Inputs
+from xsrpde.studies.arguments import Inputs
 from xsrpde.studies.grouped import GroupedStudy, largest_unit, unit_codes, with_unit_dimension
 from xsrpde.studies.prepare import check_names, study_of
 from xsrpde.studies.settings import FieldSettings
@@ -93,7 +93,11 @@ class AnomalyStudy(GroupedStudy):
     @cached_property
     def slice_inputs(self) -> Variables:
         """What `slices_of` takes."""
-        return {**self.stack.inputs, "site": self.numbers_at(self.stack.places)}
+        return {
+            **self.stack.inputs,
+            "site": self.numbers_at(self.stack.places),
+            "is_working": xr.Variable((), self.is_working),
+        }
 
     @property
     def is_dense(self) -> bool:
@@ -135,7 +139,7 @@ def prepare_anomalies(observations: Observations, inputs: Inputs, dim: Hashable)
         raise ValueError(
             f"{dim!r} has one value only, and Anomalies needs two or more. Leave model= out."
         )
-    area = replace(inputs.area, most_sites=largest_unit(codes, sites), fewest_nodes=AUTO_NODES)
+    area = replace(inputs.area, most_sites=largest_unit(codes, sites))
     stations = station_labels(observations.data, sites)
     placed = place(sites, area, lambda: valid_cells(response, sites), stations)
     ordinary = study_of(observations, inputs, placed, codes)

@@ -14,11 +14,11 @@ from xsrpde.geometry.locate import Located, interpolate
 from xsrpde.labelled.mesh import Mesh, region_of, triangulation_of
 from xsrpde.labelled.names import NODE, carried_coords
 from xsrpde.labelled.targets import read_target
+from xsrpde.limits import POINT_BLOCK
 from xsrpde.models.density.core import LOG_ZERO
 from xsrpde.models.density.fitting import KIND, stated_area
 from xsrpde.parallel.compute import computed
 from xsrpde.parallel.slices import Output, Plan, map_slices
-from xsrpde.studies.covariates import POINT_BLOCK
 
 
 class DensityModel(Model):

@@ -6,10 +6,11 @@ from functools import partial
 
 import xarray as xr
 
-from xsrpde.arrays import Array
+from xsrpde.arrays import Array, row
 from xsrpde.fits.dispersion import warn_of_dispersion, with_dispersion
 from xsrpde.fits.hypotheses import (
     BLOCK,
+    TERM,
     USED_NAME,
     WALD,
     Fitted,
@@ -37,6 +38,7 @@ from xsrpde.inference.choice import (
 from xsrpde.inference.hypothesis import Hypothesis
 from xsrpde.inference.multiscale import widened
 from xsrpde.inference.sign_flip import Scores, SignFlips, chosen_terms
+from xsrpde.labelled.design import COVARIATE
 from xsrpde.messages import warn
 from xsrpde.options import MIN_BLOCKS, BlockSignFlip
 from xsrpde.parallel.replicates import map_resampled
@@ -73,6 +75,8 @@ class _CoefficientTest:
         columns = column_names(hypothesis, study.coding)
         outputs = request.outputs(study.slices, len(hypothesis.terms), len(columns), self.resamples)
         results = self._test_slices(fit, hypothesis, outputs, request)
+        if study.lacking is not None:
+            results.update(_unless_absent(results, study.lacking.absent, hypothesis))
         terms = request.tested(study.coding)
         method = self._method(study)
         result = labelled_test(results, study.slice_coords(), request, method, terms, columns)
@@ -85,6 +89,21 @@ class _CoefficientTest:
         self, fit: Fit, hypothesis: Hypothesis, outputs: Outputs, request: Request
     ) -> Variables:
         raise NotImplementedError
+
+
+def _unless_absent(results: Variables, absent: xr.Variable, hypothesis: Hypothesis) -> Variables:
+    """With NaN for a column that a slice left out, and for a term that has no other."""
+    of_terms = [absent.isel({COVARIATE: list(term)}).all(COVARIATE) for term in hypothesis.terms]
+    masks = {
+        TERM: xr.Variable.concat(of_terms, TERM),
+        COVARIATE: absent.isel({COVARIATE: hypothesis.columns}),
+    }
+    return {
+        name: values.where(~mask)
+        for name, values in results.items()
+        for dim, mask in masks.items()
+        if dim in values.dims
+    }
 
 
 @dataclass(frozen=True)
@@ -146,6 +165,7 @@ class FlipTest(_CoefficientTest):
         inputs = {**fit.inputs, "edf": fit["edf"]}
         if study.generalized:  # to fit again under the null hypothesis
             inputs.update(observed=study.response, prior=study.inputs["weights"], **study.exposure)
+            inputs.update(fit.family_shape)
         method = self._method(study)
         return map_resampled(
             _flips,
@@ -279,6 +299,8 @@ def _counts(
     """The slice as it was observed, and not as its last least-squares step saw it."""
     arrays = slices.arrays
     problem = fitted.problem
+    if family.shape_name:
+        family = family.shaped(float(row(arrays["family_shape"], index)))
     batch = replace(slices.batch, response=arrays["observed"], weights=arrays["prior"])
     return reweighting.counts_of(
         family, problem.placement, problem.rows, index, batch, arrays["offset"], arrays["trials"]

@@ -1,5 +1,6 @@
 """The ordinary fit: covariates and one smooth field, for each slice on its own."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from xsrpde.fits import held_out
 from xsrpde.fits.model import FIELD_VERBS, Model
 from xsrpde.fits.reopened import Fit
 from xsrpde.fits.reporting import check_design, report
-from xsrpde.fits.results import with_derived
+from xsrpde.fits.results import where_known, with_derived
 from xsrpde.fits.scales import check_transform, with_scale, with_typical_weight_of_one
 from xsrpde.fits.storage import write_study
 from xsrpde.inference.choice import EIGEN
@@ -48,6 +49,7 @@ class FieldModel(Model):
             options.refuse(["pool_smoothing"], reason)
         observations = read_observations(data, response, covariates, options.own_names)
         study = with_options(prepare(observations, options.inputs), options, smoothing)
+        study = replace(study, slices_are_apart=True)
         check_response(study)
         check_transform(study)
         pooled = study.slices if options.pool_smoothing else ()
@@ -71,6 +73,9 @@ class FieldModel(Model):
         report(fit, study, space)
         return fit
 
+    def read_study(self, restored: xr.Dataset, verb: str) -> Study:
+        return replace(super().read_study(restored, verb), slices_are_apart=True)
+
     def unseen(self, study: Study, like: Fit, progress: bool | None) -> Variables:
         space = field_space(study)
         pool = _was_pooled(like)
@@ -79,10 +84,11 @@ class FieldModel(Model):
         if not study.generalized:
             deviation = results["residual_std"]
             spread = held_out.within_ceiling(deviation * results["variance"] ** 0.5, study)
-            belief = {"centre": results["fitted"], "spread": spread}
+            belief = {"centre": where_known(study, results["fitted"]), "spread": spread}
             return {**belief, "residual_std": deviation, **study.scale}
         refit = Fit(xr.Dataset(with_derived(study, results)), study, space)
         found = held_out.unseen(refit, progress)
+        found["centre"] = where_known(study, found["centre"].variable)
         return {str(name): values.variable for name, values in found.items()}
 
 

@@ -102,6 +102,7 @@ class ShiftTest:
         if study.settings.is_auto:  # the field only helps to take the other covariates out
             settings = replace(study.settings, estimate=(), smoothing="reml")
             study = replace(study, settings=settings, coding=replace(study.coding, intercept=False))
+        study = replace(study, slices_are_apart=False)  # its nuisance models need every column
         tested = request.tested(study.coding)
         setup, rasters = _setup(study, tested, request)
         space = field_space(study)
@@ -130,11 +131,11 @@ def _options(request: Request) -> RandomShift:
 def _check_numeric(study: Study, tested: Tested) -> None:
     coding = study.coding
     main_effects = [term[0] for term in coding.terms if len(term) == 1]
-    numeric = [name for name in main_effects if coding.levels_of(name) is None]
+    numeric = [name for name in main_effects if name not in {*(coding.levels or ()), *coding.knots}]
     if others := [name for name in tested if name not in numeric]:
         raise ValueError(
-            f"{listing(others)} is categorical or an interaction, and only a numeric covariate "
-            f"can be shifted. Keep it as a nuisance with terms={numeric}, "
+            f"{listing(others)} is categorical, a spline or an interaction, and only a numeric "
+            f"covariate can be shifted. Keep it as a nuisance with terms={numeric}, "
             f"or test it with method={EIGEN!r}."
         )
 

@@ -58,7 +58,9 @@ def pooled_smoothing(study: Study, space: Shared, shared: Shared | None, plan: P
         scores = total_score(Shared(np.log, smoothing), len(smoothing))
         return Shared(_best_listed, smoothing, scores)
     weights = study.inputs["weights"]
-    if not study.family.has_dispersion:  # the working weight of a count is about its mean
+    if study.family.shape_name:
+        weights = weights * study.family.working(1.0, study.response.mean())[1]
+    elif not study.family.has_dispersion:  # the working weight of a count is about its mean
         weights = weights * study.response.mean()
     mean_weight = weights.where((weights > 0) & (weights < np.inf)).mean()
     scan = Shared(_scan, space, study.n_sites, mean_weight)

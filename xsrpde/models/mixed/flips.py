@@ -99,7 +99,7 @@ def _site_flips(solved: Solved, hypothesis: Hypothesis) -> SignFlips:
     x, y = (_by_unit(study, axis)[present] for axis in (stack.site_x, stack.site_y))
     site = site_numbers(x, y)
     _, first_visit = np.unique(site, return_index=True)
-    triangle, barycentric = (values[present][first_visit] for values in _places(study))
+    triangle, barycentric = (values[present][first_visit] for values in places_by_unit(study))
     placement = Placement.of_points(field_space(stack).value, triangle, barycentric)
     unit, _ = np.nonzero(present)
     weights = _by_unit(study, stack.inputs["weights"])[present]
@@ -108,7 +108,7 @@ def _site_flips(solved: Solved, hypothesis: Hypothesis) -> SignFlips:
     return SignFlips(found.all_terms(hypothesis), found.estimate, hypothesis)
 
 
-def _places(study: MixedStudy) -> tuple[Array, Array]:
+def places_by_unit(study: MixedStudy) -> tuple[Array, Array]:
     """Each (unit, site)'s triangle in the whole mesh, and its weights there."""
     if study.meshes is None:
         places = study.stack.places

@@ -2,12 +2,14 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 import xarray as xr
 from scipy import special
 
 from xsrpde.arrays import Array
+from xsrpde.fits.dispersion import warn_of_dispersion
 from xsrpde.fits.hypotheses import (
     USED_NAME,
     WALD,
@@ -19,6 +21,7 @@ from xsrpde.fits.hypotheses import (
 )
 from xsrpde.fits.reopened import Fit
 from xsrpde.fits.visits import warn_if_sites_repeat
+from xsrpde.fits.working import last_step
 from xsrpde.inference.choice import EIGEN, MULTISCALE, SITE
 from xsrpde.inference.hypothesis import Hypothesis
 from xsrpde.inference.wald import normal_test
@@ -113,6 +116,7 @@ class MixedWald(_MixedTest):
 
     def run(self, study: MixedStudy, fitted: Fitted, request: Request) -> xr.Dataset:
         result = super().run(study, fitted, request)
+        warn_of_dispersion(fitted(), study, self.name)
         if request.varying is None:
             warn_if_sites_repeat(study.stack, self.name, (study.unit,))
         return result
@@ -159,6 +163,9 @@ def _each_solved(fit: Fit, study: MixedStudy, progress: bool | None) -> Iterator
     """None for a slice that failed, or has no noise."""
     stored = {name: fit[name] for name in ("smoothing", "residual_std", *shape_names(study))}
     stored["residual"] = fit.modelled_residual
+    if study.generalized:
+        study = cast(MixedStudy, last_step(fit))
+        stored["residual"] = study.response - fit.predictor
     for at, one in zip(study.positions(), study.each_slice(), strict=True):
         own = {name: values.isel(at) for name, values in stored.items()}
         deviation = float(own["residual_std"])

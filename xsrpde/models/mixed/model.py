@@ -27,7 +27,7 @@ from xsrpde.labelled.observations import read_observations
 from xsrpde.models.mixed.domains import UnitMeshes
 from xsrpde.models.mixed.fitting import fit_mixed, refitted
 from xsrpde.models.mixed.methods import MixedFlips, MixedWald
-from xsrpde.models.mixed.stacks import as_ordinary, each_unit, unit_stacks
+from xsrpde.models.mixed.stacks import as_ordinary, each_unit, site_spreads, unit_stacks
 from xsrpde.models.mixed.study import (
     OWN_NAMES,
     MixedSettings,
@@ -38,7 +38,7 @@ from xsrpde.models.mixed.study import (
 from xsrpde.options import Mixed
 from xsrpde.parallel.slices import Variables
 from xsrpde.studies.arguments import FitOptions, parse_smoothing
-from xsrpde.studies.prepare import with_options
+from xsrpde.studies.prepare import check_response, with_options
 
 
 class MixedModel(Model):
@@ -54,7 +54,7 @@ class MixedModel(Model):
     def prepare(
         self, data: Labelled, response: Any, covariates: Terms, options: FitOptions
     ) -> MixedStudy:
-        options.refuse(["pool_smoothing", "family"], "a mixed model")
+        options.refuse(["pool_smoothing"], "a mixed model")
         if not options.is_auto:
             options.refuse_estimates("a mixed model")
         smoothing = parse_smoothing(options.smoothing)
@@ -66,6 +66,7 @@ class MixedModel(Model):
         if study.coding.intercept:  # each unit has a level of its own
             random = ("intercept", *study.settings.random)
             study = replace(study, settings=replace(study.settings, random=random))
+        check_response(study)
         check_transform(study)
         return _with_scale(with_typical_weight_of_one(study, [study.unit]), options.progress)
 
@@ -108,6 +109,9 @@ class MixedModel(Model):
     def stacks(self, fit: Fit) -> list[Stack]:
         return unit_stacks(fit, cast(MixedStudy, fit.study))
 
+    def site_spreads(self, fit: Fit, progress: bool | None) -> xr.Variable:
+        return site_spreads(fit, progress)
+
     def aggregate(self, result: xr.Dataset, options: AggregateOptions) -> xr.Dataset:
         if "node_unit" in result.variables:
             # A region need not touch every unit's domain, so it is checked against their union.
@@ -142,7 +146,9 @@ class MixedModel(Model):
             at = {study.unit: index}
             own = Fit(stack.isel(at), study.one_unit(index))
             units.append(Residuals.of_fit(own, residual.isel(at)))
-        return replace(Residuals.of_field(study.stack, residual), by_unit=(study.unit, units))
+        return replace(
+            Residuals.of_field(study.stack, residual, fit.family), by_unit=(study.unit, units)
+        )
 
 
 def _with_scale(study: MixedStudy, progress: bool | None) -> MixedStudy:

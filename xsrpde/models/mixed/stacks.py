@@ -7,13 +7,16 @@ from typing import cast
 import numpy as np
 import xarray as xr
 
+from xsrpde.fits import held_out
 from xsrpde.fits.draws import IS_SHARED, OWN_STREAM, SHARED_STREAM, numbered
 from xsrpde.fits.model import Work
 from xsrpde.fits.reopened import Fit
+from xsrpde.fits.results import family_names
 from xsrpde.fits.screening import Stack
 from xsrpde.labelled.design import COVARIATE
 from xsrpde.labelled.names import NODE, RANDOM
 from xsrpde.models.mixed.study import MixedStudy
+from xsrpde.parallel.compute import computed
 from xsrpde.studies.scale import LINEAR
 from xsrpde.studies.study import shape_names
 
@@ -53,7 +56,18 @@ def as_ordinary(fit: Fit, study: MixedStudy) -> xr.Dataset:
     }
     for name in ("smoothing", "residual_std", "status", *shape_names(study)):
         variables[name] = fit[name].set_dims(slices)
+    if study.generalized:  # its last step is made again from these
+        variables["fitted"] = study.as_stacked(fit["fitted"])
+        variables["residual"] = study.stack.response - variables["fitted"]
+        variables.update({name: fit[name].set_dims(slices) for name in family_names(study)})
     return xr.Dataset(variables)
+
+
+def site_spreads(fit: Fit, progress: bool | None) -> xr.Variable:
+    """The standard error of the linear predictor at each site."""
+    found = each_unit(fit, lambda one: held_out.unseen(one, progress, seen_too=True))
+    spread = computed(found[["spread"]], progress)["spread"].variable
+    return cast(MixedStudy, fit.study).as_given(spread)
 
 
 def unit_stacks(fit: Fit, study: MixedStudy) -> list[Stack]:

@@ -19,7 +19,7 @@ from xsrpde.models.anomalies.core.smoothers import Levelled, SparseSmoother, cho
 from xsrpde.regression.draws import OWN, SHARED, SOLVED_TOGETHER, Streams
 from xsrpde.regression.known_sites import KnownSites
 from xsrpde.regression.space import FieldSpace
-from xsrpde.regression.status import Status
+from xsrpde.regression.status import FITTED, Status
 from xsrpde.solvers.selected import products_on_entries
 
 _COLUMNS_TOGETHER = 128
@@ -221,6 +221,6 @@ def slice_errors(
                 "This fit's observations were changed after fitting. "
                 "Change the data, and fit again."
             )
-        if shared is not None and one.status in (Status.OK, Status.EMPTY):
+        if shared is not None and arrays["status"][index] in (*FITTED, Status.EMPTY):
             level_variance = (arrays["slice_level_std"][index] / shared.stored.deviation) ** 2
             yield index, SliceErrors(shared, one, level_variance, latest)

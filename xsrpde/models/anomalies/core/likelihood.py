@@ -30,7 +30,6 @@ class Block:
         self.ridge = ridge
         self.slices = []
         for one in slices:
-            one = one.where(np.isin(one.site, sites))
             if len(one.site) > 1:
                 centred = one.centred_columns()
                 site = np.searchsorted(sites, one.site)

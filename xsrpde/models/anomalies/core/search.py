@@ -19,14 +19,14 @@ from xsrpde.regression.anisotropy import OUT_OF_TRIALS
 from xsrpde.regression.shape_search import (
     FAILED,
     LONGEST_RANGE,
-    MOST_ROUGHNESS,
-    SHORTEST_RANGE,
     USUAL_RANGE,
+    shape_limits,
 )
 from xsrpde.regression.shapes import open_variance, semivariance
 
 _LOG_RANGES = [1, 4]  # their places in a point
 _STRENGTH_BOUNDS = (-9.0, 9.0)  # logs, beside the noise's variance
+_FAINT = -3.0
 _FIRST_RANGES = (0.1, 0.3, 1.0)  # in spans of the sites
 _FIRST_ROUGHNESS = 0.5
 _STEP = 1e-4
@@ -41,6 +41,7 @@ class Scales(NamedTuple):
     span: float
     edge: float  # of the mesh
     near: float  # about the distance between neighbours in a slice
+    near_in_all: float  # the same among the sites of all the slices
     weight: float
     sites_repeat: bool
 
@@ -56,8 +57,19 @@ class Found(NamedTuple):
 
 
 class Search:
-    def __init__(self, each_block: Callable[..., dict[str, Array]], scales: Scales) -> None:
-        """`each_block(function, *arguments)` joins what the function gives for every block."""
+    def __init__(
+        self,
+        each_block: Callable[..., dict[str, Array]],
+        scales: Scales,
+        noise: float | None,
+        smooth: bool,
+    ) -> None:
+        """`each_block(function, *arguments)` joins what the function gives for every block.
+
+        `noise` is its variance, if that is known. `smooth` is as for `operator="auto"`.
+        """
+        self._smooth = smooth
+        self._noise = noise
         self._each_block = each_block
         self._scales = scales
 
@@ -82,17 +94,21 @@ class Search:
 
         misfit = max(misfit, _TINY)
         too_long = np.maximum(point[_LOG_RANGES] - np.log(USUAL_RANGE * self._scales.span), 0)
-        score = degrees * np.log(misfit) + log_det + too_long @ too_long
-        gradient = found["changes"].sum(axis=0) @ [degrees / misfit, 1.0] / _STEP
+        noise = self._noise or misfit / degrees
+        score = misfit / noise + degrees * np.log(noise) + log_det + too_long @ too_long
+        gradient = found["changes"].sum(axis=0) @ [1 / noise, 1.0] / _STEP
         if with_gradient:
             gradient[_LOG_RANGES] += 2 * too_long
         return score, gradient, degrees
 
     def _bounds(self) -> Array:
         scales = self._scales
-        ranges = np.log([SHORTEST_RANGE * scales.edge, scales.longest_range])
-        of_field = [_STRENGTH_BOUNDS, ranges, (0, (np.log(MOST_ROUGHNESS) / 2) ** 2)]
-        return np.array([*of_field, *of_field, *[_STRENGTH_BOUNDS] * scales.sites_repeat])
+        bounds = []
+        for near in (scales.near, scales.near_in_all):
+            shortest, roughest = shape_limits(scales.edge, near, self._smooth)
+            ranges = np.log([min(shortest, scales.span), scales.longest_range])
+            bounds += [_STRENGTH_BOUNDS, tuple(ranges), (0, roughest)]
+        return np.array(bounds + [_STRENGTH_BOUNDS] * scales.sites_repeat)
 
     def first_points(self) -> list[Array]:
         bounds = self._bounds()
@@ -101,6 +117,12 @@ class Search:
             of_field = [0.0, np.log(share * self._scales.span), _FIRST_ROUGHNESS]
             points.append(np.clip([*of_field, *of_field, -1.0][: len(bounds)], *bounds.T))
         return points
+
+    def revived(self, point: Array) -> Array:
+        """A start near an earlier answer. A part that has faded has no gradient to return by."""
+        point = point.copy()
+        point[::3] = np.maximum(point[::3], _FAINT)
+        return point
 
     def run(self, starts: list[Array]) -> Found:
         """From the best of these points."""

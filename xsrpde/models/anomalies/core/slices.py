@@ -44,23 +44,23 @@ class Slice:
 
 def slices_of(arrays: dict[str, Array]) -> list[Slice]:
     """From a task's arrays: those of a `Batch`, and the number of each point's `site`."""
-    names = ("triangle", "barycentric", "response", "design", "weights")
-    batch = Batch(*(arrays[name] for name in names))
+    batch = Batch.among(arrays)
     slices = []
     for index in range(len(batch)):
         rows = np.flatnonzero(row(batch.present, index))
         own = (row(arrays[name], index)[rows] for name in ("site", "design", "response", "weights"))
         site, design, response, weights = own
-        status = Status.INVALID_VALUES if row(batch.invalid, index) else _status(response)
+        status = _status(response, arrays["is_working"].item())
+        status = Status.INVALID_VALUES if row(batch.invalid, index) else status
         slices.append(Slice(status, rows, site, design, response.astype(float), weights))
     return slices
 
 
-def _status(response: Array) -> Status:
+def _status(response: Array, is_working: bool) -> Status:
     if not len(response):
         return Status.EMPTY
     is_dry = len(response) >= _FEWEST_ALIKE and np.ptp(response) == 0
-    return Status.CONSTANT if is_dry else Status.OK
+    return Status.CONSTANT if is_dry and not is_working else Status.OK
 
 
 def add_rows(total: Array, site: Array, values: Array) -> None:

@@ -102,13 +102,19 @@ class MixedProblem:
         """The whole model's forms of z, with all the slopes eliminated."""
         return summed(forms.absorb(self.n_random)).absorb(self.n_shared)
 
-    def choose(self, smoothing: Smoothing) -> tuple[float, int]:
-        """λ and its status. Each trial is one pass over the units."""
+    def choose(self, smoothing: Smoothing, noise: float | None = None) -> tuple[float, int]:
+        """λ and its status. Each trial is a pass over the units. `noise` is a known variance."""
 
         def curve(value: Array, exact: bool) -> Forms:
             return self.response_forms(self.forms(float(value), exact))
 
+        def with_known_noise(log_smoothing: Array) -> Array:
+            forms = curve(np.exp(log_smoothing), False)
+            return forms.gram[0, 0] * self.scale[-1] ** 2 / noise + forms.log_det
+
         criterion = criterion_for(curve, smoothing, self.n_obs, self.free_observations)
+        if noise is not None and smoothing == "reml":
+            criterion = with_known_noise
         if not isinstance(smoothing, str):
             if len(smoothing) == 1:
                 return smoothing[0], Status.OK
@@ -211,7 +217,7 @@ class Solution:
         covariance = self.unit_covariance - 2 * self.cross_covariance + self.mean_covariance
         return np.diagonal(covariance, axis1=1, axis2=2)[:, : self.problem.n_random]
 
-    def results(self, smoothing: float) -> dict[str, Array]:
+    def results(self, smoothing: float, noise: float | None = None) -> dict[str, Array]:
         """In the user's units. This makes one more pass over the units, for the fields."""
         problem = self.problem
         random = slice(problem.n_random)
@@ -219,6 +225,8 @@ class Solution:
         variance, gcv = residual_variance(response_forms, problem.n_obs)
 
         response_scale = problem.scale[-1]
+        if noise is not None:
+            variance = noise / response_scale**2
         slope_scales = response_scale / problem.scale[:-1]
         covariance_scales = variance * np.outer(slope_scales, slope_scales)
 
