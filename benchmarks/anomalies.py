@@ -107,9 +107,9 @@ def gaps():
     for name, case in CASES.items():
         values, given, hidden, options = case()
         filled = [given.srpde.fit(model=model, **options).fitted for model in models.values()]
-        errors = xr.concat([own - values for own in (*filled, eof_filled(given))], "method")
-        errors = errors.where(hidden & errors.notnull().all("method"))
-        rmse = (errors**2).mean(values.dims).values ** 0.5
+        errors = np.array([values - own for own in (*filled, eof_filled(given))])
+        scored = hidden.transpose(*values.dims).values & np.isfinite(errors).all(axis=0)
+        rmse = np.sqrt(np.mean(errors[:, scored] ** 2, axis=1))
         rows.append([name, *(f"{own:.4g}" for own in rmse), f"{rmse[0] / rmse[1]:.3f}"])
     table(["RMSE", *models, "EOF", "over slice by slice"], rows)
 

@@ -6,7 +6,7 @@ import shapely
 
 from xsrpde import PDE, Anomalies, Functional, Mixed, SpaceTime, Spline
 
-from helpers import long_table, raster, square_mesh, stations
+from helpers import SQUARE, long_table, raster, square_mesh, stations
 
 AREA = {"domain": square_mesh(0.25), "crs": 32632}
 RASTERS = {
@@ -29,6 +29,9 @@ MAKERS = {
     ),
     "tweedie": lambda ds: ds.isel(time=[0, 1]).srpde.fit(
         "count", [Spline("a", 2), "soil"], family="tweedie", **OPTIONS
+    ),
+    "polygons": lambda ds: as_polygons(ds.isel(time=[0, 1])).srpde.fit(
+        "z", "a", **AREA, weights="w", rasters={"a": RASTERS["a"]}
     ),
     "mixed-auto": lambda ds: ds.srpde.fit(
         "count", TERMS, model=Mixed("time"), operator="auto", transform="sqrt", **OPTIONS
@@ -57,6 +60,14 @@ def observations():
     return ds.assign(
         count=np.exp(ds.z / 2 + 1).round(), soil=("station", np.resize(["sand", "clay"], 40))
     )
+
+
+def as_polygons(ds):
+    """Squares round the stations, but for the first five."""
+    points = shapely.points(ds.x, ds.y)
+    squares = shapely.intersection(shapely.buffer(points, 0.1, cap_style="square"), SQUARE)
+    shapes = np.r_[points[:5], squares[5:]]
+    return ds.drop_vars(["x", "y"]).assign_coords(geometry=("station", shapes))
 
 
 def mixed_on_a_long_table(_):

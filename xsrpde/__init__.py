@@ -9,6 +9,7 @@ from importlib.metadata import version
 from xsrpde import accessor as _accessor  # noqa: F401  (registers `.srpde`)
 from xsrpde import datasets
 from xsrpde.labelled.mesh import Mesh
+from xsrpde.labelled.region_tables import open_regions
 from xsrpde.labelled.tables.stations import open_stations
 from xsrpde.options import (
     PDE,
@@ -33,5 +34,6 @@ __all__ = [
     "SpaceTime",
     "Spline",
     "datasets",
+    "open_regions",
     "open_stations",
 ]

@@ -78,8 +78,8 @@ class SRPDEAccessor:
     ) -> xr.Dataset:
         """Fit covariates and a smooth field that respects the domain's coasts and islands.
 
-        Observations are stations or a grid. Every other dimension indexes independent fits. Lengths
-        are in the CRS's unit, and in metres for longitude and latitude.
+        Observations are stations, a grid or polygons. Every other dimension indexes independent
+        fits. Lengths are in the CRS's unit, and in metres for longitude and latitude.
 
         Parameters
         ----------
@@ -90,7 +90,8 @@ class SRPDEAccessor:
             columns, and a tuple is an interaction. Numbers get one slope, or a curve in a `Spline`,
             so make class codes text first. The field carries the intercept.
         domain : GeoDataFrame, GeoSeries, shapely geometry, path or Mesh, optional
-            The default is the footprint of a grid's valid cells, or a padded hull of the stations.
+            The default is the footprint of a grid's valid cells, a padded hull of the stations, or
+            the union of the polygons.
         resolution : float, optional
             The mesh's edge length. The default follows the data's spacing, up to about 20,000
             nodes.
@@ -707,7 +708,8 @@ class SRPDEAccessor:
             Which figure; the first of each list is the default.
 
             - A fit: "field", "prediction", "se", "effects", "residuals" or "criterion".
-            - A mixed fit: "slopes", or any of a fit's but the last.
+              For one slice of polygons, "regions" comes first.
+            - A mixed fit: "slopes", or any of the first five.
             - A fit with anomalies: "anomalies", "lasting", or the same.
             - A space-time fit: the same.
             - A functional fit: "coefficients", "curves" or "residuals".

@@ -11,6 +11,7 @@ import numpy as np
 
 from xsrpde.arrays import Array, Sparse
 from xsrpde.fem.assembly import Assembler, Coefficients, load_vector
+from xsrpde.geometry.supports import SupportedMesh
 from xsrpde.geometry.triangulation import Triangulation
 
 
@@ -25,10 +26,16 @@ class Penalty:
     floating: Array  # a number for each piece whose constant the penalty ignores, and -1 elsewhere
     reacting: Array  # the same for each piece that a reaction alone holds
     roughening: float = 0.0  # δ, in a penalty with two scales: `P = R₁ᵀR₀⁻¹R₁ + δR₁`
+    means: Sparse | None = None  # (polygon, node), if observations may be means over polygons
 
     @property
     def size(self) -> int:
         return len(self.free)
+
+    @property
+    def pattern(self) -> Sparse:
+        """It has an entry wherever two nodes are coupled, which a bridge does with no mass."""
+        return self.mass if self.means is None else self.mass + abs(self.operator)
 
     @property
     def n_floating(self) -> int:
@@ -70,6 +77,7 @@ def assemble_penalty(
             mesh.pieces[free]
         ],
         roughening=pde.roughening,
+        means=mesh.means[:, free] if isinstance(mesh, SupportedMesh) else None,
     )
 
 

@@ -16,11 +16,11 @@ from xsrpde.fits.regions import (
     REGION,
     AggregateOptions,
     Regions,
-    averaging,
     labelled_areas,
 )
 from xsrpde.fits.reopened import Fit
 from xsrpde.fits.results import quantity_attrs
+from xsrpde.geometry.overlay import averaging
 from xsrpde.labelled.crs import area_unit
 from xsrpde.labelled.names import working_name
 from xsrpde.parallel.slices import Output, Plan, Variables, map_slices
@@ -32,7 +32,7 @@ _EXPECTED = working_name("expected")
 
 def aggregate(fit: Fit, options: AggregateOptions, spread: Spread | None = None) -> xr.Dataset:
     regions = Regions.read(options.regions, fit.study.mesh, options.quiet)
-    integrals = regions.basis_integrals()
+    integrals = regions.overlay.basis_integrals(regions.polygons)
     if fit.study.generalized:
         means = generalized_means(fit, regions, options)
     elif fit.study.scale:

@@ -16,13 +16,13 @@ from xsrpde.fits.regions import (
     REGION,
     AggregateOptions,
     Regions,
-    averaging,
     design_at,
     linear_predictor,
     point_target,
 )
 from xsrpde.fits.reopened import Fit
 from xsrpde.geometry.locate import basis_matrix, locate
+from xsrpde.geometry.overlay import averaging
 from xsrpde.parallel.slices import Output, Plan, Variables, map_slices
 from xsrpde.regression.errors import ErrorsOf, blank_errors
 from xsrpde.regression.families import GAUSSIAN, NEVER, Family
@@ -38,7 +38,7 @@ _POINTS_TO_DRAW = 20_000  # in the whole domain, where every call takes draws
 def generalized_means(fit: Fit, regions: Regions, options: AggregateOptions) -> Variables:
     """The link is not linear, so the map itself is averaged."""
     study = fit.study
-    xy, areas = regions.fine_nodes(study.region.polygon)
+    xy, areas = regions.overlay.fine_nodes_of(regions.polygons)
     design = design_at(fit, point_target(xy, study.mesh), options.rasters)
     estimates = {name: fit[name] for name in ("field", "coef")}
     located = locate(study.triangulation, xy, np.inf)
@@ -61,7 +61,7 @@ def generalized_means(fit: Fit, regions: Regions, options: AggregateOptions) -> 
 def transformed_means(fit: Fit, regions: Regions, options: AggregateOptions) -> Variables:
     """The map's own mean. It is not linear in the field, so its spread comes from draws."""
     study = fit.study
-    xy, areas = regions.fine_nodes(study.region.polygon, _POINTS_TO_DRAW)
+    xy, areas = regions.overlay.fine_nodes_of(regions.polygons, _POINTS_TO_DRAW)
     target = point_target(xy, study.mesh)
     at_points = {"at_points": design_at(fit, target, options.rasters)}
     offset = offset_at(study, target)

@@ -8,7 +8,6 @@ import xarray as xr
 from xsrpde.arrays import Array, row
 from xsrpde.fits.levels import QUANTILE
 from xsrpde.fits.reopened import Fit, Refitted
-from xsrpde.geometry.locate import Located, interpolate
 from xsrpde.labelled.names import working_name
 from xsrpde.parallel.slices import Output, Plan, Variables, map_slices
 from xsrpde.regression.families import Family
@@ -56,10 +55,11 @@ def _at_unseen(
     batch = slices.batch
     wanted = wanted & (batch.triangle >= 0)
     centre = slices.blank(wanted.shape[1])
+    placement = batch.placement(space, 0)
     for index, rows in enumerate(wanted):
-        located = Located(row(batch.triangle, index)[rows], row(batch.barycentric, index)[rows])
-        from_covariates = row(batch.design, index)[rows] @ coef[index]
-        centre[index, rows] = interpolate(space.mesh, located, field[index]) + from_covariates
+        placement = batch.placement(space, index) if batch.sites_move else placement
+        at_sites = placement.predictor(field[[index]], row(batch.design, index), coef[index])
+        centre[index, rows] = at_sites[0, rows]
 
     variance = np.zeros_like(centre)
     for index, fitted in slices:

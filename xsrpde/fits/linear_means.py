@@ -13,12 +13,12 @@ from xsrpde.fits.regions import (
     REGION,
     AggregateOptions,
     Regions,
-    averaging,
     design_at,
     linear_predictor,
     point_target,
 )
 from xsrpde.fits.reopened import Fit
+from xsrpde.geometry.overlay import averaging
 from xsrpde.labelled.design import COVARIATE
 from xsrpde.messages import warn
 from xsrpde.parallel.slices import Output, Plan, Variables, map_slices
@@ -82,7 +82,7 @@ def _mean_design(fit: Fit, regions: Regions, rasters: Rasters | None) -> xr.Vari
     sizes = {REGION: len(regions.polygons), COVARIATE: len(study.coding.columns)}
     if not study.coding.names or all(polygon.is_empty for polygon in regions.polygons):
         return xr.Variable(tuple(sizes), np.ones(tuple(sizes.values())))  # an intercept at most
-    xy, areas = regions.fine_nodes(study.region.polygon)
+    xy, areas = regions.overlay.fine_nodes_of(regions.polygons)
     target = point_target(xy, study.mesh)
     design = design_at(fit, target, rasters)
     slices = {dim: size for dim, size in design.sizes.items() if dim not in (POINT, COVARIATE)}

@@ -22,6 +22,7 @@ _LONG_NAMES = {
     "correlation_range": "distance at which the field's correlation falls to 0.14",
     "roughness": "ratio of the field's two scales; at 1 it is smoothest",
     "observation_linear": "fitted value on the transformed scale",
+    "observation_polygon": "number of the observed polygon, or -1 for a point",
     "site_x": "x of the site",
     "site_y": "y of the site",
     "mesh": "topology of the mesh",

@@ -21,7 +21,7 @@ MOST_SLICES = 32  # that a choice for a whole stack is made on
 
 def on_coarse_mesh(study: Study) -> Study | None:
     """For `operator="auto"`, which has no coefficients that belong to the study's own mesh."""
-    if not study.settings.is_auto:
+    if not study.settings.is_auto or study.areas is not None:
         return None
     triangles = study.places["triangle"].values
     mesh = coarser(study.triangulation, _COARSE_NODES, triangles[triangles >= 0])

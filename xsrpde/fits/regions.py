@@ -1,21 +1,20 @@
 """A user's polygons as integrals over the mesh, and as points that stand for them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-import numpy as np
 import pandas as pd
-import scipy.sparse as sp
+import shapely
 import xarray as xr
 
 from xsrpde.aliases import Polygons, Rasters
-from xsrpde.arrays import Array, Geometry, Sparse
+from xsrpde.arrays import Array, Sparse
 from xsrpde.fits.draws import Sampling
 from xsrpde.fits.levels import Levels
 from xsrpde.fits.reopened import Fit
 from xsrpde.geometry.overlay import Overlay
-from xsrpde.labelled.boundary import read_boundary, read_frame_if_path
+from xsrpde.labelled.boundary import read_boundary, read_frame_if_path, with_short_ways
 from xsrpde.labelled.coordinates import Sites
-from xsrpde.labelled.crs import check_adoption, extent
+from xsrpde.labelled.crs import check_adoption, extent, surface_of
 from xsrpde.labelled.mesh import Mesh, region_of, triangulation_of
 from xsrpde.labelled.names import labels, working_name
 from xsrpde.labelled.targets import Target
@@ -26,11 +25,6 @@ from xsrpde.studies.plausibility import Survey
 REGION = working_name("region")
 AREA = working_name("area")
 POINT = working_name("point")
-
-_POINTS_IN_DOMAIN = 100_000  # the least fineness of the points that stand for a region
-_POINTS_IN_REGION = 2_500  # in a small one, unless there are very many
-_POINTS_IN_ALL_REGIONS = 2_000_000
-_FEWEST_POINTS = 16
 
 
 @dataclass(frozen=True)
@@ -61,7 +55,7 @@ class Regions:
     """A user's polygons, clipped to the boundary."""
 
     overlay: Overlay
-    polygons: list[Geometry]
+    polygons: Array
     index: xr.Variable
 
     @classmethod
@@ -73,13 +67,12 @@ class Regions:
             check_adoption(boundary.bounds, "regions", domain, mesh.crs, "fit")
         elif mesh.crs is None:
             check_adoption(domain, "fit", boundary.bounds, boundary.crs, "regions")
+        if surface_of(mesh.crs if boundary.crs is None else boundary.crs).curved:
+            boundary = replace(boundary, rows=with_short_ways(boundary.rows))
         overlay = Overlay(triangulation_of(mesh), region_of(mesh))
-        polygons = [
-            overlay.clip(boundary.row(number, mesh.crs, mesh.nodes))
-            for number in range(len(boundary.rows))
-        ]
+        polygons = overlay.clip_each(boundary.rows_in(mesh.crs, mesh.nodes))
         index = frame.index if isinstance(frame, pd.DataFrame | pd.Series) else pd.RangeIndex(1)
-        outside = np.array([polygon.is_empty for polygon in polygons])
+        outside = shapely.is_empty(polygons)
         if outside.all() and not quiet:
             raise ValueError(
                 "The regions do not overlap the domain. "
@@ -94,34 +87,6 @@ class Regions:
         if index.dtype.kind in "iufM":  # numbers and dates
             return cls(overlay, polygons, xr.Variable(REGION, index.to_numpy()))
         return cls(overlay, polygons, labels(REGION, index))
-
-    def basis_integrals(self) -> Sparse:
-        """For each region, the integral of each node's basis function. A row sums to the area."""
-        overlay = self.overlay
-        rows = [overlay.basis_integral(*overlay.nodes(polygon)) for polygon in self.polygons]
-        return sp.vstack(rows).tocsr()
-
-    def fine_nodes(
-        self, domain: Geometry, fineness: int = _POINTS_IN_DOMAIN
-    ) -> tuple[Array, Sparse]:
-        """Points, and for each region the area that each point stands for."""
-        n_regions = len(self.polygons)
-        affordable = _POINTS_IN_ALL_REGIONS // n_regions
-        per_region = max(min(_POINTS_IN_REGION, affordable), _FEWEST_POINTS)
-        parts = []
-        for polygon in self.polygons:
-            cell_area = min(polygon.area / per_region, domain.area / fineness)
-            parts.append(self.overlay.fine_nodes(polygon, np.sqrt(cell_area)))
-        xy = np.vstack([own_xy for own_xy, _ in parts])
-        areas = np.concatenate([own_areas for _, own_areas in parts])
-        owner = np.repeat(np.arange(n_regions), [len(own_xy) for own_xy, _ in parts])
-        return xy, sp.csr_array((areas, (owner, np.arange(len(xy)))), shape=(n_regions, len(xy)))
-
-
-def averaging(weights: Sparse) -> Sparse:
-    """Rows that sum to 1. An empty row stays empty."""
-    totals = weights.sum(axis=1)
-    return (sp.diags_array(1 / np.where(totals > 0, totals, 1)) @ weights).tocsr()
 
 
 def point_target(xy: Array, mesh: Mesh) -> Target:

@@ -136,7 +136,7 @@ class Fit:
         trials = trials.where(trials != 0)
         response, weights = self.family.working(study.response / trials, self["fitted"] / trials)
         # Pieces whose counts are all at one end, such as all zeros, were left out.
-        triangle = study.places["triangle"]
+        triangle = study.point_places["triangle"]
         node = triangle.copy(data=study.mesh.triangles[triangle.values, 0])
         left_out = (abs(self["field"]) >= NEVER).isel({NODE: node})
         return {

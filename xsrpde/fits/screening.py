@@ -82,7 +82,7 @@ class Stack:
         study = self.study
         inputs = {
             **_observations(study),
-            **study.places,
+            **study.point_places,
             "fitted": self.fit.linear,
             "field": self.fit["field"].transpose(..., NODE),
             "status": self.fit["status"],

@@ -5,13 +5,14 @@ from collections.abc import Collection, Hashable, Mapping
 from typing import Any
 
 import numpy as np
+import shapely
 import xarray as xr
 
 from xsrpde.fem.assembly import Coefficients
 from xsrpde.fits.identity import SITE_MAPPING, with_identity
 from xsrpde.fits.long_names import described
 from xsrpde.fits.parts import once, part, stored_crs
-from xsrpde.fits.ugrid import read_mesh, with_mesh
+from xsrpde.fits.ugrid import geometry_bytes, read_mesh, stored_geometry, with_mesh
 from xsrpde.labelled.coordinates import Sites, find_sites
 from xsrpde.labelled.crs import differ, parse_crs
 from xsrpde.labelled.design import COVARIATE, Coding, Column
@@ -31,6 +32,7 @@ from xsrpde.parallel.slices import Sizes, Variables
 from xsrpde.regression.families import FAMILIES, GAUSSIAN
 from xsrpde.regression.shapes import OUTPUTS
 from xsrpde.regression.status import Status
+from xsrpde.studies.areas import POLYGON, Areas
 from xsrpde.studies.scale import SCALE_ATTRS, SCALE_NAMES
 from xsrpde.studies.settings import FieldSettings
 from xsrpde.studies.study import Study
@@ -42,6 +44,7 @@ STATUS_ATTRS = {
     "flag_values": np.array(list(Status), np.int8),
     "flag_meanings": " ".join(status.name.lower() for status in Status),
 }
+_POLYGONS = "observation_polygons"
 _PDE_DIMS = {
     "diffusion": (FACE, "pde_row", "pde_column"),
     "advection": (FACE, "pde_row"),
@@ -61,8 +64,9 @@ def _format_of(description: Mapping[str, Any]) -> int:
     """The earliest whose readers understand the result."""
     family = FAMILIES[description.get("family", GAUSSIAN.name)]
     family_is_new = family.shape_name or (family.reweights and description["kind"] == "mixed")
+    has_polygons = POLYGON in description.get("extras", ())
     has_splines = "knots" in description.get("coding", {})
-    if description["kind"] == "anomalies" or family_is_new or has_splines:
+    if description["kind"] == "anomalies" or family_is_new or has_splines or has_polygons:
         return 3
     estimate = description.get("estimate", ())
     is_new = "roughness" in estimate or (estimate and family.reweights)
@@ -110,6 +114,10 @@ def write_study(study: Study, results: Mapping[str, xr.Variable]) -> xr.Dataset:
     fit["status"].attrs.update(STATUS_ATTRS)
     fit = with_mesh(fit, study.mesh)
     fit = _with_sites_crs(fit, study)
+    if study.areas is not None:
+        polygons = geometry_bytes(shapely.GeometryCollection(list(study.areas.polygons)))
+        attrs = {"long_name": "observed polygons, as well-known binary"}
+        fit = fit.assign_coords({_POLYGONS: (f"{_POLYGONS}_byte", polygons, attrs)})
     sites = {
         "names": [str(name) for name in study.sites.names],
         "sizes": sizes_description(study.points),
@@ -250,6 +258,9 @@ def read_study(
         raster = _read_raster(fit, f"raster_{index}")
         if raster is not None:
             rasters[name] = raster
+    areas = None
+    if POLYGON in description["extras"]:
+        areas = Areas(mesh, shapely.get_parts(stored_geometry(fit, _POLYGONS)))
     return Study(
         mesh=mesh,
         sites=_read_sites(fit, description["sites"]["names"], points, on_the_mesh),
@@ -266,6 +277,7 @@ def read_study(
         pde=_read_operator(fit),
         scale={name: part(fit, name) for name in SCALE_NAMES if description.get("transform")},
         settings=settings.read(description),
+        areas=areas,
     )
 
 
@@ -299,6 +311,8 @@ def check_operator(fit: xr.Dataset, verb: str) -> None:
     estimated = [name for own in description.get("estimate", ()) for name in OUTPUTS[own]]
     others = {name for names in OUTPUTS.values() for name in names} - set(estimated)
     others -= set(description.get("own_names", ()))
+    if POLYGON not in description.get("extras", ()):
+        others.add(f"observation_{POLYGON}")
     if "weights" not in description.get("extras", ()):
         others.add("observation_weights")
     if operators_differ or any(fit[name].notnull().any() for name in others & set(fit.data_vars)):

@@ -17,6 +17,7 @@ from xsrpde.regression.families import GAUSSIAN, NEVER
 from xsrpde.regression.problem import CollinearError
 from xsrpde.regression.rounds import Observed, Rounds, Settled
 from xsrpde.regression.status import Status
+from xsrpde.studies.areas import POLYGON
 from xsrpde.studies.grouped import Grouped, GroupedStudy
 from xsrpde.studies.prepare import check_response
 
@@ -25,7 +26,7 @@ _AT_AN_END = 1e-300  # a mean below this comes from `NEVER`
 
 def working_study(study: Grouped, response: xr.Variable, weights: xr.Variable) -> Grouped:
     """`response` is without the offset."""
-    extras = {role: values for role, values in study.extras.items() if role == "unit"}
+    extras = {role: values for role, values in study.extras.items() if role in ("unit", POLYGON)}
     return replace(
         study,
         response=response.transpose(*study.response.dims),

@@ -122,11 +122,20 @@ class Triangulation:
         return float(np.sqrt(4 * typical_area / np.sqrt(3)))
 
     @cached_property
+    def bridges(self) -> Array:
+        """(bridge, 2): pairs of nodes that are joined across a barrier. A plain mesh has none."""
+        return np.empty((0, 2), int)
+
+    @cached_property
     def graph(self) -> Sparse:
-        """The symmetric matrix of edge lengths."""
+        """The symmetric matrix of the lengths of the edges and the bridges."""
+        return self._graph_of(np.vstack([self.edges, self.bridges]))
+
+    def _graph_of(self, pairs: Array) -> Sparse:
         n_nodes = len(self.nodes)
-        first, second = self.edges.T.astype(np.int32)
-        upper = sp.csr_array((self.edge_lengths, (first, second)), shape=(n_nodes, n_nodes))
+        first, second = pairs.T.astype(np.int32)
+        lengths = np.linalg.norm(self.positions[first] - self.positions[second], axis=1)
+        upper = sp.csr_array((lengths, (first, second)), shape=(n_nodes, n_nodes))
         return (upper + upper.T).tocsr()
 
     @cached_property

@@ -68,23 +68,25 @@ class SmoothModes:
     def __init__(self, placement: Placement, rows: Array, weights: Array, count: int) -> None:
         space = placement.space
         self._basis = placement.weighted_basis(rows, np.sqrt(weights))
-        self._gram = (self._basis.T @ self._basis).tocsr()
         n_nodes = self._basis.shape[1]
         count = max(min(count, len(rows) // 2, n_nodes, _MOST_VALUES // n_nodes), 1)
 
         # On the fit's own smoother the first eigenvalues are all near 1, and cannot be told apart.
         log_smoothing = space.log_smoothing_for(count / _HEAVIER, weights.sum())
-        factor = space.system(self._gram).factor(float(np.exp(log_smoothing)))
+        factor = space.system_of(self._basis).factor(float(np.exp(log_smoothing)))
         fields = np.random.default_rng(0).standard_normal((n_nodes, count))
         for _ in range(2):
             for block in blocks(fields.shape[1], _BLOCK):
-                fields[:, block] = factor.solve(self._gram @ fields[:, block])
+                fields[:, block] = factor.solve(self._times_gram(fields[:, block]))
             fields = self._orthonormal(fields)
         self._fields = fields
 
+    def _times_gram(self, fields: Array) -> Array:
+        return self._basis.T @ (self._basis @ fields)
+
     def _orthonormal(self, fields: Array) -> Array:
         """Turned to their principal axes, of which the smoothest is the longest and comes first."""
-        squares, axes = np.linalg.eigh(fields.T @ (self._gram @ fields))
+        squares, axes = np.linalg.eigh(fields.T @ self._times_gram(fields))
         kept = np.flatnonzero(squares > _DEPENDENT * squares[-1])[::-1]
         return fields @ (axes[:, kept] / np.sqrt(squares[kept]))
 

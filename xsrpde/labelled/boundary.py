@@ -54,9 +54,7 @@ class Boundary:
     ) -> Region:
         """The dissolved area in `crs`. Points `xy`, in `crs`, settle which way a long edge goes."""
         surface = surface_of(crs)
-        parts = np.concatenate(
-            [polygon_parts(self.row(index, crs, xy)) for index in range(len(self.rows))]
-        )
+        parts = polygon_parts(self.rows_in(crs, xy))
         size = size_of(shapely.MultiPolygon(list(parts)))
         if len(parts) == 0 or shapely.area(parts).sum() < _LEAST_AREA * size**2:
             raise ValueError("The boundary encloses no area. Pass a polygon.")
@@ -71,6 +69,18 @@ class Boundary:
                 "The boundary encloses no area: it is under a centimetre wide. Check its CRS."
             )
         return Region.of(polygon, surface)
+
+    def rows_in(self, crs: pyproj.CRS | None, xy: Array | None = None) -> Array:
+        """Like `row`, for all of them. Most need no change."""
+        own_crs = crs if self.crs is None else self.crs
+        needs_care = ~shapely.is_valid(self.rows) | differ(own_crs, crs)
+        if own_crs is not None and own_crs.is_geographic:
+            west, _, east, _ = shapely.bounds(self.rows).T
+            needs_care |= east - west >= 180
+        rows = self.rows.copy()
+        for index in np.flatnonzero(needs_care):
+            rows[index] = self.row(int(index), crs, xy)
+        return rows
 
     def row(self, index: int, crs: pyproj.CRS | None, xy: Array | None = None) -> Geometry:
         """One row as valid polygons in `crs`."""
@@ -214,6 +224,23 @@ def _valid(geometry: Geometry) -> Geometry:
                 "Check the map there."
             )
     return repaired(geometry)
+
+
+def with_short_ways(rows: Array) -> Array:
+    """Regions in degrees. One with an edge across the seam goes the short way, if that makes its
+    width more like the others'. The data cannot settle it, as the long way holds all their data.
+    """
+    west, _, east, _ = shapely.bounds(rows).T
+    widths = east - west
+    local = widths[(widths > 0) & (widths <= 180)]
+    rows = rows.copy()
+    for index in np.flatnonzero(widths > 180):
+        if len(local) and globe.jumps_seam(rows[index]):
+            short_way = globe.unwrapped(rows[index])
+            short_west, _, short_east, _ = short_way.bounds
+            if (short_east - short_west) * widths[index] > np.median(local) ** 2:
+                rows[index] = short_way
+    return rows
 
 
 def _resolve_seam(geometry: Geometry, lonlat: Array | None) -> Geometry:

@@ -65,6 +65,8 @@ class Sites:
     names: tuple[Hashable, ...] = ()  # of the variables that they were read from
     claimed: tuple[Hashable, ...] = ()  # dimensions of a model, along which the sites may move
     lost_mapping: str = ""  # a grid mapping that the values point to, and the data lacks
+    #: Each site's geometry, if some are polygons. Their x and y are then of a point inside.
+    shapes: Array | None = None
 
     @property
     def factors(self) -> tuple[float, ...]:
@@ -128,8 +130,12 @@ def find_sites(
     claimed: tuple[Hashable, ...] = (),
     what: str = "data",
     prefer: tuple[Hashable, ...] = (),
+    polygons: bool = False,
 ) -> Sites:
-    """The sites of `subject`, or of the whole Dataset. `prefer` is a pair of names to try first."""
+    """The sites of `subject`, or of the whole Dataset.
+
+    `prefer` is a pair of names to try first, and `polygons` is whether the sites may be such.
+    """
     if (x is None) != (y is None):
         raise ValueError("Pass both x= and y=, or neither.")
     given_crs = parse_crs(crs)
@@ -137,7 +143,7 @@ def find_sites(
     geometry = _geometry_name(data, subject) if x is None else None
 
     if geometry is not None:
-        sites = _from_geometry(data, geometry, given_crs, what)
+        sites = _from_geometry(data, geometry, given_crs, what, polygons)
     else:
         if x is None:
             has_preferred = len(prefer) == 2 and all(name in data.variables for name in prefer)
@@ -240,12 +246,20 @@ def _is_geometry(variable: xr.Variable, subject: xr.Variable | None) -> bool:
     return bool(shapely.is_geometry(sample).any())
 
 
-def _from_geometry(data: xr.Dataset, name: Hashable, crs: pyproj.CRS | None, what: str) -> Sites:
+def _from_geometry(
+    data: xr.Dataset, name: Hashable, crs: pyproj.CRS | None, what: str, polygons: bool
+) -> Sites:
     variable = data.variables[name]
-    x, y = point_coordinates(np.asarray(variable.values, object), what)
+    shapes = np.array(variable.values, object)
+    shapes[~shapely.is_geometry(shapes)] = None
+    is_polygon = (shapely.get_dimensions(shapes) == 2) & polygons
+    points = shapes.copy()
+    points[is_polygon] = shapely.point_on_surface(shapes[is_polygon])
+    x, y = point_coordinates(points, what)
     if crs is None:
         crs = _crs_of_geometry(data, name)
-    return Sites(xr.Variable(variable.dims, x), xr.Variable(variable.dims, y), crs, (name,))
+    sites = Sites(xr.Variable(variable.dims, x), xr.Variable(variable.dims, y), crs, (name,))
+    return replace(sites, shapes=shapes) if is_polygon.any() else sites
 
 
 def _crs_of_geometry(data: xr.Dataset, name: Hashable) -> pyproj.CRS | None:

@@ -30,6 +30,7 @@ from xsrpde.limits import MAX_NODES, MAX_OBSERVATIONS
 from xsrpde.messages import check_choice, listing, warn
 
 _NODES_PER_CELL = 1.0
+_NO_ROWS = np.zeros(0, int)
 _SAMPLED_SITES = 100_000  # more than the largest default mesh can tell apart
 _INSIDE_IF_SWAPPED = 0.3  # the share of the sites above which a swap is suggested
 
@@ -46,6 +47,7 @@ class DomainOptions:
     fewest_nodes: int = FEWEST_NODES
     most_nodes: int = MAX_NODES  # of the default mesh
     nodes_per_station: float = 3.0
+    wanted_nodes: float = 0  # in the default mesh, however few the sites are
     most_sites: int = MAX_OBSERVATIONS  # that any one field is fitted to
 
     def __post_init__(self) -> None:
@@ -65,6 +67,9 @@ class Placed:
     sites: Sites
     xy: Array
     located: Located
+    #: If some sites are polygons: the distinct ones, and each site's number among them, or -1.
+    polygons: Array | None = None
+    polygon: xr.Variable | None = None
 
 
 def place(
@@ -80,6 +85,34 @@ def place(
     """
     check_site_count(sites.sizes, MAX_OBSERVATIONS)
     strays = _strays(sites, options, labels)
+    mesh, sites, xy, region, inside = meshed(sites, options, valid, strays)
+
+    # The mesh's shore is simplified, so a site inside the true one may lie off the mesh. It is
+    # kept however far off it is. A station outside is kept within one edge, and a cell never.
+    triangulation = triangulation_of(mesh)
+    if sites.is_grid:
+        located = locate(triangulation, np.where(inside[:, None], xy, np.nan), reach=np.inf)
+    else:
+        reach = np.where(inside, np.inf, triangulation.resolution)
+        located = locate(triangulation, xy, reach)
+        unused = located.triangle < 0
+        no_coordinates = ~finite_rows(xy)
+        unused[strays] = no_coordinates[strays] = False  # they have had their warning
+        report_unused(unused, no_coordinates, options, labels)
+
+    used = located.triangle >= 0
+    if not used.any():
+        raise no_overlap(region, sites, mesh.crs)
+    return Placed(mesh, sites, np.where(used[:, None], xy, np.nan), located)
+
+
+def meshed(
+    sites: Sites,
+    options: DomainOptions,
+    valid: Callable[[], Array] = lambda: np.ones(0, bool),
+    strays: Array = _NO_ROWS,
+) -> tuple[Mesh, Sites, Array, Region, Array]:
+    """The mesh and the sites; in the mesh's CRS their coordinates and the region; who is in it."""
     if isinstance(options.domain, Mesh):
         region = region_of(options.domain)
         sites = _agree_on_crs(sites, region.polygon.bounds, options.domain.crs)
@@ -95,24 +128,7 @@ def place(
             resolution = _resolution_for(xy[inside], sites.is_grid, region, options)
         mesh = mesh_region(region, sites.crs, resolution, options.buffer)
     _warn_if_crs_is_lacking(sites)
-
-    # The mesh's shore is simplified, so a site inside the true one may lie off the mesh. It is
-    # kept however far off it is. A station outside is kept within one edge, and a cell never.
-    triangulation = triangulation_of(mesh)
-    if sites.is_grid:
-        located = locate(triangulation, np.where(inside[:, None], xy, np.nan), reach=np.inf)
-    else:
-        reach = np.where(inside, np.inf, triangulation.resolution)
-        located = locate(triangulation, xy, reach)
-        unused = located.triangle < 0
-        no_coordinates = ~finite_rows(xy)
-        unused[strays] = no_coordinates[strays] = False  # they have had their warning
-        _report_unused(unused, no_coordinates, options, labels)
-
-    used = located.triangle >= 0
-    if not used.any():
-        raise _no_overlap(region, sites, mesh.crs)
-    return Placed(mesh, sites, np.where(used[:, None], xy, np.nan), located)
+    return mesh, sites, xy, region, inside
 
 
 def _strays(sites: Sites, options: DomainOptions, labels: Callable[[Array], Array]) -> Array:
@@ -153,7 +169,7 @@ def _resolution_for(xy: Array, is_grid: bool, region: Region, options: DomainOpt
     """The default edge length, which gives nodes in proportion to the sites."""
     nodes_per_site = _NODES_PER_CELL if is_grid else options.nodes_per_station
     n_sites = min(_count_distinct(xy), options.most_sites)
-    n_nodes = min(nodes_per_site * n_sites, options.most_nodes)
+    n_nodes = min(max(nodes_per_site * n_sites, options.wanted_nodes), options.most_nodes)
     return default_resolution(region, n_nodes, options.fewest_nodes)
 
 
@@ -206,11 +222,11 @@ def _inside(region: Region, xy: Array, sites: Sites, crs: pyproj.CRS | None) -> 
     """Which sites are in the region. At least one must be."""
     inside = region.covers(xy)
     if not inside.any():
-        raise _no_overlap(region, sites, crs)
+        raise no_overlap(region, sites, crs)
     return inside
 
 
-def _no_overlap(region: Region, sites: Sites, crs: pyproj.CRS | None) -> ValueError:
+def no_overlap(region: Region, sites: Sites, crs: pyproj.CRS | None) -> ValueError:
     swapped_xy = transform(sites.xy()[:, ::-1], sites.crs, crs)
     if region.covers(swapped_xy).mean() > _INSIDE_IF_SWAPPED:
         in_degrees = sites.crs is not None and sites.crs.is_geographic
@@ -225,7 +241,7 @@ def _no_overlap(region: Region, sites: Sites, crs: pyproj.CRS | None) -> ValueEr
     )
 
 
-def _report_unused(
+def report_unused(
     unused: Array, no_coordinates: Array, options: DomainOptions, labels: Callable[[Array], Array]
 ) -> None:
     if no_coordinates.any():

@@ -10,7 +10,17 @@ from xsrpde.aliases import Labelled
 from xsrpde.fits.storage import description_of
 from xsrpde.messages import check_choice
 from xsrpde.parallel.compute import computed
-from xsrpde.plotting import anomalies, curves, diagnostics, effects, maps, tests, totals, validation
+from xsrpde.plotting import (
+    anomalies,
+    areas,
+    curves,
+    diagnostics,
+    effects,
+    maps,
+    tests,
+    totals,
+    validation,
+)
 from xsrpde.plotting.panels import MAX_PANELS, PanelAxes, Style
 from xsrpde.verbs.dispatch import restored
 
@@ -30,6 +40,7 @@ _FIGURES: dict[str, dict[str, _Figure]] = {
         "effects": effects.effects,
         "residuals": diagnostics.residuals,
         "criterion": diagnostics.criterion,
+        "regions": areas.polygons_and_map,
     },
     "mixed": {
         "slopes": diagnostics.unit_slopes,
@@ -103,6 +114,8 @@ def _default_figure(result: Labelled, figures: dict[str, _Figure]) -> str:
     """The first figure, unless this result has nothing to show in it."""
     if "ci_low" in result and "null_distribution" not in result:
         return "intervals"
+    if "observation_polygon" in result and "regions" in figures and not result["status"].ndim:
+        return "regions"
     first = next(iter(figures))
     if first == "slopes" and result.sizes["random_covariate"] == 0:
         return "field"

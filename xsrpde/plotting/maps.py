@@ -15,7 +15,7 @@ import shapely
 import xarray as xr
 
 from xsrpde.aliases import Axes
-from xsrpde.arrays import Array, finite_rows
+from xsrpde.arrays import Array, Geometry, finite_rows
 from xsrpde.canvas import Canvas
 from xsrpde.fits.maps import PredictOptions
 from xsrpde.fits.storage import description_of
@@ -88,17 +88,17 @@ def draw_nodal(canvas: Canvas, mesh: Mesh, values: Array, style: Style) -> Colle
     artist = canvas.ax.tripcolor(triangulation, filled[source_node], **shading)
     if not canvas.projected:
         # The mesh reaches beyond the boundary if the fit has a buffer.
-        artist.set_clip_path(_outline(mesh), canvas.ax.transData)
+        artist.set_clip_path(outline(region_of(mesh).polygon), canvas.ax.transData)
     draw_boundary(canvas, mesh)
     canvas.frame()
     return artist
 
 
-def _outline(mesh: Mesh) -> Path:
+def outline(polygon: Geometry) -> Path:
     from matplotlib.path import Path
 
     # Matplotlib sees a hole only in a ring that runs the other way round.
-    polygons = shapely.orient_polygons(polygon_parts(region_of(mesh).polygon))
+    polygons = shapely.orient_polygons(polygon_parts(polygon))
     rings = shapely.get_rings(polygons)
     paths = [Path(shapely.get_coordinates(ring), closed=True) for ring in rings]
     return Path.make_compound_path(*paths)
@@ -109,6 +109,8 @@ def draw_stations(canvas: Canvas, fit: xr.Dataset) -> None:
     used = (fit["observed"].notnull() & fit["site_x"].notnull()).compute()
     if "observation_unit" in fit:  # a long table, of which this panel shows one unit
         used = used & (fit["observation_unit"] == fit[UNIT_POSITION])
+    if "observation_polygon" in fit:
+        used = used & (fit["observation_polygon"] < 0)
     if used.ndim != 1 or used.sum() > _MAX_STATIONS:
         return
 

@@ -44,7 +44,8 @@ def full_reml(problem: Problem, smoothing: float, known_scale: bool = False) -> 
     score = reml_score(forms, problem.free_observations)[0, 0]
     if known_scale:  # the noise's variance is 1, so the misfit counts as it is
         score = forms.gram.item() + forms.log_det.item()
-    score -= _log_anchors(space, problem.basis.T @ problem.basis)
+    lumped = sp.diags_array(problem.basis.power(2).sum(axis=0))  # A's diagonal is all that counts
+    score -= _log_anchors(space, lumped)
 
     no_data = sp.csr_array(space.penalty.mass.shape)
     log_penalty = space.system(no_data).factor(1.0).log_det - _log_anchors(space, no_data)

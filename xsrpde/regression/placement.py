@@ -6,23 +6,38 @@ for what it needs of Ψ, and so never depends on an observation being a point.
 """
 
 import numpy as np
+import scipy.sparse as sp
 
 from xsrpde.arrays import Array, Sparse
 from xsrpde.caching import cached_property
 from xsrpde.geometry.locate import Located, basis_matrix, nearest_corner
+from xsrpde.geometry.supports import SupportedMesh
 from xsrpde.regression.space import FieldSpace
+from xsrpde.solvers.border import PolygonBasis
 from xsrpde.solvers.saddle import Factor
 from xsrpde.solvers.selected import quadratic_form, selected_inverse
 
 
 class Placement:
-    """Points on a `FieldSpace`. A point's row of Ψ has three weights, one for each corner."""
+    """Observations on a `FieldSpace`.
+
+    A point's row of Ψ has three weights, one for each corner. A polygon's has the mean of each
+    basis function over it, and a point inside it stands for its place.
+    """
 
     def __init__(self, space: FieldSpace, located: Located) -> None:
         self.space = space
+        self._given = located
+        self._polygon = None
+        if isinstance(space.mesh, SupportedMesh):
+            located, self._polygon = space.mesh.as_points(located)
         self._located = located
         #: Ψ.
         self.basis = basis_matrix(space.mesh, located)
+        if isinstance(space.mesh, SupportedMesh) and self._polygon is not None:
+            n_rows = len(self._polygon)
+            rows = np.where(self._polygon >= 0, n_rows + self._polygon, np.arange(n_rows))
+            self.basis = sp.vstack([self.basis, space.mesh.means], format="csr")[rows]
         #: Which observations are on the mesh. What follows means nothing for the others.
         self.usable = located.triangle >= 0
         corner = space.mesh.triangles[located.triangle, 0]
@@ -40,7 +55,7 @@ class Placement:
 
     def on(self, space: FieldSpace) -> "Placement":
         """The same observations, on a space with the same mesh and another operator."""
-        return Placement(space, self._located)
+        return Placement(space, self._given)
 
     @cached_property
     def nearest_node(self) -> Array:
@@ -59,8 +74,8 @@ class Placement:
 
         Seeded tests flip the observations in this order, so it must not change.
         """
-        first, second, _ = self._located.barycentric.T
-        return first, second, self._located.triangle
+        first, second, _ = self._given.barycentric.T
+        return first, second, self._given.triangle
 
     @cached_property
     def _free_basis(self) -> Sparse:
@@ -71,6 +86,10 @@ class Placement:
         basis = self._free_basis[rows]
         entries_in_row = np.diff(basis.indptr)
         basis.data *= np.repeat(root_weights, entries_in_row)
+        if self._polygon is not None:
+            basis = PolygonBasis(basis)
+            basis.polygon = self._polygon[rows]
+            basis.weights = root_weights**2
         return basis
 
     def variances(self, rows: Array, factor: Factor) -> Array:
@@ -78,7 +97,11 @@ class Placement:
         mesh = self.space.mesh
         inverse = selected_inverse(mesh, self.space.penalty, factor)
         located = Located(self._located.triangle[rows], self._located.barycentric[rows])
-        return quadratic_form(mesh, located, inverse)
+        variances = quadratic_form(mesh, located, inverse)
+        if self._polygon is not None:
+            polygon = self._polygon[rows]
+            variances[polygon >= 0] = factor.polygon_variances(polygon[polygon >= 0])
+        return variances
 
     def predictor(self, field: Array, design: Array, coef: Array) -> Array:
         """`Ψf + Wβ` at every observation, for each slice."""

@@ -31,7 +31,7 @@ class _Matrices:
         mesh = space.mesh
         free = space.penalty.free
         self.saddle = space.blocks.analysis
-        self._scalar = Analysis(space.penalty.mass)
+        self._scalar = Analysis(space.penalty.pattern)
         self._mass = self.saddle.values(space.penalty.mass)
         assembler = Assembler(mesh)
         stiffnesses = []
@@ -57,7 +57,9 @@ class _Group:
     def __init__(self, problem: Problem, matrices: _Matrices) -> None:
         self._matrices = matrices
         basis = problem.basis
-        self._places, self._values = matrices.saddle.entries(basis.T @ basis)
+        self._blocks = problem.space.blocks
+        gram, self._polygon_weights = self._blocks.split(basis)
+        self._places, self._values = matrices.saddle.entries(gram)
         # A piece with no data tells nothing. It is held firmly, and its determinants are left out.
         space = problem.space
         unseen = problem.placement.unobserved_nodes(problem.rows)[space.penalty.free]
@@ -79,13 +81,14 @@ class _Group:
         blocks = blocks.copy()
         blocks[self._places, -1] += self._values / smoothing
         blocks[:, -1] += self._holds
-        factorisation = self._matrices.saddle.factorise(blocks)
+        factorisation = self._blocks.factorise_as_given(blocks, self._polygon_weights, smoothing)
 
         fields = factorisation.solve(self._sides)[1::2] / smoothing
         fields = fields.reshape(-1, self.n_slices, self._n_columns).transpose(1, 0, 2)
         gram = self._plain - transposed(self._loads) @ fields
         log_system = np.log(np.abs(factorisation.pivots)).reshape(-1, 2).sum(axis=1)
-        log_det = (log_system - log_penalty)[self._seen].sum()
+        of_nodes, of_polygons = np.split(log_system, [len(log_penalty)])
+        log_det = (of_nodes - log_penalty)[self._seen].sum() + of_polygons.sum()
         forms = Forms(gram, np.full(self.n_slices, log_det)).absorb(self._n_columns - 1)
         misfit = np.maximum(forms.gram[:, 0, 0], _TINY)
         if not known_scale:

@@ -132,7 +132,7 @@ class Shapes:
         if not shape:
             return base
         pde = shaped(base.mesh, base.pde, shape)
-        return FieldSpace(base.mesh, pde, base.order, self._assembler, base.blocks.analysis)
+        return FieldSpace(base.mesh, pde, base.order, self._assembler, base.blocks)
 
 
 def with_shape(base: FieldSpace, shape: Shape) -> FieldSpace:

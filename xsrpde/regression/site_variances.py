@@ -68,7 +68,7 @@ class _Spectral:
         self._others = np.setdiff1d(np.flatnonzero(placement.usable), shared.rows)
         if len(self._others):
             basis = placement.weighted_basis(self._others, np.ones(len(self._others)))
-            factor = space.system(engine.basis.T @ engine.basis).factor(engine.reference)
+            factor = space.system_of(engine.basis).factor(engine.reference)
             self._at_reference = factor.variances(basis)
             self._modes = engine.modes_at(basis)
             self._squared_modes = self._modes**2

@@ -16,7 +16,6 @@ from xsrpde.fem.assembly import Assembler, Coefficients, stabilised
 from xsrpde.fem.penalty import assemble_penalty
 from xsrpde.geometry.triangulation import Triangulation
 from xsrpde.solvers.costs import prefers_light
-from xsrpde.solvers.factor import Analysis
 from xsrpde.solvers.ordering import elimination_order
 from xsrpde.solvers.saddle import PenaltyBlocks, SaddleSystem
 
@@ -45,7 +44,7 @@ class FieldSpace:
         pde: Coefficients | None = None,
         order: Array | None = None,
         assembler: Assembler | None = None,
-        analysis: Analysis | None = None,
+        like: PenaltyBlocks | None = None,
     ) -> None:
         """The last three arguments may come from another space on the same free nodes."""
         self.mesh = mesh
@@ -56,7 +55,7 @@ class FieldSpace:
             assembler or Assembler(mesh), mesh, stabilised(mesh, self.pde), self.order
         )
         #: The part of the solver's matrix that the penalty gives.
-        self.blocks = PenaltyBlocks(self.penalty, analysis)
+        self.blocks = PenaltyBlocks(self.penalty, like)
         #: The connected piece of the mesh that each node is on.
         self.pieces = mesh.pieces
         #: The same among the pieces whose level the penalty leaves free, or -1 on the others.
@@ -70,6 +69,10 @@ class FieldSpace:
     def system(self, gram: Sparse) -> SaddleSystem:
         """`gram + λP`, ready to be factorised at any λ."""
         return SaddleSystem(self.blocks, gram)
+
+    def system_of(self, basis: Sparse) -> SaddleSystem:
+        """The same for a weighted Ψ, whose A need not be formed."""
+        return SaddleSystem.of(self.blocks, basis)
 
     def for_few(self, n_obs: int) -> "FieldSpace":
         """The same space. If a job with so many observations is small, it compiles nothing."""

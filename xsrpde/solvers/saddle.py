@@ -20,12 +20,14 @@ from xsrpde.arrays import Array, Sparse, blocks
 from xsrpde.caching import cached_property
 from xsrpde.fem.penalty import Penalty
 from xsrpde.progress import tick
+from xsrpde.solvers.border import Border, Bordered, split_rows
 from xsrpde.solvers.factor import Analysis, Factorisation, SingularError
 
 _SOLVE_VALUES = 16_000_000  # of right-hand sides at a time, as each has a copy or two
 _FEWEST_SIDES = 16  # at a time; fewer would read the factor too often
 _MOST_SIDES = 128
 _ROUNDING = 2e-15  # of the entries that a pivot is the sum of
+_LEAST_LEVERAGE = 1e-5  # of a polygon; it is a difference, so a smaller one has few digits
 _SAFE_PIVOT = 3e-13  # of its own diagonal entry
 
 # The places of a node's two unknowns.
@@ -36,10 +38,13 @@ _FIELD = 1
 class PenaltyBlocks:
     """The matrix without A: the part that depends on neither the observations nor λ."""
 
-    def __init__(self, penalty: Penalty, analysis: Analysis | None = None) -> None:
-        """`analysis` is that of another penalty on the same nodes, if there is one."""
+    def __init__(self, penalty: Penalty, like: "PenaltyBlocks | None" = None) -> None:
+        """`like` is of another penalty on the same nodes, whose patterns are then shared."""
         self.penalty = penalty
-        self.analysis = analysis or Analysis(penalty.mass, unknowns_per_node=2)
+        self.analysis: Analysis = like.analysis if like else Analysis(penalty.pattern, 2)
+        self.border: Border | None = like.border if like else None
+        if self.border is None and penalty.means is not None:
+            self.border = Border(self.analysis, penalty.means, penalty.anchors)
         #: Whether to factorise with nothing compiled.
         self.light = False
         self.values = np.zeros((self.analysis.pattern.nnz, 2, 2))
@@ -64,19 +69,32 @@ class PenaltyBlocks:
         light.light = True
         return light
 
-    def factorise(self, values: Array) -> Factorisation:
+    def split(self, basis: Sparse) -> tuple[Sparse, Array | None]:
+        """The points' part of A, and the polygons' weights if there are any."""
+        return split_rows(basis, 0 if self.border is None else self.border.means.shape[0])
+
+    def factorise_as_given(
+        self, values: Array, polygon_weights: Array | None, smoothing: float
+    ) -> Factorisation:
+        if self.border is None or polygon_weights is None:
+            return self.analysis.factorise(values, self.light)
+        return self.border.factorise(values, polygon_weights, smoothing, self.light)
+
+    def factorise(
+        self, values: Array, polygon_weights: Array | None, smoothing: float
+    ) -> Factorisation:
         """Behind a very narrow neck, at a huge λ, a level may be lost in the penalty's rounding.
 
         A diagonal just above that rounding then holds it, and changes nothing that was known.
         """
         try:
-            return self.analysis.factorise(values, self.light)
+            return self.factorise_as_given(values, polygon_weights, smoothing)
         except SingularError:
             nodes = np.arange(self.penalty.size)
             values[self.analysis.places(nodes, nodes), _FIELD, _FIELD] += (
                 _SAFE_PIVOT * self.stiffness
             )
-        return self.analysis.factorise(values, self.light)
+        return self.factorise_as_given(values, polygon_weights, smoothing)
 
     def by_piece(self, values: Array) -> Array:
         """The sum of the nodes' values on each floating piece."""
@@ -106,14 +124,26 @@ def _slight_hold(piece: Array, stiffness: Array) -> Array:
 class SaddleSystem:
     """The parts of the matrix that do not depend on λ, for one `gram` matrix A."""
 
-    def __init__(self, fixed: PenaltyBlocks, gram: Sparse) -> None:
+    def __init__(
+        self, fixed: PenaltyBlocks, gram: Sparse, polygon_weights: Array | None = None
+    ) -> None:
+        """With `polygon_weights`, `gram` is the points' part of A."""
         self.fixed = fixed
+        self.polygon_weights = polygon_weights
         #: A's nonzeros, among those of the pattern.
         self.places, self.values = fixed.analysis.entries(gram)
         self._node_weights = gram @ np.ones(gram.shape[0])
+        if fixed.border is not None and polygon_weights is not None:
+            means = fixed.border.means
+            self._node_weights += means.T @ (polygon_weights * means.sum(axis=1))
         self._piece_weights = fixed.by_piece(self._node_weights)
         #: d, the number of pieces whose level neither the penalty nor an anchor holds.
         self.null_dim = int(np.count_nonzero(self._piece_weights > 0))
+
+    @classmethod
+    def of(cls, fixed: PenaltyBlocks, basis: Sparse) -> "SaddleSystem":
+        """For a weighted Ψ."""
+        return cls(fixed, *fixed.split(basis))
 
     def factor(self, smoothing: float) -> "Factor":
         tick()
@@ -123,7 +153,7 @@ class SaddleSystem:
         anchored = self._piece_weights / smoothing < fixed.strengths
         anchors = fixed.anchors[anchored]
         values[fixed.analysis.places(anchors, anchors), _FIELD, _FIELD] += fixed.strengths[anchored]
-        factorisation = fixed.factorise(values)
+        factorisation = fixed.factorise(values, self.polygon_weights, smoothing)
 
         faint = anchored & (self._piece_weights > 0)
         release = None
@@ -161,6 +191,10 @@ class _Release:
 
     def solve(self, right: Array) -> Array:
         return self._columns @ (self._columns.T @ right)
+
+    def variances(self, rows: Sparse) -> Array:
+        """Its part of `ψᵀK⁻¹ψ`, for rows that each lie on one piece."""
+        return (rows @ self._vector[:, _FIELD]) ** 2
 
     def inverse(self, pattern: Sparse) -> Array:
         on_field = self._vector[:, _FIELD]
@@ -206,7 +240,31 @@ class Factor:
     @property
     def trace(self) -> float:
         """`tr((A + λP)⁻¹A)`, exactly: it needs the inverse only where A has an entry."""
-        return float(self._inverse[self._system.places] @ self._system.values)
+        of_points = self._inverse[self._system.places] @ self._system.values
+        return float(of_points + self._leverages.sum())
+
+    @cached_property
+    def _leverages(self) -> Array:
+        """Of the polygons, if there are any."""
+        if not isinstance(self._factorisation, Bordered):
+            return np.zeros(0)
+        leverages = self._factorisation.leverages()
+        if self._release is not None:
+            released = self._release.variances(self._system.fixed.penalty.means)
+            leverages += self._system.polygon_weights * released / self.smoothing
+        return leverages
+
+    def polygon_variances(self, polygons: Array) -> Array:
+        """`ψᵀ(A + λP)⁻¹ψ`. That of a polygon which was observed needs no solve."""
+        variances = np.empty(len(polygons))
+        is_known = np.zeros(len(polygons), bool)
+        if (weights := self._system.polygon_weights) is not None:
+            is_known = self._leverages[polygons] > _LEAST_LEVERAGE
+            variances[is_known] = self._leverages[polygons[is_known]] / weights[polygons[is_known]]
+        means = self._system.fixed.penalty.means
+        assert means is not None
+        variances[~is_known] = self.variances(means[polygons[~is_known]])
+        return variances
 
     def solve(self, right: Array) -> Array:
         """`(A + λP)⁻¹ right`, for a matrix of right-hand sides."""

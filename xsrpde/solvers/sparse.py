@@ -27,7 +27,7 @@ class SparseEngine:
     def __init__(self, fixed: PenaltyBlocks, basis: Sparse) -> None:
         """`basis` is Ψ."""
         self._basis = basis
-        self._system = SaddleSystem(fixed, basis.T @ basis)
+        self._system = SaddleSystem.of(fixed, basis)
         self._latest: tuple[float, Factor] | None = None
         self._traces: dict[float, float] = {}
 

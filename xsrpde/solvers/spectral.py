@@ -46,8 +46,7 @@ class SpectralEngine:
         #: λ₀.
         self.reference = reference
         n_obs, n_nodes = basis.shape
-        gram = basis.T @ basis
-        system = SaddleSystem(fixed, gram)
+        system = SaddleSystem.of(fixed, basis)
 
         self._vectors: Array | None = None
         if decomposed_size(n_obs, n_nodes) == n_obs:
@@ -56,7 +55,7 @@ class SpectralEngine:
             shares, self._vectors = np.linalg.eigh(smoother)
         else:
             # Columns of `_fields` are the fields whose values at the observations are U.
-            shares, modes = _node_space(fixed, gram, reference)
+            shares, modes = _node_space(fixed, basis.T @ basis, reference)
             kept = shares > _NEGLIGIBLE
             shares = shares[kept]
             self._fields = modes[:, kept] / np.sqrt(shares)

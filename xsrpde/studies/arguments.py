@@ -15,7 +15,7 @@ from xsrpde.labelled.mesh import Mesh
 from xsrpde.labelled.observations import Observations
 from xsrpde.labelled.operator import estimated
 from xsrpde.messages import check_choice, check_positive, suggestion
-from xsrpde.options import PDE, Anomalies
+from xsrpde.options import PDE, Anomalies, SpaceTime
 from xsrpde.regression.families import FAMILIES, GAUSSIAN
 from xsrpde.regression.smoothing import Smoothing
 from xsrpde.studies.scale import SCALE_NAMES
@@ -35,6 +35,7 @@ class Inputs:
     x: Hashable | None = None
     y: Hashable | None = None
     crs: CRSLike | None = None
+    needs_points: str = ""  # the model, if it takes no polygons
 
     def sites(self, observations: Observations, claimed: tuple[Hashable, ...] = ()) -> Sites:
         """The sites may move along a dimension that a model has `claimed`."""
@@ -45,7 +46,13 @@ class Inputs:
             y=self.y,
             crs=self.crs,
             claimed=claimed,
+            polygons=True,
         )
+        if sites.shapes is not None and self.needs_points:
+            raise ValueError(
+                f"Polygons as observations do not apply to {self.needs_points}. "
+                "Leave model= out, use Mixed, or fit their centroids."
+            )
         if not sites.sizes:
             raise ValueError(
                 "The data has one location only, so there is no map to fit. "
@@ -109,7 +116,9 @@ class FitOptions:
         elif self.is_auto or isinstance(self.model, Anomalies):
             area = replace(area, fewest_nodes=_AUTO_NODES)
         extras = {"weights": self.weights, "offset": self.offset, "trials": self.trials}
-        return Inputs(area, self.rasters, extras, self.x, self.y, self.crs)
+        needs_points = isinstance(self.model, Anomalies | SpaceTime)
+        model = type(self.model).__name__ if needs_points else ""
+        return Inputs(area, self.rasters, extras, self.x, self.y, self.crs, model)
 
     def refuse(self, names: Iterable[str], model: str) -> None:
         """An argument that would be ignored is an error."""

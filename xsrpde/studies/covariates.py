@@ -9,13 +9,14 @@ import pyproj
 import xarray as xr
 
 from xsrpde.aliases import RasterLike, Rasters
-from xsrpde.arrays import Array
+from xsrpde.arrays import Array, Sparse
 from xsrpde.geometry.surface import wrap
 from xsrpde.labelled.alignment import aligned_along, check_same_slice
 from xsrpde.labelled.coordinates import Sites
 from xsrpde.labelled.crs import surface_of, transform
 from xsrpde.labelled.design import Column
 from xsrpde.labelled.masks import with_gaps
+from xsrpde.labelled.names import working_name
 from xsrpde.labelled.rasters import Grid, Raster, aligned, check_raster_names, read_raster
 from xsrpde.labelled.targets import Target
 from xsrpde.labelled.values import check_values
@@ -23,8 +24,11 @@ from xsrpde.labelled.zones import index_in_utc
 from xsrpde.limits import POINT_BLOCK
 from xsrpde.messages import listing, warn
 from xsrpde.parallel.slices import Output, Plan, Variables, map_slices
+from xsrpde.studies.areas import POLYGON
 from xsrpde.studies.constants import held_constant
 from xsrpde.studies.study import Study
+
+_FINE = working_name("fine_point")
 
 
 def site_inputs(sites: Sites, chunks: Mapping[Any, Any] | None = None) -> Variables:
@@ -54,6 +58,27 @@ def sample_raster(raster: Raster, sites: Sites, chunks: Mapping[Any, Any] | None
         nearest=raster.column.levels is not None,
     )
     return Column(results["sampled"], raster.column.levels)
+
+
+def at_observations(raster: Raster, name: str, study: Study) -> Column:
+    """The raster at the study's points, and its mean over the study's polygons."""
+    if study.areas is None:
+        return sample_raster(raster, study.sites)
+    if raster.column.levels is not None:
+        raise ValueError(
+            f"The raster {name!r} has categories, which have no mean over a polygon. "
+            "Use a raster of 0 and 1 for each category but one, whose mean is its share."
+        )
+    xy, shares = study.areas.sampling(study.extras[POLYGON], study.site_xy)
+    x, y = (xr.Variable(_FINE, axis) for axis in xy.T)
+    values = sample_raster(raster, Sites(x, y, study.mesh.crs)).values
+    plan = Plan(raster.slices, {_FINE: len(xy)})
+    outputs = {"means": Output(study.points)}
+    return Column(map_slices(_averaged, {"values": values}, outputs, plan, shares=shares)["means"])
+
+
+def _averaged(values: Array, shares: Sparse) -> dict[str, Array]:
+    return {"means": (shares @ values.T).T}
 
 
 def _sample(

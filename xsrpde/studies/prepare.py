@@ -7,9 +7,11 @@ from typing import TypeVar
 import numpy as np
 import xarray as xr
 
-from xsrpde.labelled.design import Column, code_columns
+from xsrpde.labelled.areas import place_areas
+from xsrpde.labelled.coordinates import Sites
+from xsrpde.labelled.design import Coding, Column, code_columns
 from xsrpde.labelled.directions import check_not_circular
-from xsrpde.labelled.domain import Placed, place, station_labels
+from xsrpde.labelled.domain import DomainOptions, Placed, place, station_labels
 from xsrpde.labelled.names import carried_coords
 from xsrpde.labelled.observations import (
     Observations,
@@ -24,8 +26,9 @@ from xsrpde.labelled.row_labels import date_name, storable_dates
 from xsrpde.messages import warn
 from xsrpde.regression.families import WIDEST_OFFSET
 from xsrpde.regression.smoothing import Smoothing
+from xsrpde.studies.areas import POLYGON, Areas
 from xsrpde.studies.arguments import FitOptions, Inputs
-from xsrpde.studies.covariates import sample_raster
+from xsrpde.studies.covariates import at_observations
 from xsrpde.studies.plausibility import check_agreement
 from xsrpde.studies.pooling import check_pooling
 from xsrpde.studies.repeats import check_repeats
@@ -45,11 +48,16 @@ def prepare(
     The sites may move along a dimension that a model has `claimed`.
     """
     sites = inputs.sites(observations, claimed)
-    response = observations.response()
+    observations.response()  # which refuses one that is not numbers
     check_names(observations, inputs)
+    return study_of(observations, inputs, placed_on_mesh(observations, sites, inputs.area))
+
+
+def placed_on_mesh(observations: Observations, sites: Sites, area: DomainOptions) -> Placed:
     labels = station_labels(observations.data, sites)
-    placed = place(sites, inputs.area, lambda: valid_cells(response, sites), labels)
-    return study_of(observations, inputs, placed)
+    if sites.shapes is not None:
+        return place_areas(sites, area, labels)
+    return place(sites, area, lambda: valid_cells(observations.response(), sites), labels)
 
 
 def _covariate_names(observations: Observations) -> list[str]:
@@ -84,13 +92,28 @@ def study_of(
         used = used & study.response.notnull()
     columns, rasters = _read_covariates(observations, inputs, study, used)
     coding, covariates = code_columns(observations.terms, columns, used)
-    extras = {_called(role, inputs): values for role, values in study.extras.items()}
+    _check_averaged(observations, study, coding)
+    given = study.extras.keys() - {POLYGON}
+    extras = {_called(role, inputs): own for role, own in study.extras.items() if role in given}
     check_used_values({**covariates, **extras}, used, _called("weights", inputs))
     study = replace(study, coding=coding, covariates=covariates, rasters=rasters)
     check_not_circular(study.response, study.name, observations.variable)
     check_repeats(study)
     check_pooling(observations, study, date, units)
     return study
+
+
+def _check_averaged(observations: Observations, study: Study, coding: Coding) -> None:
+    """A raster is averaged over each polygon, which suits only a term that is linear in it."""
+    if study.areas is None:
+        return
+    for term in coding.terms:
+        averaged = [name for name in term if name not in observations.data.variables]
+        if len(averaged) > 1 or any(name in coding.knots for name in averaged):
+            raise ValueError(
+                f"The term {':'.join(term)!r} is not linear in its rasters, so their means over "
+                "polygons do not give its own. Use a raster of the product or of the curve."
+            )
 
 
 def _called(role: str, inputs: Inputs) -> str:
@@ -117,6 +140,13 @@ def _without_covariates(
         for role, value in inputs.extras.items()
         if value is not None
     }
+    areas = None
+    if placed.polygons is not None and placed.polygon is not None:
+        areas = Areas(placed.mesh, placed.polygons)
+        extras[POLYGON] = placed.polygon
+        # No file can hold the geometries as they are, and the fit keeps them in its own way.
+        data = data.drop_vars([name for name in sites.names if name not in data.xindexes])
+        sites = replace(sites, shapes=None, names=())
     return Study(
         mesh=placed.mesh,
         sites=sites,
@@ -128,6 +158,7 @@ def _without_covariates(
         slices={dim: size for dim, size in response.sizes.items() if dim not in sites.sizes},
         extras=extras,
         known_places=placed.located,
+        areas=areas,
     )
 
 
@@ -159,7 +190,7 @@ def _read_covariates(
 
 def _compare(own: xr.Variable, raster: Raster, name: str, study: Study, used: xr.Variable) -> None:
     if own.chunks is None and raster.column.values.chunks is None:
-        sampled = sample_raster(raster, study.sites).values.compute()
+        sampled = at_observations(raster, name, study).values.compute()
         check_agreement(name, own, sampled, used)
 
 
@@ -173,7 +204,7 @@ def _is_map(column: Column, study: Study) -> bool:
 
 
 def _sampled(raster: Raster, name: str, study: Study, used: xr.Variable) -> Column:
-    column = sample_raster(raster, study.sites)
+    column = at_observations(raster, name, study)
     if raster.column.values.chunks is not None:
         return column
     values = column.values.compute()

@@ -30,6 +30,7 @@ from xsrpde.regression import shapes
 from xsrpde.regression.families import FAMILIES, Family
 from xsrpde.regression.space import FieldSpace
 from xsrpde.regression.transforms import MOST_VARIANCE
+from xsrpde.studies.areas import POLYGON, Areas
 from xsrpde.studies.lacking import Lacking
 from xsrpde.studies.scale import FLOOR, KIND, on_scale
 from xsrpde.studies.settings import FieldSettings
@@ -54,6 +55,7 @@ class Study:
     scale: Mapping[str, xr.Variable] = field(default_factory=dict)  # with a transform
     known_places: Located | None = None  # saves locating the sites a second time
     offset_is_known: bool = True  # it is not between the times of a space-time fit
+    areas: Areas | None = None  # if some observations are means over polygons
     slices_are_apart: bool = False  # so that one of them may lack a category
 
     @classmethod
@@ -65,6 +67,11 @@ class Study:
     @property
     def triangulation(self) -> Triangulation:
         return triangulation_of(self.mesh)
+
+    @property
+    def supported(self) -> Triangulation:
+        """The triangulation, with the polygons that are observed."""
+        return self.triangulation if self.areas is None else self.areas.supported
 
     @property
     def region(self) -> Region:
@@ -99,6 +106,16 @@ class Study:
 
     @cached_property
     def places(self) -> Variables:
+        """As a `Placement` takes them, with a polygon's number in place of a triangle's."""
+        places = self.point_places
+        if self.areas is None:
+            return places
+        polygon = self.extras[POLYGON].fillna(-1).astype(int).compute()
+        as_triangle = len(self.mesh.triangles) + polygon
+        return {**places, "triangle": places["triangle"].where(polygon < 0, as_triangle)}
+
+    @cached_property
+    def point_places(self) -> Variables:
         """Each site's triangle, and its weights on that triangle's corners."""
         located = self.known_places
         if located is None:
@@ -184,7 +201,7 @@ class Study:
         for values in self.covariates.values():
             used = used & values.notnull()
         for role, values in self.extras.items():
-            used = used & (values.notnull() if role == "offset" else values > 0)
+            used = used & (values > 0 if role in ("weights", "trials") else values.notnull())
         plan = Plan(self.slices, self.points)
         return Lacking.of(self.coding, dict(self.covariates), used, plan)
 
@@ -255,7 +272,7 @@ def field_space(study: Study) -> Shared:
     """The study's `FieldSpace`. The mesh travels, and is assembled once where the tasks run."""
     estimate = study.settings.estimate
     n_obs = study.n_slices * study.n_sites
-    return Shared(_space, study.triangulation, study.pde, estimate, n_obs)
+    return Shared(_space, study.supported, study.pde, estimate, n_obs)
 
 
 def _space(

@@ -11,22 +11,26 @@ from xsrpde.limits import MAX_TABLE_CELLS
 
 
 def pivot(
-    frame: pd.DataFrame, station: Hashable, time: Hashable, place: tuple[Hashable, ...]
+    frame: pd.DataFrame,
+    station: Hashable,
+    time: Hashable,
+    place: tuple[Hashable, ...],
+    noun: str = "station",
 ) -> xr.Dataset:
     """A column that is seen not to change at a station lies along the stations alone.
 
     `place` names the coordinates, which must not change. The frame's index numbers the lines.
     """
-    _check_times(frame, station, time, place)
+    _check_times(frame, station, time, place, noun)
     station_of_row, stations = pd.factorize(frame[station])
     time_of_row, times = pd.factorize(frame[time], sort=True)
     if len(stations) * len(times) > MAX_TABLE_CELLS:
         raise ValueError(
-            f"{len(stations):,} stations at {len(times):,} times are over the limit of "
+            f"{len(stations):,} {noun}s at {len(times):,} times are over the limit of "
             f"{MAX_TABLE_CELLS:,} cells. Round the times, so that the stations share them."
         )
 
-    _check_places(frame, place, station_of_row, stations)
+    _check_places(frame, place, station_of_row, stations, noun)
     along_time = _along_time(
         frame.drop(columns=[station, time, *place]), station_of_row, len(times)
     )
@@ -41,7 +45,11 @@ def pivot(
 
 
 def _check_places(
-    frame: pd.DataFrame, place: tuple[Hashable, ...], station_of_row: Array, stations: pd.Index
+    frame: pd.DataFrame,
+    place: tuple[Hashable, ...],
+    station_of_row: Array,
+    stations: pd.Index,
+    noun: str,
 ) -> None:
     for name in place:
         # A coordinate need only be written once.
@@ -49,7 +57,7 @@ def _check_places(
         if changes.any():
             moving = str(stations[changes.argmax()])
             raise ValueError(
-                f"The station {moving!r} moves: it has more than one {name!r}. "
+                f"The {noun} {moving!r} moves: it has more than one {name!r}. "
                 "Correct it, or give each of its places a name of its own."
             )
 
@@ -82,7 +90,7 @@ def telling_apart(frame: pd.DataFrame, keys: list[Hashable], place: tuple[Hashab
 
 
 def _check_times(
-    frame: pd.DataFrame, station: Hashable, time: Hashable, place: tuple[Hashable, ...]
+    frame: pd.DataFrame, station: Hashable, time: Hashable, place: tuple[Hashable, ...], noun: str
 ) -> None:
     """Every row needs a cell of its own on the grid."""
     lacking = frame[time].isna()
@@ -94,7 +102,7 @@ def _check_times(
     if repeated.any():
         line = repeated.idxmax()
         raise ValueError(
-            f"The station {str(frame[station][line])!r} has the time {frame[time][line]} twice, "
+            f"The {noun} {str(frame[station][line])!r} has the time {frame[time][line]} twice, "
             f"again on line {line}. Remove or average the repeats."
             + telling_apart(frame, [station, time], place)
         )

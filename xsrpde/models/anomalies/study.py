@@ -10,16 +10,15 @@ from xsrpde.arrays import Array
 from xsrpde.caching import cached_property
 from xsrpde.geometry.locate import Located, locate
 from xsrpde.inference.repeats import site_numbers
-from xsrpde.labelled.domain import place, station_labels
 from xsrpde.labelled.names import KNOWN_SITE, UNIT_POSITION
-from xsrpde.labelled.observations import Observations, valid_cells
+from xsrpde.labelled.observations import Observations
 from xsrpde.labelled.times import as_days
 from xsrpde.parallel.slices import Plan, Variables
 from xsrpde.regression.known_sites import KnownSites
 from xsrpde.solvers.costs import factorisation_seconds
 from xsrpde.studies.arguments import Inputs
 from xsrpde.studies.grouped import GroupedStudy, largest_unit, unit_codes, with_unit_dimension
-from xsrpde.studies.prepare import check_names, study_of
+from xsrpde.studies.prepare import check_names, placed_on_mesh, study_of
 from xsrpde.studies.settings import FieldSettings
 
 MODE = "lasting_mode"
@@ -140,8 +139,7 @@ def prepare_anomalies(observations: Observations, inputs: Inputs, dim: Hashable)
             f"{dim!r} has one value only, and Anomalies needs two or more. Leave model= out."
         )
     area = replace(inputs.area, most_sites=largest_unit(codes, sites))
-    stations = station_labels(observations.data, sites)
-    placed = place(sites, area, lambda: valid_cells(response, sites), stations)
+    placed = placed_on_mesh(observations, sites, area)
     ordinary = study_of(observations, inputs, placed, codes)
     study = AnomalyStudy.extending(
         ordinary,

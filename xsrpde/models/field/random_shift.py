@@ -91,6 +91,11 @@ class ShiftTest:
             raise ValueError(
                 "A random-shift test cannot estimate the operator. Pass its values in PDE(...)."
             )
+        if study.areas is not None:
+            raise ValueError(
+                f"{SHIFT!r} does not apply to polygons, which cannot be shifted as points are. "
+                "Leave method= out."
+            )
         if study.generalized:
             raise ValueError(
                 f"{SHIFT!r} does not apply to family={study.family.name!r}. "

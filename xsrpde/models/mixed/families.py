@@ -8,7 +8,7 @@ import xarray as xr
 from xsrpde.arrays import Array
 from xsrpde.fits.reopened import Fit
 from xsrpde.fits.working import reweighted
-from xsrpde.models.mixed.flips import places_by_unit
+from xsrpde.models.mixed.flips import by_unit, places_by_unit
 from xsrpde.models.mixed.solving import Found, labelled, solve_model
 from xsrpde.models.mixed.stacks import site_spreads
 from xsrpde.models.mixed.study import MixedStudy
@@ -46,6 +46,8 @@ def solve_with_family(study: MixedStudy, model: Mixed, alone: bool, progress: bo
     level_of_node = _levels(study)
     n_levels = max(level_of_node.max() + 1, 1)
     triangle, _ = places_by_unit(study)
+    if study.areas is not None:
+        triangle = by_unit(study, study.stack.point_places["triangle"])
     level = level_of_node[study.mesh.triangles[triangle, 0]]
     group = np.where((triangle >= 0) & (level >= 0), level + n_levels * np.c_[:n_units], -1)
     sizes = {study.unit: n_units, **study.stack.points}
@@ -68,7 +70,7 @@ def solve_with_family(study: MixedStudy, model: Mixed, alone: bool, progress: bo
 
 def _levels(study: MixedStudy) -> Array:
     """For each node, which of a unit's free levels it has, or -1 if the penalty holds it."""
-    pieces = study.triangulation.pieces
+    pieces = study.supported.pieces
     if study.coding.intercept:
         return np.zeros(len(pieces), int)
     is_held = study.pde.reaction is not None or study.pde.dirichlet is not None

@@ -71,20 +71,20 @@ def _unit_methods(solved: Solved, hypothesis: Hypothesis) -> list[str]:
     sizes = np.minimum(solved.solution.problem.survey["n_obs"], n_nodes)
     usual = EIGEN if sizes.max() <= largest_eigen() else MULTISCALE
 
-    weights = _by_unit(study, study.stack.inputs["weights"])
-    residuals = _by_unit(study, study.as_stacked(solved.residual))
+    weights = by_unit(study, study.stack.inputs["weights"])
+    residuals = by_unit(study, study.as_stacked(solved.residual))
     present = ~np.isnan(residuals) & (weights > 0)
     residuals = residuals[present] * np.sqrt(weights[present])
     design = study.stack.inputs["design"]
     methods = []
     for term in hypothesis.terms:
         columns = [design.isel({COVARIATE: study.order[column]}) for column in term]
-        covariates = np.column_stack([_by_unit(study, column)[present] for column in columns])
+        covariates = np.column_stack([by_unit(study, column)[present] for column in columns])
         methods.append(ROBUST if noise_varies(residuals, covariates) else usual)
     return methods
 
 
-def _by_unit(study: MixedStudy, variable: xr.Variable) -> Array:
+def by_unit(study: MixedStudy, variable: xr.Variable) -> Array:
     """Of shape (unit, site), and then any dimension of its own."""
     sizes = {study.unit: len(study.labels), **study.stack.points}
     own = {dim: size for dim, size in variable.sizes.items() if dim not in sizes}
@@ -96,13 +96,13 @@ def _site_flips(solved: Solved, hypothesis: Hypothesis) -> SignFlips:
     study = solved.study
     stack = study.stack
     by_observation, present = scores.observation_scores(solved.solution, solved.smoothing)
-    x, y = (_by_unit(study, axis)[present] for axis in (stack.site_x, stack.site_y))
+    x, y = (by_unit(study, axis)[present] for axis in (stack.site_x, stack.site_y))
     site = site_numbers(x, y)
     _, first_visit = np.unique(site, return_index=True)
     triangle, barycentric = (values[present][first_visit] for values in places_by_unit(study))
     placement = Placement.of_points(field_space(stack).value, triangle, barycentric)
     unit, _ = np.nonzero(present)
-    weights = _by_unit(study, stack.inputs["weights"])[present]
+    weights = by_unit(study, stack.inputs["weights"])[present]
     visits = Visits(placement, site, site, unit, weights)
     found = site_scores(by_observation, visits, visits.rotation())
     return SignFlips(found.all_terms(hypothesis), found.estimate, hypothesis)
@@ -112,7 +112,7 @@ def places_by_unit(study: MixedStudy) -> tuple[Array, Array]:
     """Each (unit, site)'s triangle in the whole mesh, and its weights there."""
     if study.meshes is None:
         places = study.stack.places
-        return _by_unit(study, places["triangle"]), _by_unit(study, places["barycentric"])
+        return by_unit(study, places["triangle"]), by_unit(study, places["barycentric"])
     triangles = []
     weights = []
     for index in range(len(study.labels)):

@@ -14,9 +14,9 @@ import xarray as xr
 from xsrpde.arrays import Array, blocks
 from xsrpde.labelled.coordinates import Sites
 from xsrpde.labelled.design import COVARIATE, Coding, Term, parse_terms
-from xsrpde.labelled.domain import Placed, place, station_labels
+from xsrpde.labelled.domain import Placed, station_labels
 from xsrpde.labelled.names import RANDOM, UNIT_POSITION
-from xsrpde.labelled.observations import Observations, valid_cells
+from xsrpde.labelled.observations import Observations
 from xsrpde.messages import suggestion
 from xsrpde.models.mixed.core.problem import MixedProblem
 from xsrpde.models.mixed.core.units import Units
@@ -31,7 +31,7 @@ from xsrpde.regression.space import FieldSpace
 from xsrpde.solvers.costs import factorisation_seconds
 from xsrpde.studies.arguments import Inputs
 from xsrpde.studies.grouped import GroupedStudy, largest_unit, unit_codes, with_unit_dimension
-from xsrpde.studies.prepare import check_names, study_of
+from xsrpde.studies.prepare import check_names, placed_on_mesh, study_of
 from xsrpde.studies.settings import FieldSettings
 from xsrpde.studies.study import Study, field_space
 
@@ -166,8 +166,11 @@ def prepare_mixed(observations: Observations, inputs: Inputs, model: Mixed) -> M
     if domains is None:
         # The default mesh suits the largest unit, and not all the rows of a table together.
         area = replace(inputs.area, most_sites=largest_unit(codes, sites))
-        stations = station_labels(observations.data, sites)
-        placed = place(sites, area, lambda: valid_cells(response, sites), stations)
+        placed = placed_on_mesh(observations, sites, area)
+    elif sites.shapes is not None:
+        raise ValueError(
+            f"A domain for each {unit!r} does not apply to polygons. Pass one domain for all."
+        )
     else:
         placed, meshes = _on_own_domains(observations.data, response, sites, codes, domains, inputs)
     settings = MixedSettings(unit=unit, random=random, n_units=len(names), solver=model.solver)

@@ -86,7 +86,7 @@ class Field:
 
     def factor_with(self, weighted_basis: Sparse) -> Factor:
         """Of the precision, once these rows have been observed."""
-        return self.space.system(weighted_basis.T @ weighted_basis).factor(self.smoothing)
+        return self.space.system_of(weighted_basis).factor(self.smoothing)
 
     def _covariance(self) -> Array:
         covariance = np.empty((len(self.sites),) * 2)

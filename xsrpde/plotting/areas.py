@@ -1,0 +1,102 @@
+"""The observed polygons, beside the map that was fitted to them."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import shapely
+import xarray as xr
+
+from xsrpde.arrays import Array
+from xsrpde.canvas import Canvas
+from xsrpde.fits.storage import description_of
+from xsrpde.labelled.mesh import region_of
+from xsrpde.plotting import maps
+from xsrpde.plotting.panels import PanelAxes, Style, axes_for, one_slice, text
+from xsrpde.studies.areas import POLYGON
+from xsrpde.studies.study import Study
+from xsrpde.verbs.dispatch import MODELS
+
+if TYPE_CHECKING:
+    from matplotlib.collections import Collection
+
+_WIDE = 0.6  # a map's height over its width, below which the two stand one above the other
+_DOT_AREA = 16  # points²
+
+
+def polygons_and_map(fit: xr.Dataset, ax: PanelAxes, style: Style) -> list[Collection]:
+    """The map is the prediction if every covariate has a raster, and otherwise the field."""
+    study = MODELS[description_of(fit, "plot")["kind"]].read(fit, "plot", uncertain=False).study
+    if study.areas is None:
+        raise ValueError("This fit's observations are points, so it has no regions to draw.")
+    one_slice(fit["status"])
+    observed = _on_the_maps_scale(study)
+    shape = maps.panel_shape(study.mesh)
+    left, right = axes_for(2, ax, style.pop("col_wrap", 1 if shape < _WIDE else 2), shape, True)
+    add_colorbar = style.pop("add_colorbar", True)
+    colours = maps.colour_limits(observed, {k: v for k, v in style.items() if k != "resolution"})
+
+    drawn = _draw_observed(
+        Canvas(left, study.mesh.crs, region_of(study.mesh).polygon.bounds), study, observed, colours
+    )
+    left.set_title("observed", fontsize="medium")
+    label = maps.quantity_label(fit["fitted"]) + _per(study)
+    if set(study.coding.names) <= set(study.rasters):
+        own = {**style, **colours, "add_colorbar": False}
+        mapped = maps.predicted_map(fit, right, own, "prediction")
+        right.set_title("predicted", fontsize="medium")
+        scaled = [left, right]
+    else:
+        mapped = maps.nodal_map(fit, right, {"add_colorbar": add_colorbar})
+        right.set_title("field", fontsize="medium")
+        scaled = [left]
+    if add_colorbar:
+        maps.add_colour_bar(drawn, scaled, label, shape)
+    assert not isinstance(mapped, np.ndarray)
+    return [drawn, mapped]
+
+
+def _on_the_maps_scale(study: Study) -> Array:
+    """For a family, that is one trial at an offset of 0."""
+    values = study.response.where(study.site_x.notnull())
+    if study.generalized:
+        trials = study.exposure["trials"]
+        with np.errstate(divide="ignore"):
+            linear = study.family.link(values / trials.where(trials > 0))
+        values = study.family.mean(linear - study.exposure["offset"])
+    return values.values
+
+
+def _per(study: Study) -> str:
+    if study.generalized and "offset" in study.extras:
+        return text(", at an offset of 0")
+    return ", for each trial" if "trials" in study.extras else ""
+
+
+def _draw_observed(canvas: Canvas, study: Study, values: Array, style: Style) -> Collection:
+    """The larger polygons lie beneath the smaller, and the points on top."""
+    from matplotlib.collections import PathCollection
+
+    assert study.areas is not None
+    number = study.extras[POLYGON].values
+    rows = np.flatnonzero((number >= 0) & ~np.isnan(values))
+    polygons = study.areas.polygons[number[rows]]
+    order = np.argsort(-shapely.area(polygons), kind="stable")
+    projected = shapely.transform(polygons[order], lambda xy: canvas.project(xy, turn=False))
+
+    style = dict(style)
+    limits = (style.pop("vmin", None), style.pop("vmax", None))
+    edges = {"edgecolors": "white", "linewidths": 0.2, **style}
+    artist = PathCollection(
+        [maps.outline(own) for own in projected], array=values[rows[order]], **edges
+    )
+    artist.set_clim(*limits)
+    canvas.ax.add_collection(artist)
+    is_point = (number < 0) & ~np.isnan(values)
+    x, y = canvas.project(study.site_xy[is_point]).T
+    colours = {"c": values[is_point], "norm": artist.norm, "cmap": artist.cmap}
+    canvas.ax.scatter(x, y, s=_DOT_AREA, edgecolors="black", linewidths=0.4, **colours)
+    maps.draw_boundary(canvas, study.mesh)
+    canvas.frame()
+    return artist
