@@ -1,5 +1,7 @@
 """Figures of results that are lazy, or whose slices are stacked."""
 
+import warnings
+
 import dask
 import dask.array as da
 import numpy as np
@@ -52,3 +54,71 @@ def test_stacked_slices_are_labelled_by_every_level():
 def test_a_norm_overrules_robust_colours():
     artist = stations().srpde.fit("z", **SMALL).srpde.plot(robust=True, norm=Normalize(-7, 7))
     assert artist.get_clim() == (-7, 7)
+
+
+def dots_on(artist):
+    return artist.axes.collections[-1]
+
+
+def test_stations_have_their_values_on_the_maps_scale():
+    ds = stations()
+    fit = ds.srpde.fit("z", "a", **SMALL)
+    wide = {"vmin": -99, "vmax": 99}
+    field = fit.srpde.plot("field", **wide)
+    assert dots_on(field).norm is field.norm
+    np.testing.assert_allclose(dots_on(field).get_array(), ds.z - fit.coef.item() * ds.a)
+    alone = ds.srpde.fit("z", **SMALL)
+    np.testing.assert_allclose(dots_on(alone.srpde.plot("prediction", **wide)).get_array(), ds.z)
+    assert dots_on(alone.srpde.plot("se")).get_array() is None
+
+
+@pytest.mark.parametrize("options", [{"family": "gamma"}, {"transform": "log"}])
+def test_stations_follow_the_link_and_lose_their_offset(options):
+    ds = stations()
+    ds["amount"] = np.exp(ds.z / 4 + ds.w)
+    fit = ds.srpde.fit("amount", offset="w", **SMALL, **options)
+    with warnings.catch_warnings(action="ignore"):  # that the map leaves the offset out
+        rates = dots_on(fit.srpde.plot("prediction", vmin=0, vmax=99)).get_array()
+    np.testing.assert_allclose(rates, np.exp(ds.z / 4))
+    np.testing.assert_allclose(dots_on(fit.srpde.plot(vmin=-9, vmax=9)).get_array(), ds.z / 4)
+
+
+def test_one_wild_value_does_not_wash_out_the_colours():
+    maps = stations().srpde.fit("z", **SMALL).srpde.predict(resolution=0.05)
+    whole_range = (maps.prediction.min(), maps.prediction.max())
+    assert maps.srpde.plot().get_clim() == whole_range
+    maps.prediction[5, 5] = 1e4
+    artist = maps.srpde.plot()
+    assert artist.get_clim()[1] < 10
+    assert artist.colorbar.extend == "max"
+    assert maps.srpde.plot(robust=False).get_clim()[1] == 1e4
+
+
+def test_a_prediction_has_a_map_of_each_variable():
+    fit = stations(time=2).srpde.fit("z", **SMALL)
+    maps = fit.chunk().srpde.predict(resolution=0.1, se=True, quantiles=[0.1, 0.9], thresholds=0)
+    np.testing.assert_array_equal(maps.srpde.plot()[1].get_array(), maps.prediction[1])
+    np.testing.assert_array_equal(maps.se[0].transpose().srpde.plot().get_array(), maps.se[0])
+    assert maps.srpde.plot("quantiles").size == 4
+    assert maps.srpde.plot("exceedance").flat[0].get_clim() == (0, 1)
+    assert fit.srpde.simulate(n_draws=3, resolution=0.1).srpde.plot().size == 6
+    at_points = fit.isel(time=0).srpde.predict(stations(7))
+    np.testing.assert_array_equal(at_points.srpde.plot().get_array(), at_points.prediction)
+    assert fit.srpde.leave_one_out().srpde.plot("residual").size == 2
+    with pytest.raises(ValueError, match="'se'"):
+        at_points.srpde.plot("se")
+    with pytest.raises(ValueError, match="Fit first"):
+        stations().srpde.plot()
+
+
+@pytest.mark.parametrize(
+    ("side", "label", "tick"), [(1e5, "y [km]", "5000"), (90, "y [metre]", "5000000")]
+)
+def test_ticks_in_projected_metres_can_be_read(side, label, tick):
+    ds = stations()
+    ds = ds.assign_coords(x=ds.x * side + 5e5, y=ds.y * side + 5e6)
+    ax = ds.srpde.fit("z", crs=32632, resolution=side / 4).srpde.plot().axes
+    ax.figure.canvas.draw()
+    assert ax.get_ylabel() == label
+    assert tick in [text.get_text() for text in ax.get_yticklabels()]
+    assert not ax.yaxis.get_offset_text().get_text()

@@ -716,12 +716,17 @@ class SRPDEAccessor:
             - A density: "intensity", "density" or "criterion".
             - A comparison: "difference" or "null".
             - A test: "null", "intervals" or "pointwise".
+            - The result of `predict`, `simulate` or `leave_one_out`, or one of its variables:
+              "prediction", "se", "quantiles", "exceedance", "field" or "residual".
             - The result of `aggregate`: "index".
             - A cross-validation: "validation".
         ax : matplotlib or cartopy axes, optional
             One for each panel. Slices, units, terms and pairs get a panel each, up to 36.
         **style
-            Passed to matplotlib. Maps also take `add_colorbar`, `robust` and `col_wrap`.
+            Passed to matplotlib. Maps also take `add_colorbar`, `col_wrap` and `robust`. The colour
+            scale leaves out wild values by default; `robust=False` spans them all, and
+            `robust=True` the 2nd to the 98th percentile. Stations are coloured on the map's scale:
+            on a field, that is without the covariates' effects.
 
         Returns
         -------

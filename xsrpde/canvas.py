@@ -3,6 +3,7 @@
 Matplotlib is slow to import, so it is imported only when something is drawn.
 """
 
+import contextlib
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,7 +20,8 @@ if TYPE_CHECKING:
     from matplotlib.lines import Line2D
 
 _MARGIN = 0.01  # of the boundary's size
-_TICKS = 5
+_TICKS = 4
+_LONG_MAP = 2_000  # metres
 _HIGHEST_LATITUDE = 75  # degrees; a map nearer to a pole is stretched no more than one here
 
 
@@ -30,6 +32,10 @@ def axes_or_new(ax: "Axes | None") -> "Axes":
         return ax
     _, new = plt.subplots(layout="constrained")
     return new
+
+
+def _in_kilometres(metres: float, _position: int) -> str:
+    return f"{metres / 1000:.10g}".replace("-", "−")
 
 
 class Canvas:
@@ -71,6 +77,16 @@ class Canvas:
         self.ax.locator_params(nbins=_TICKS)
         if not self._curved:
             unit = "" if self._crs is None else f" [{self._crs.axis_info[0].unit_name}]"
+            west, south, east, north = self._bounds
+            if unit == " [metre]" and max(east - west, north - south) >= _LONG_MAP:
+                unit = (
+                    " [km]"  # on the ticks alone, so that what is drawn on top is still in metres
+                )
+                for axis in (self.ax.xaxis, self.ax.yaxis):
+                    axis.set_major_formatter(_in_kilometres)
+            else:
+                with contextlib.suppress(AttributeError):  # the user's axes have their own ticks
+                    self.ax.ticklabel_format(style="plain", useOffset=False)
             self.ax.set(xlabel=f"x{unit}", ylabel=f"y{unit}", aspect="equal")
             return
 

@@ -12,6 +12,7 @@ from xsrpde.fits.storage import description_of
 from xsrpde.fits.ugrid import read_mesh
 from xsrpde.labelled.mesh import region_of
 from xsrpde.plotting import maps
+from xsrpde.plotting.colours import add_colour_bar, colour_limits
 from xsrpde.plotting.panels import PanelAxes, Style, axes_for, one_slice, panel_title
 from xsrpde.regression.status import FITTED
 
@@ -40,7 +41,8 @@ def lasting_and_anomalies(fit: xr.Dataset, ax: PanelAxes, style: Style) -> list[
     axes = axes_for(1 + len(shown), ax, style.pop("col_wrap", 2), shape, share=True)
     add_colorbar = style.pop("add_colorbar", True)
     # One scale for all shows which of the two parts matters more.
-    style = maps.colour_limits(np.r_[lasting, anomalies.values.ravel()], style, centred=True)
+    both = np.r_[lasting, anomalies.values.ravel()]
+    style = colour_limits(both, style, centred=True)
     titles = ["lasting field", *(f"anomaly, {panel_title(fit, {dim: at})}" for at in shown)]
     artists = []
     for own, title, values in zip(axes, titles, [lasting.values, *anomalies.values], strict=True):
@@ -49,5 +51,5 @@ def lasting_and_anomalies(fit: xr.Dataset, ax: PanelAxes, style: Style) -> list[
         if ax is None:
             own.label_outer()
     if add_colorbar:
-        maps.add_colour_bar(artists[0], axes, maps.quantity_label(fit["field"]), shape)
+        add_colour_bar(artists[0], axes, maps.quantity_label(fit["field"]), shape, both)
     return artists

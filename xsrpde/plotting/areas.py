@@ -13,7 +13,9 @@ from xsrpde.canvas import Canvas
 from xsrpde.fits.storage import description_of
 from xsrpde.labelled.mesh import region_of
 from xsrpde.plotting import maps
+from xsrpde.plotting.colours import add_colour_bar, colour_limits
 from xsrpde.plotting.panels import PanelAxes, Style, axes_for, one_slice, text
+from xsrpde.plotting.stations import as_predicted, draw_dots
 from xsrpde.studies.areas import POLYGON
 from xsrpde.studies.study import Study
 from xsrpde.verbs.dispatch import MODELS
@@ -22,7 +24,6 @@ if TYPE_CHECKING:
     from matplotlib.collections import Collection
 
 _WIDE = 0.6  # a map's height over its width, below which the two stand one above the other
-_DOT_AREA = 16  # points²
 
 
 def polygons_and_map(fit: xr.Dataset, ax: PanelAxes, style: Style) -> list[Collection]:
@@ -31,11 +32,11 @@ def polygons_and_map(fit: xr.Dataset, ax: PanelAxes, style: Style) -> list[Colle
     if study.areas is None:
         raise ValueError("This fit's observations are points, so it has no regions to draw.")
     one_slice(fit["status"])
-    observed = _on_the_maps_scale(study)
+    observed = np.where(study.site_x.notnull(), as_predicted(fit), np.nan)
     shape = maps.panel_shape(study.mesh)
     left, right = axes_for(2, ax, style.pop("col_wrap", 1 if shape < _WIDE else 2), shape, True)
     add_colorbar = style.pop("add_colorbar", True)
-    colours = maps.colour_limits(observed, {k: v for k, v in style.items() if k != "resolution"})
+    colours = colour_limits(observed, {k: v for k, v in style.items() if k != "resolution"})
 
     drawn = _draw_observed(
         Canvas(left, study.mesh.crs, region_of(study.mesh).polygon.bounds), study, observed, colours
@@ -52,20 +53,9 @@ def polygons_and_map(fit: xr.Dataset, ax: PanelAxes, style: Style) -> list[Colle
         right.set_title("field", fontsize="medium")
         scaled = [left]
     if add_colorbar:
-        maps.add_colour_bar(drawn, scaled, label, shape)
+        add_colour_bar(drawn, scaled, label, shape, observed)
     assert not isinstance(mapped, np.ndarray)
     return [drawn, mapped]
-
-
-def _on_the_maps_scale(study: Study) -> Array:
-    """For a family, that is one trial at an offset of 0."""
-    values = study.response.where(study.site_x.notnull())
-    if study.generalized:
-        trials = study.exposure["trials"]
-        with np.errstate(divide="ignore"):
-            linear = study.family.link(values / trials.where(trials > 0))
-        values = study.family.mean(linear - study.exposure["offset"])
-    return values.values
 
 
 def _per(study: Study) -> str:
@@ -94,9 +84,7 @@ def _draw_observed(canvas: Canvas, study: Study, values: Array, style: Style) ->
     artist.set_clim(*limits)
     canvas.ax.add_collection(artist)
     is_point = (number < 0) & ~np.isnan(values)
-    x, y = canvas.project(study.site_xy[is_point]).T
-    colours = {"c": values[is_point], "norm": artist.norm, "cmap": artist.cmap}
-    canvas.ax.scatter(x, y, s=_DOT_AREA, edgecolors="black", linewidths=0.4, **colours)
+    draw_dots(canvas, study.site_xy[is_point], values[is_point], artist)
     maps.draw_boundary(canvas, study.mesh)
     canvas.frame()
     return artist

@@ -20,7 +20,8 @@ from xsrpde.labelled.mesh import Mesh, region_of
 from xsrpde.models.field.model import FieldModel
 from xsrpde.models.field.smoothing import criterion_curve
 from xsrpde.parallel.compute import computed
-from xsrpde.plotting.maps import COLOUR_BAR_BOX, colour_limits, draw_boundary, quantity_label
+from xsrpde.plotting.colours import add_colour_bar, colour_limits
+from xsrpde.plotting.maps import draw_boundary, panel_shape, quantity_label
 from xsrpde.plotting.panels import PanelAxes, Style, flat_axes, labels_along, one_slice, text
 from xsrpde.regression.families import FAMILIES, GAUSSIAN
 from xsrpde.studies.scale import LINEAR
@@ -50,6 +51,7 @@ def residuals(fit: xr.Dataset, ax: PanelAxes, style: Style) -> list[PathCollecti
         read = MODELS[description_of(fit, "plot")["kind"]].read(fit, "plot", uncertain=False)
         fit = fit.assign(fitted=read.linear, residual=read.modelled_residual)
         fit["residual"].attrs = {"long_name": "transformed residual"}
+        fit["fitted"].attrs = {"long_name": "value, on the transformed scale"}
     fit = computed(fit, None, ["residual", "fitted"])  # together, so that a lazy fit runs once
     residual = fit["residual"]
     shown = thinned(residual)
@@ -73,12 +75,13 @@ def residuals(fit: xr.Dataset, ax: PanelAxes, style: Style) -> list[PathCollecti
         _against_fitted(axes[0], at_shown("fitted"), values, label, dot_style),
         _against_normal(axes[1], values, label, dot_style),
     ]
+    axes[0].set_xlabel(f"fitted {quantity_label(fit['fitted'])}")
     if family.link_name == "log" and at_shown("fitted").max() > 0:
         axes[0].set_xscale("log")
         axes[0].set_xlim(left=max(axes[0].get_xlim()[0], _LEAST_SHOWN * at_shown("fitted").max()))
     if has_mesh:
         sites = np.column_stack([at_shown("site_x"), at_shown("site_y")])
-        artists.append(_on_the_map(axes[2], read_mesh(fit), sites, values))
+        artists.append(_on_the_map(axes[2], read_mesh(fit), sites, values, label))
     return artists
 
 
@@ -106,7 +109,7 @@ def _against_fitted(
 ) -> PathCollection:
     dots = ax.scatter(fitted, values, **style)
     ax.axhline(0, color="0.4", linewidth=0.8)
-    ax.set(xlabel="fitted", ylabel=label)
+    ax.set_ylabel(label)
     return dots
 
 
@@ -119,13 +122,13 @@ def _against_normal(ax: Axes, values: Array, label: str, style: Style) -> PathCo
     return dots
 
 
-def _on_the_map(ax: Axes, mesh: Mesh, sites: Array, values: Array) -> PathCollection:
+def _on_the_map(ax: Axes, mesh: Mesh, sites: Array, values: Array, label: str) -> PathCollection:
     canvas = Canvas(ax, mesh.crs, region_of(mesh).polygon.bounds)
     x, y = canvas.project(sites).T
     colour_scale = colour_limits(values, {}, centred=True)
     dots = ax.scatter(x, y, c=values, s=12, linewidths=0, **colour_scale)
     draw_boundary(canvas, mesh)
-    ax.figure.colorbar(dots, cax=ax.inset_axes(COLOUR_BAR_BOX), label="residual")
+    add_colour_bar(dots, [ax], label, panel_shape(mesh), values)
     return dots
 
 
@@ -157,7 +160,7 @@ def _criterion_line(
     line_style = {"marker": ".", **style}
     (line,) = ax.semilogx(smoothings, scores, **line_style)
     ax.axvline(chosen, color="0.4", linestyle="--", linewidth=0.8)
-    ax.set(xlabel="smoothing", ylabel=label)
+    ax.set(xlabel="smoothing λ", ylabel=label)
     return line
 
 

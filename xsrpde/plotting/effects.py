@@ -33,7 +33,8 @@ def effects(fit: xr.Dataset, ax: PanelAxes, style: Style) -> list[Line2D]:
     one_slice(fit["coef"].isel({COVARIATE: 0}))
     used = fit["residual"].notnull().variable
     seen = {}
-    for name, values in read_covariates(fit, coding).items():
+    stored = read_covariates(fit, coding)
+    for name, values in stored.items():
         where_used = values.where(used.any([dim for dim in used.dims if dim not in values.dims]))
         known = np.sort(where_used.values[where_used.notnull().values])
         seen[name] = known[spread_over(len(known), _MOST_VALUES)]
@@ -48,7 +49,8 @@ def effects(fit: xr.Dataset, ax: PanelAxes, style: Style) -> list[Line2D]:
     for own, name in zip(axes, seen, strict=False):
         lines.append(_draw(own, fit, coding, seen, name, style))
         own.axhline(0, color="0.4", linewidth=0.8)
-        own.set(xlabel=text(name), ylabel=label)
+        own_units = stored[name].attrs.get("units")
+        own.set(xlabel=text(f"{name} [{own_units}]" if own_units else name), ylabel=label)
     return lines
 
 

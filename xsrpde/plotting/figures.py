@@ -7,7 +7,8 @@ from typing import Any, TypeAlias
 import xarray as xr
 
 from xsrpde.aliases import Labelled
-from xsrpde.fits.storage import description_of
+from xsrpde.fits.identity import recognised
+from xsrpde.fits.storage import description_of, is_result
 from xsrpde.messages import check_choice
 from xsrpde.parallel.compute import computed
 from xsrpde.plotting import (
@@ -22,6 +23,7 @@ from xsrpde.plotting import (
     validation,
 )
 from xsrpde.plotting.panels import MAX_PANELS, PanelAxes, Style
+from xsrpde.plotting.predictions import is_prediction, prediction_map
 from xsrpde.verbs.dispatch import restored
 
 #: Takes the result, the axes and the style. Figures differ in how many axes they take, and in
@@ -93,6 +95,8 @@ _FIGURES: dict[str, dict[str, _Figure]] = {
 
 
 def plot(result: Labelled, kind: str | None, ax: PanelAxes, style: Style) -> Any:
+    if not is_result(recognised(result)) and is_prediction(result):
+        return prediction_map(result, kind, ax, style)
     result = restored(result, "plot")
     figures = _FIGURES[description_of(result, "plot")["kind"]]
     if kind is None:

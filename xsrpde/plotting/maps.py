@@ -6,7 +6,6 @@ colour scale and one colour bar.
 
 from __future__ import annotations
 
-import textwrap
 from collections.abc import Callable, Hashable, Sequence
 from typing import TYPE_CHECKING, TypeAlias
 
@@ -24,7 +23,9 @@ from xsrpde.geometry import globe
 from xsrpde.geometry.polygons import polygon_parts, size_of
 from xsrpde.labelled.mesh import Mesh, region_of, triangulation_of
 from xsrpde.labelled.names import NODE, UNIT_POSITION
+from xsrpde.plotting.colours import add_colour_bar, colour_limits
 from xsrpde.plotting.panels import PanelAxes, Style, check_panel_count, panels, text
+from xsrpde.plotting.stations import draw_stations
 from xsrpde.regression.families import FAMILIES, GAUSSIAN, NEVER
 from xsrpde.verbs import dispatch
 
@@ -34,22 +35,11 @@ if TYPE_CHECKING:
 
 _PIXELS = 400  # along the longer side of a predicted map
 _BOUNDARY_STEPS = 200  # across the domain, on a projected map
-_ROBUST_QUANTILES = (0.02, 0.98)
 _ALPHA = 0.05  # the level at which a cell of a comparison is marked
-
-_MAX_STATIONS = 5_000
-# Areas of the stations' dots, in points².
-_ALL_DOTS_AREA = 2500
-_DOT_AREAS = (1, 9)
 
 # A shape is a height over a width.
 _PANEL_SHAPES = (0.2, 1.6)
-_BELT_SHAPE = 0.3
 _MAX_LATITUDE = 75  # nearer a pole, a map is stretched no further
-
-#: Left, bottom, width and height, as fractions of the map that the bar stands beside.
-COLOUR_BAR_BOX = (1.03, 0, 0.035, 1)
-_COLOUR_BAR_LETTERS = 44  # in a line of its label
 
 #: Draws one slice of a result, and returns the artist that holds its colours.
 Draw: TypeAlias = Callable[[Canvas, Mesh, xr.Dataset, Style], "Collection"]
@@ -104,39 +94,6 @@ def outline(polygon: Geometry) -> Path:
     return Path.make_compound_path(*paths)
 
 
-def draw_stations(canvas: Canvas, fit: xr.Dataset) -> None:
-    """A dot for each observation, unless they are a grid, or so many as to hide the map."""
-    used = (fit["observed"].notnull() & fit["site_x"].notnull()).compute()
-    if "observation_unit" in fit:  # a long table, of which this panel shows one unit
-        used = used & (fit["observation_unit"] == fit[UNIT_POSITION])
-    if "observation_polygon" in fit:
-        used = used & (fit["observation_polygon"] < 0)
-    if used.ndim != 1 or used.sum() > _MAX_STATIONS:
-        return
-
-    sites = np.column_stack([fit[name].values[used.values] for name in ("site_x", "site_y")])
-    # The dots shrink when they are many, and when the panel is a small part of the figure.
-    dot_area = np.clip(_ALL_DOTS_AREA / max(len(sites), 1), *_DOT_AREAS)
-    panel_scale = min(canvas.ax.get_position().width * 1.5, 1)
-    x, y = canvas.project(sites).T
-    canvas.ax.scatter(
-        x, y, s=dot_area * panel_scale, color="black", edgecolors="white", linewidths=0.25
-    )
-
-
-def colour_limits(values: Array, style: Style, centred: bool = False) -> Style:
-    """The style, with one colour scale for all the panels. A `centred` one is white at zero."""
-    known = values[np.isfinite(values)]
-    robust = style.pop("robust", False)
-    if "norm" in style or len(known) == 0:
-        return style
-    low, high = np.quantile(known, _ROBUST_QUANTILES if robust else (0, 1))
-    if centred:
-        reach = max(-low, high)
-        return {"vmin": -reach, "vmax": reach, "cmap": "RdBu_r", **style}
-    return {"vmin": low, "vmax": high, **style}
-
-
 def map_panels(
     result: xr.Dataset,
     values: xr.DataArray,
@@ -164,7 +121,7 @@ def map_panels(
     artists = panels(result, dims, ax, draw_panel, col_wrap=col_wrap, shape=shape, share=True)
     if add_colorbar:
         first = artists.flat[0] if isinstance(artists, np.ndarray) else artists
-        add_colour_bar(first, used_axes, quantity_label(values), shape)
+        add_colour_bar(first, used_axes, quantity_label(values), shape, values.values)
     return artists
 
 
@@ -179,26 +136,18 @@ def _with_unit_positions(result: xr.Dataset) -> xr.Dataset:
 
 
 def panel_shape(mesh: Mesh) -> float:
-    """The map's height over its width, within what a figure can hold."""
-    west, south, east, north = region_of(mesh).polygon.bounds
-    shape = (north - south) / (east - west)
-    if triangulation_of(mesh).surface.curved:
+    return shape_of(region_of(mesh).polygon.bounds, triangulation_of(mesh).surface.curved)
+
+
+def shape_of(bounds: tuple[float, ...], on_globe: bool) -> float:
+    """A map's height over its width, within what a figure can hold."""
+    west, south, east, north = bounds
+    shape = (north - south) / (east - west) if east > west else 1.0
+    if on_globe:
         # A degree of longitude is shorter than one of latitude, by the cosine of the latitude.
         latitude = min(abs(north + south) / 2, _MAX_LATITUDE)
         shape /= np.cos(np.radians(latitude))
     return float(np.clip(shape, *_PANEL_SHAPES))
-
-
-def add_colour_bar(artist: Collection, axes: list[Axes], label: str, shape: float) -> None:
-    label = textwrap.fill(label, _COLOUR_BAR_LETTERS)
-    first = axes[0]
-    if len(axes) > 1:
-        first.figure.colorbar(artist, label=label, ax=axes, shrink=0.8)
-    elif shape < _BELT_SHAPE:  # a belt has no room for a label beside it
-        first.figure.colorbar(artist, label=label, ax=first, location="bottom", shrink=0.6)
-    else:
-        # Beside a lone map the bar is as tall as the map, whatever its aspect.
-        first.figure.colorbar(artist, label=label, cax=first.inset_axes(COLOUR_BAR_BOX))
 
 
 def nodal_map(
@@ -217,7 +166,7 @@ def nodal_map(
     def draw(canvas: Canvas, mesh: Mesh, one: xr.Dataset, style: Style) -> Collection:
         artist = draw_nodal(canvas, mesh, one[name].values, style)
         if "observed" in one:
-            draw_stations(canvas, one)
+            draw_stations(canvas, mesh, one, artist, name)
         return artist
 
     slice_dims = [dim for dim in values.dims if dim != NODE]
@@ -256,7 +205,7 @@ def predicted_map(fit: xr.Dataset, ax: PanelAxes, style: Style, name: str) -> Co
     def draw(canvas: Canvas, mesh: Mesh, one: xr.Dataset, style: Style) -> Collection:
         artist = canvas.raster(x, y, one["map_values"].values, **style)
         draw_boundary(canvas, mesh)
-        draw_stations(canvas, one)
+        draw_stations(canvas, mesh, one, artist, name)
         canvas.frame()
         return artist
 
