@@ -716,8 +716,9 @@ class SRPDEAccessor:
             - A density: "intensity", "density" or "criterion".
             - A comparison: "difference" or "null".
             - A test: "null", "intervals" or "pointwise".
-            - The result of `predict`, `simulate` or `leave_one_out`, or one of its variables:
-              "prediction", "se", "quantiles", "exceedance", "field" or "residual".
+            - The result of `predict`, `simulate` or `leave_one_out`: "prediction", "se",
+              "quantiles", "exceedance", "field" or "residual".
+            - Any one variable that lies at places, such as `fit.fitted`: its map.
             - The result of `aggregate`: "index".
             - A cross-validation: "validation".
         ax : matplotlib or cartopy axes, optional

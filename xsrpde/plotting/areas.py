@@ -52,6 +52,9 @@ def polygons_and_map(fit: xr.Dataset, ax: PanelAxes, style: Style) -> list[Colle
         mapped = maps.nodal_map(fit, right, {"add_colorbar": add_colorbar})
         right.set_title("field", fontsize="medium")
         scaled = [left]
+    if ax is None:
+        left.label_outer()
+        right.label_outer()
     if add_colorbar:
         add_colour_bar(drawn, scaled, label, shape, observed)
     assert not isinstance(mapped, np.ndarray)

@@ -20,7 +20,8 @@ _BULK = 0.05  # is left out at each end
 _BELT_SHAPE = 0.3  # a height over a width
 #: Left, bottom, width and height, as fractions of the map that the bar stands beside.
 _BAR_BOX = (1.03, 0, 0.035, 1)
-_BAR_LETTERS = 44  # in a line of its label
+_LETTERS_PER_INCH = 12  # of its label
+_FEWEST_LETTERS = 16
 _EXTENDS = {
     (False, False): "neither",
     (True, False): "min",
@@ -59,12 +60,19 @@ def add_colour_bar(
     """An end is pointed if some of the `values` lie beyond it."""
     low, high = artist.get_clim()
     extend = _EXTENDS[bool((values < low).any()), bool((values > high).any())]
-    bar: Style = {"label": textwrap.fill(label, _BAR_LETTERS), "extend": extend}
+    bar: Style = {"extend": extend}
     first = axes[0]
+    width, height = first.bbox.size / first.figure.dpi
     if len(axes) > 1:
         bar.update(ax=axes, shrink=0.8)
+        length = 0.7 * first.figure.bbox.height / first.figure.dpi
     elif shape < _BELT_SHAPE:  # a belt has no room for a label beside it
         bar.update(ax=first, location="bottom", shrink=0.6)
+        length = width
     else:  # beside a lone map the bar is as tall as the map, whatever its aspect
         bar.update(cax=first.inset_axes(_BAR_BOX))
-    first.figure.colorbar(artist, **bar)
+        length = min(height, width * shape)
+    letters = max(round(_LETTERS_PER_INCH * length), _FEWEST_LETTERS)
+    first.figure.colorbar(
+        artist, label=textwrap.fill(label, letters, break_long_words=False), **bar
+    )

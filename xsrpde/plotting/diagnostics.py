@@ -190,6 +190,7 @@ def unit_slopes(fit: xr.Dataset, ax: Axes | None, style: Style) -> ErrorbarConta
 
     label_ticks(axes, labels_along(fit, unit))
     axes.set(xlabel=text(unit), ylabel="slope, with its 95 % interval")
+    axes.margins(x=0.1, y=0.15)  # room for the legend
     axes.legend()
     return artist
 
@@ -197,7 +198,7 @@ def unit_slopes(fit: xr.Dataset, ax: Axes | None, style: Style) -> ErrorbarConta
 def label_ticks(ax: Axes, names: list[str]) -> None:
     """At 0, 1, 2 and so on, or at as many of those as there is room for."""
     ticks = range(0, len(names), math.ceil(len(names) / _MAX_TICKS))
-    labels = [text(names[tick]).removesuffix(" 00:00:00") for tick in ticks]
+    labels = [text(names[tick]) for tick in ticks]
     longest = max(len(label) for label in labels)
     is_crowded = len(labels) * (longest + 1) > _AXIS_LETTERS
     ax.set_xticks(ticks, labels, rotation=90 if is_crowded else 0)

@@ -48,7 +48,7 @@ Draw: TypeAlias = Callable[[Canvas, Mesh, xr.Dataset, Style], "Collection"]
 def quantity_label(values: xr.DataArray) -> str:
     name = values.attrs.get("long_name", values.name)
     units = values.attrs.get("units")
-    return text(f"{name} [{units}]" if units else name)
+    return text(f"{name} [{units}]" if units and units != "1" else name)
 
 
 def draw_boundary(canvas: Canvas, mesh: Mesh) -> None:

@@ -19,6 +19,8 @@ _ONE_ROW_UP_TO = 3  # panels
 
 # Sizes in inches.
 _PANEL_WIDTH = 3.6
+_WIDEST_PANEL = 6
+_FLAT_PANEL_HEIGHT = 2.2  # that a panel in a lone column is widened to reach
 _MAX_GRID_WIDTH = 14
 _COLOUR_BAR_WIDTH = 1
 _TITLE_HEIGHT = 0.3
@@ -50,6 +52,7 @@ def labels_along(result: xr.Dataset | xr.DataArray, dim: Hashable) -> list[str]:
     """As text. A stacked dimension's labels name each of its levels."""
     index = result.get_index(dim)
     levels = [index.get_level_values(level).astype(str) for level in range(index.nlevels)]
+    levels = [[label.removesuffix(" 00:00:00") for label in level] for level in levels]
     return [", ".join(parts) for parts in zip(*levels, strict=True)]
 
 
@@ -128,6 +131,8 @@ def _new_grid(count: int, col_wrap: int | None, shape: float, share: bool) -> li
     columns = _column_count(count, col_wrap)
     rows = math.ceil(count / columns)
     panel_width = min(_PANEL_WIDTH, _MAX_GRID_WIDTH / columns)
+    if columns == 1:
+        panel_width = min(max(_FLAT_PANEL_HEIGHT / shape, _PANEL_WIDTH), _WIDEST_PANEL)
     width = columns * panel_width
     if share:
         width += _COLOUR_BAR_WIDTH

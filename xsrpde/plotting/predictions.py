@@ -1,4 +1,4 @@
-"""Maps of what `predict`, `simulate` and `leave_one_out` return, which has no mesh or boundary."""
+"""Maps of values at places, such as `predict` returns, which have no mesh or boundary."""
 
 from __future__ import annotations
 
@@ -27,16 +27,24 @@ _MARGIN = 0.04  # of the points' extent
 
 
 def is_prediction(result: Labelled) -> bool:
-    names = [result.name] if isinstance(result, xr.DataArray) else result.data_vars
-    return NODE not in result.dims and any(name in _MAPPED for name in names)
+    """Any numbers that lie at places will do as one, such as a fit's `fitted`."""
+    if NODE in result.dims:
+        return False
+    if isinstance(result, xr.DataArray):
+        return result.dtype.kind in "iuf"
+    return any(name in _MAPPED for name in result.data_vars)
 
 
 def prediction_map(
     result: Labelled, kind: str | None, ax: PanelAxes, style: Style
 ) -> Collection | Array:
     """A panel for each slice, draw, quantile or threshold."""
-    data = result.to_dataset() if isinstance(result, xr.DataArray) else result
-    present = [name for name in _MAPPED if name in data.data_vars]
+    if isinstance(result, xr.DataArray):
+        present = [str(result.name or "values")]
+        data = result.drop_vars(present, errors="ignore").to_dataset(name=present[0])
+    else:
+        present = [name for name in _MAPPED if name in result.data_vars]
+        data = result
     kind = present[0] if kind is None else kind
     check_choice("kind", kind, present)
     sites = _sites(data, kind)
@@ -79,7 +87,8 @@ def _sites(data: xr.Dataset, name: str) -> Sites:
         sites = find_sites(data, data[name].variable, what="prediction")
     except ValueError as error:
         raise ValueError(
-            f"This {name!r} has no places that a map could show. Use xarray's own `plot`."
+            f"This {name!r} has no places that a map could show. Use xarray's own `plot`, or call "
+            "`srpde.plot` on the whole result."
         ) from error
     if not sites.sizes:
         raise ValueError(f"This {name!r} is at one place, so it has no map. Use xarray's `plot`.")
