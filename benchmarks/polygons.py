@@ -75,7 +75,7 @@ def counties():
         ):
             scores = (f"{value:.3f}" for value in (*np.sqrt(squares), *covered))
             rows.append([kilometres, noise, label, *scores])
-    header = ["RMSE", "from centroids", "coverage", "from centroids"]
+    header = ["RMSE", "RMSE from centroids", "coverage", "coverage from centroids"]
     table(["range, km", "noise", "operator", *header], rows)
 
 

@@ -1,56 +1,60 @@
-"""The manual, the notebooks and the examples run.
+"""The manual and the examples run, and the manual keeps its own rules.
 
-These are slow, so they run with `pytest -m docs`.
+The slow ones run with `pytest -m docs`.
 """
 
-import json
 import re
 import runpy
+import shutil
+import subprocess
 import sys
 from pathlib import Path
 
 import pytest
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-NOTEBOOKS = sorted(ROOT.glob("examples/*.ipynb"))
-# A block that needs a cluster or data from outside has a comment on the line before it.
-BLOCK = re.compile(r"(<!-- not run.*-->\n)?```python\n((?s:.*?))```")
-
-
-def blocks(page):
-    return [code for skipped, code in BLOCK.findall(page.read_text()) if not skipped]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/*.md"))]
+ABBREVIATIONS = {
+    "PDE": "partial differential equation",
+    "REML": "restricted maximum likelihood",
+    "GCV": "generalized cross-validation",
+    "RMSE": "root mean square error",
+    "CRPS": "continuous ranked probability score",
+    "CRS": "coordinate reference system",
+    "CF": "climate and forecast",
+    "EOF": "empirical orthogonal function",
+    "FFT": "fast fourier transform",
+    "MISE": "mean integrated squared error",
+}
 
 
 @pytest.mark.docs
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name
-)
-def test_python_blocks_run(page, tmp_path, monkeypatch):
+def test_the_manual_builds_and_all_its_code_runs_with_no_warning(tmp_path):
+    made = shutil.ignore_patterns("_build", "_figures", "gallery")
+    for name in ("docs", "examples"):
+        shutil.copytree(ROOT / name, tmp_path / name, ignore=made)
+    shutil.copy(ROOT / "CHANGELOG.md", tmp_path)
+    command = [sys.executable, "-m", "sphinx", "-W", "--quiet", "docs", "site"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr[-5000:]
+    examples = {path.stem for path in ROOT.glob("examples/plot_*.py")}
+    assert {path.stem for path in tmp_path.glob("site/**/*.ipynb")} == examples
+
+
+@pytest.mark.docs
+def test_the_readmes_code_runs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    names = {}
-    for code in blocks(page):
-        exec(compile(code, page.name, "exec"), names)
-    assert "xsrpde" in names
+    exec(re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1], {})
+    assert (tmp_path / "map.tif").exists()
 
 
-@pytest.mark.docs
-@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.name)
-def test_notebooks_run_and_print_no_warning(path, tmp_path):
-    import nbformat
-    from nbclient import NotebookClient
-
-    done = NotebookClient(
-        nbformat.read(path, 4), resources={"metadata": {"path": tmp_path}}, timeout=600
-    ).execute()
-    outputs = [output for cell in done.cells for output in cell.get("outputs", [])]
-    assert any("image/png" in output.get("data", {}) for output in outputs)
-    assert not [output.text for output in outputs if "Warning" in output.get("text", "")]
-
-
-@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.name)
-def test_notebooks_hold_no_outputs(path):
-    assert not any(cell.get("outputs") for cell in json.loads(path.read_text())["cells"])
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_page_spells_out_each_abbreviation_by_its_first_use(page):
+    code = r"```.*?```|`[^`]*`|<!--.*?-->"
+    prose = " ".join(re.sub(code, "", page.read_text(), flags=re.DOTALL).split())
+    for short, words in ABBREVIATIONS.items():
+        if first := re.search(rf"\b{short}s?\b", prose):
+            assert words in prose[: first.end() + 120].lower(), short
 
 
 def test_the_quickstart(tmp_path, monkeypatch, capsys):

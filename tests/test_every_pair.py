@@ -3,42 +3,81 @@
 It works, or says that it does not apply.
 """
 
+import warnings
 from functools import cache
+from pathlib import Path
 
 import cartopy.crs as ccrs
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from matplotlib.artist import Artist
 from matplotlib.container import Container
 
-from examples_of_results import MAKERS, make, observations
-from helpers import SQUARE, smooth_covariate
+from xsrpde import PDE, Anomalies, Functional, Mixed, SpaceTime, Spline
+
+from examples_of_results import AREA, MAKERS, as_polygons, make, observations
+from helpers import SQUARE, grid_stack, smooth_covariate
 
 pytestmark = smooth_covariate
 
 VERBS = {
     "predict": lambda result: result.srpde.predict(),
-    "se": lambda result: result.srpde.predict(se=True),
-    "test": lambda result: result.srpde.test(n_resamples=99, rng=0),
+    "predict(se=True)": lambda result: result.srpde.predict(se=True),
+    "predict(quantiles=, thresholds=)": lambda result: result.srpde.predict(
+        quantiles=0.9, thresholds=2, noise=True
+    ),
     "aggregate": lambda result: result.srpde.aggregate(SQUARE),
-    "levels": lambda result: result.srpde.predict(quantiles=0.9, thresholds=2, noise=True),
-    "totals": lambda result: result.srpde.aggregate(SQUARE, quantiles=0.9, n_draws=9, rng=0),
+    "aggregate(quantiles=)": lambda result: result.srpde.aggregate(
+        SQUARE, quantiles=0.9, n_draws=9, rng=0
+    ),
     "simulate": lambda result: result.srpde.simulate(n_draws=3, rng=0),
+    "test": lambda result: result.srpde.test(n_resamples=99, rng=0),
     "cross_validate": lambda result: result.srpde.cross_validate(2, rng=0),
     "leave_one_out": lambda result: result.srpde.leave_one_out(),
     "variogram": lambda result: result.srpde.variogram(n_resamples=39, rng=0),
 }
-APPLIES = {
-    **dict.fromkeys(("plain", "operator", "mixed", "poisson", "auto", "mixed-auto"), set(VERBS)),
-    "space-time": set(VERBS) - {"cross_validate", "leave_one_out"},
-    "tweedie": set(VERBS),
-    "polygons": set(VERBS),
-    "anomalies": set(VERBS) - {"variogram"},
-    "functional": {"predict", "se", "test", "variogram"},
-    "density": {"predict", "aggregate"},
+MODELS = {
+    "no model": None,
+    "Anomalies": Anomalies("time"),
+    "Mixed": Mixed("time"),
+    "SpaceTime": SpaceTime("time", 1.0),
+    "Functional": Functional("time"),
 }
+OPTIONS = {
+    "grids": {},
+    "polygons": {},
+    "weights": {"weights": "w"},
+    "Spline": {"covariates": [Spline("b", 2)]},
+    "family": {"family": "gamma"},
+    "transform": {"transform": "sqrt"},
+    'operator="auto"': {"operator": "auto"},
+    "operator=PDE(...)": {"operator": PDE(advection=(1, 0))},
+    "smoothing": {"smoothing": 0.1},
+}
+COLUMNS = {
+    **dict.fromkeys(("plain", "operator", "poisson", "auto", "tweedie", "polygons"), "no model"),
+    **dict.fromkeys(("mixed", "mixed-auto"), "Mixed"),
+    "anomalies": "Anomalies",
+    "space-time": "SpaceTime",
+    "functional": "Functional",
+    "density": "a density",
+}
+
+
+def manuals_tables():
+    """For each table, whether each row works with each column."""
+    page = (Path(__file__).parents[1] / "docs" / "combinations.md").read_text().replace("`", "")
+    for table in (part for part in page.split("\n\n") if part.startswith("|")):
+        header, _, *rows = (
+            [cell.strip() for cell in line.split("|")[1:-1]] for line in table.splitlines()
+        )
+        yield pd.DataFrame(rows, columns=header).set_index("") == "yes"
+
+
+TAKES, GIVES = manuals_tables()
 FIGURES = {
     "plain": ["field", "prediction", "se", "residuals", "criterion"],
     "poisson": ["prediction", "criterion"],
@@ -60,6 +99,26 @@ FIGURES = {
 fresh = cache(make)
 
 
+def test_the_manual_lists_what_is_tried_here():
+    assert (list(TAKES.index), list(TAKES.columns)) == (list(OPTIONS), list(MODELS))
+    assert (list(GIVES.index), set(GIVES.columns)) == (list(VERBS), set(COLUMNS.values()))
+
+
+@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("option", OPTIONS)
+def test_a_model_takes_what_the_manual_says(option, model):
+    ds = grid_stack(5) if option == "grids" else observations()
+    ds = as_polygons(ds) if option == "polygons" else ds
+    ds["z"] = np.exp(ds.z / 8)
+    options = {"model": MODELS[model], **OPTIONS[option], **({} if model == "Functional" else AREA)}
+    if TAKES.loc[option, model]:
+        with warnings.catch_warnings(action="ignore"):  # about the smoothing of so few data
+            assert ds.srpde.fit("z", **options).fitted.notnull().all()
+    else:
+        with pytest.raises(ValueError, match="not apply"):
+            ds.srpde.fit("z", **options)
+
+
 @pytest.mark.parametrize("name", MAKERS)
 def test_every_verb_on_every_form(name, tmp_path):
     result = fresh(name)
@@ -71,7 +130,7 @@ def test_every_verb_on_every_form(name, tmp_path):
     for form in forms:
         assert form.srpde.summary().splitlines()[0] == result.srpde.summary().splitlines()[0]
     for verb, call in VERBS.items():
-        if verb not in APPLIES.get(name, ()):
+        if name not in COLUMNS or not GIVES.loc[verb, COLUMNS[name]]:
             with pytest.raises(ValueError, match="not apply"):
                 call(result)
             continue
