@@ -6,6 +6,7 @@ The data is real: 211 house sales in Baltimore in 1978, from Dubin's study, thro
 ``libpysal``. Near houses have like prices, so an ordinary regression finds effects that are none.
 """
 
+import warnings
 from importlib.metadata import distribution
 
 import matplotlib.pyplot as plt
@@ -40,7 +41,8 @@ waves = np.cos((random[0] * houses.x + random[1] * houses.y) / 10 + 9 * random[2
 houses["made_up"] = waves.sum("wave")
 houses["log_price"] = houses.log_price.expand_dims(trial=200)
 
-ours = houses.srpde.test("log_price", ["made_up"], n_resamples=199, rng=0).pvalue
+with warnings.catch_warnings(action="ignore"):  # a few are so like the field that `test` warns
+    ours = houses.srpde.test("log_price", ["made_up"], n_resamples=199, rng=0).pvalue
 ordinary = linregress(houses.made_up, houses.log_price, axis=1).pvalue
 print(f"Significant here: {(ours <= 0.05).mean():.0%}")
 print(f"By least squares: {(ordinary <= 0.05).mean():.0%}")

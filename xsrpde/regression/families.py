@@ -409,5 +409,3 @@ FAMILIES = {
     family.name: family
     for family in (GAUSSIAN, Poisson(), Binomial(), Gamma(), NegativeBinomial(), Tweedie())
 }
-#: The results that may hold a family's shape.
-SHAPE_NAMES = tuple(own.shape_name for own in FAMILIES.values() if own.shape_name)
