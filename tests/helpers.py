@@ -20,9 +20,7 @@ SQUARE = shapely.box(0, 0, 1, 1)
 # For a test whose raster is any function, and not the one that the stations' covariate came from.
 unrelated_raster = pytest.mark.filterwarnings("ignore:(The raster '.' disagrees|'.' runs from)")
 # For a test whose covariate is smooth so that it can have a raster.
-smooth_covariate = pytest.mark.filterwarnings(
-    "ignore:The covariate '.[^a-z]*' is so like the field"
-)
+smooth_covariate = pytest.mark.filterwarnings("ignore:.* covariates? '.* is so like the field")
 
 
 class Case:

@@ -122,3 +122,19 @@ def test_ticks_in_projected_metres_can_be_read(side, label, tick):
     assert ax.get_ylabel() == label
     assert tick in [text.get_text() for text in ax.get_yticklabels()]
     assert not ax.yaxis.get_offset_text().get_text()
+
+
+def test_effects_have_their_covariates_units():
+    ds = stations()
+    ds["a"].attrs["units"] = "m"
+    lines = ds.srpde.fit("z", ["a", "b"], **SMALL).srpde.plot("effects")
+    assert [line.axes.get_xlabel() for line in lines] == ["a [m]", "b"]
+
+
+def test_residuals_are_weighted_and_a_repeated_site_shows_its_mean():
+    ds = stations(30, time=3)
+    fit = ds.srpde.fit("z", weights="w", **SMALL)
+    against_fitted, _, on_map = fit.srpde.plot("residuals")
+    weighted = fit.residual * np.sqrt(ds.w / ds.w.mean())
+    np.testing.assert_allclose(against_fitted.get_offsets()[:, 1], weighted.values.ravel())
+    np.testing.assert_allclose(np.sort(on_map.get_array()), np.sort(weighted.mean("time")))

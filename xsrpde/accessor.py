@@ -120,7 +120,8 @@ class SRPDEAccessor:
         trials : str, DataArray or int, optional
             For "binomial", whose response counts the successes. The default is 1.
         weights : str or DataArray, optional
-            Inverse variances, up to a factor. An observation with weight 0 or NaN is left out.
+            Inverse variances, up to a factor; `residual_std` and `noise=True` are for a weight of
+            1. An observation with weight 0 or NaN is left out.
         rasters : mapping of str to DataArray or path, optional
             A raster, in any CRS, for each covariate that needs one. The fit keeps a cropped copy.
         x, y : str, optional

@@ -178,3 +178,22 @@ def test_bad_levels_are_refused(options, message):
     for call in (verbs.predict, lambda **given: verbs.aggregate(SQUARE, **given)):
         with pytest.raises(ValueError, match=message):
             call(**options)
+
+
+def test_noise_of_a_weight_that_no_observation_has_is_warned_of():
+    ds = stations()
+    fit = ds.srpde.fit("z", weights=1e4 * ds.w, domain=square_mesh())
+    fit.srpde.predict(se=True)
+    with pytest.warns(UserWarning, match="weight 1.*Divide them"):
+        fit.srpde.predict(se=True, noise=True)
+    with pytest.warns(UserWarning, match="weight 1.*Divide them"):
+        fit.srpde.simulate(n_draws=2, noise=True)
+
+
+def test_a_region_that_an_empty_island_blanks_is_named():
+    both = SQUARE | shapely.box(1.2, 0, 1.4, 0.2)
+    with pytest.warns(UserWarning, match="no observation"):
+        fit = stations().srpde.fit("z", domain=both, resolution=0.1)
+    with pytest.warns(UserWarning, match="region 'all' has no value.*island"):
+        means = fit.srpde.aggregate(gpd.GeoSeries([SQUARE, both], index=["main", "all"]))
+    assert means.prediction.isnull().values.tolist() == [False, True]

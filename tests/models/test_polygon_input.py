@@ -173,3 +173,14 @@ def test_the_figure_has_each_polygon_in_its_observed_colour():
     plt.gcf().canvas.draw()
     is_polygon = shapely.area(ds.geometry.values) > 0
     assert sorted(polygons.get_array()) == sorted(ds.z.values[is_polygon])
+
+
+def test_a_variable_of_polygons_has_a_map(frame):
+    ds = open_regions(frame)
+    assert sorted(ds.z.srpde.plot().get_array()) == sorted(frame.z)
+    residual = ds.srpde.fit("z", domain=MESH).residual
+    with pytest.raises(ValueError, match=r"assign_coords\(geometry"):
+        residual.srpde.plot()
+    artist = residual.assign_coords(geometry=ds.geometry).srpde.plot()
+    assert sorted(artist.get_array()) == sorted(residual.values)
+    assert artist.axes.get_xlim()[1] >= 1

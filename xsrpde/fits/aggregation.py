@@ -22,7 +22,8 @@ from xsrpde.fits.reopened import Fit
 from xsrpde.fits.results import quantity_attrs
 from xsrpde.geometry.overlay import averaging
 from xsrpde.labelled.crs import area_unit
-from xsrpde.labelled.names import working_name
+from xsrpde.labelled.names import NODE, working_name
+from xsrpde.messages import listing, warn
 from xsrpde.parallel.slices import Output, Plan, Variables, map_slices
 from xsrpde.regression.families import GAUSSIAN
 from xsrpde.regression.outcomes import Belief, Outcome
@@ -74,7 +75,23 @@ def _labelled(
     results[AREA] = labelled_areas(areas, unit_of_area)
     coords[REGION] = regions.index
     result = fit.study.slice_coords().assign(results).assign_coords(coords)
-    return fit.settled(result, options.progress)
+    result = fit.settled(result, options.progress)
+    if not options.quiet and result["prediction"].chunks is None:
+        _warn_of_blanks(fit, result)
+    return result
+
+
+def _warn_of_blanks(fit: Fit, result: xr.Dataset) -> None:
+    """One islet with no map takes the value of a whole region, which a user would not expect."""
+    has_map = fit["field"].notnull().any(NODE)
+    is_blank = result["prediction"].variable.isnull() & (result[AREA].variable > 0) & has_map
+    regions = is_blank.any([dim for dim in is_blank.dims if dim != REGION]).values
+    if regions.any():
+        warn(
+            f"The region {listing(result[REGION].values[regions])} has no value, because the map "
+            "is NaN on a part of it: an island with no observation, or a gap in a covariate. "
+            "Cut that part out of the region, or out of the domain."
+        )
 
 
 def _distribution(

@@ -29,12 +29,13 @@ def confounding_notes(result: xr.Dataset) -> list[str]:
         return []
     slices = [dim for dim in shares.dims if dim != COVARIATE]
     names = shares[COVARIATE].values[is_high.any(slices).values]
+    subject = "The covariate" if len(names) == 1 else "Each of the covariates"
     where = ""
     if slices:
         affected = is_high.any(COVARIATE)
         where = f" in {int(affected.sum()):,} of {affected.size:,} slices"
     return [
-        f"The covariate {listing(names)} is so like the field{where} that its p-value cannot be "
+        f"{subject} {listing(names)} is so like the field{where} that its p-value cannot be "
         f"trusted: `confounding` reaches {float(shares.max()):.2f}, and above {THRESHOLD} a test "
         "may reject far too often. Report it only if method='block-sign-flip', on an ordinary "
         "fit, agrees."

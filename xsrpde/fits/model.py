@@ -19,6 +19,7 @@ from xsrpde.fits.regions import AggregateOptions
 from xsrpde.fits.reopened import Fit
 from xsrpde.fits.residuals import Residuals
 from xsrpde.fits.restoring import guarded, with_coefficients_in_order
+from xsrpde.fits.scales import warn_if_one_is_no_typical_weight
 from xsrpde.fits.screening import Stack
 from xsrpde.fits.simulation import SimulateOptions
 from xsrpde.fits.storage import check_operator, description_of, read_study
@@ -116,12 +117,16 @@ class Model:
             )
         if options.levels or (options.se and options.noise):
             self.warn_if_too_wide(fit, options.progress)
+        if options.noise and options.uncertain:
+            warn_if_one_is_no_typical_weight(fit.study)
         return self.each_field(fit, lambda one: maps.predict(one, target, options))
 
     def simulate(self, result: xr.Dataset, options: SimulateOptions) -> xr.Dataset:
         fit = self.read(result, "simulate")
         target = maps.resolve_target(fit, options.where)
         self.warn_if_too_wide(fit, options.where.progress)
+        if options.where.noise:
+            warn_if_one_is_no_typical_weight(fit.study)
         return self.each_field(fit, lambda one: simulation.simulate(one, target, options))
 
     def independent(self, study: Any) -> list[Hashable]:

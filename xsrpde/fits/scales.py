@@ -73,6 +73,22 @@ def with_typical_weight_of_one(study: AnyStudy, pooled: Collection[Hashable]) ->
     return replace(study, extras={**study.extras, "weights": weights / typical.where(is_far, 1.0)})
 
 
+def warn_if_one_is_no_typical_weight(study: Study) -> None:
+    """A new observation has the weight 1, which among populations is a single person."""
+    weights = study.extras.get("weights")
+    if weights is None or weights.chunks is not None:
+        return
+    positive = weights.values[(weights.values > 0) & (weights.values < np.inf)]
+    has_own_noise = not study.generalized or study.family.has_dispersion
+    if has_own_noise and len(positive):
+        least, most = positive.min(), positive.max()
+        if least > _FAR_WEIGHT or most < 1 / _FAR_WEIGHT:
+            warn(
+                f"noise=True describes an observation of weight 1, but the fit's weights are from "
+                f"{least:.3g} to {most:.3g}. Divide them by a typical one, and fit again."
+            )
+
+
 def warn_of_wild_mean(prediction: xr.DataArray, study: Study) -> None:
     """A skewed variable's mean grows with its uncertainty, which the fit's screen cannot see."""
     highest = prediction.max().item() if prediction.notnull().any() else 0.0

@@ -153,8 +153,8 @@ def _input_variables(study: Study, residual: xr.Variable, slices: Sizes) -> Vari
     for index, name in enumerate(study.coding.names):
         values = study.covariates[name]
         attrs = {"long_name": name}
-        if "units" in values.attrs:
-            attrs["units"] = values.attrs["units"]
+        if name in study.covariate_units:
+            attrs["units"] = study.covariate_units[name]
         variables[f"covariate_values_{index}"] = xr.Variable(values.dims, values.data, attrs)
         if name in study.rasters:
             variables.update(_raster_variables(study.rasters[name], f"raster_{index}", name))

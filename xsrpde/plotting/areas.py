@@ -15,7 +15,8 @@ from xsrpde.labelled.mesh import region_of
 from xsrpde.plotting import maps
 from xsrpde.plotting.colours import add_colour_bar, colour_limits
 from xsrpde.plotting.panels import PanelAxes, Style, axes_for, one_slice, text
-from xsrpde.plotting.stations import as_predicted, draw_dots
+from xsrpde.plotting.polygons import draw_polygons
+from xsrpde.plotting.stations import as_predicted
 from xsrpde.studies.areas import POLYGON
 from xsrpde.studies.study import Study
 from xsrpde.verbs.dispatch import MODELS
@@ -68,26 +69,10 @@ def _per(study: Study) -> str:
 
 
 def _draw_observed(canvas: Canvas, study: Study, values: Array, style: Style) -> Collection:
-    """The larger polygons lie beneath the smaller, and the points on top."""
-    from matplotlib.collections import PathCollection
-
     assert study.areas is not None
-    number = study.extras[POLYGON].values
-    rows = np.flatnonzero((number >= 0) & ~np.isnan(values))
-    polygons = study.areas.polygons[number[rows]]
-    order = np.argsort(-shapely.area(polygons), kind="stable")
-    projected = shapely.transform(polygons[order], lambda xy: canvas.project(xy, turn=False))
-
-    style = dict(style)
-    limits = (style.pop("vmin", None), style.pop("vmax", None))
-    edges = {"edgecolors": "white", "linewidths": 0.2, **style}
-    artist = PathCollection(
-        [maps.outline(own) for own in projected], array=values[rows[order]], **edges
-    )
-    artist.set_clim(*limits)
-    canvas.ax.add_collection(artist)
-    is_point = (number < 0) & ~np.isnan(values)
-    draw_dots(canvas, study.site_xy[is_point], values[is_point], artist)
+    number = study.extras[POLYGON].values.astype(int)
+    shapes = np.where(number >= 0, study.areas.polygons[number], shapely.points(study.site_xy))
+    artist = draw_polygons(canvas, shapes, values, style)
     maps.draw_boundary(canvas, study.mesh)
     canvas.frame()
     return artist

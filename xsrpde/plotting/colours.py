@@ -62,7 +62,7 @@ def add_colour_bar(
     extend = _EXTENDS[bool((values < low).any()), bool((values > high).any())]
     bar: Style = {"extend": extend}
     first = axes[0]
-    width, height = first.bbox.size / first.figure.dpi
+    width, height = np.array(first.bbox.size) / first.figure.dpi
     if len(axes) > 1:
         bar.update(ax=axes, shrink=0.8)
         length = 0.7 * first.figure.bbox.height / first.figure.dpi

@@ -70,6 +70,10 @@ def residuals(fit: xr.Dataset, ax: PanelAxes, style: Style) -> list[PathCollecti
         shown = tuple(index[~np.isnan(values)] for index in shown)
         values = values[~np.isnan(values)]
         label = "randomised quantile residual"
+    elif "observation_weights" in fit:
+        weights = at_shown("observation_weights")
+        values = values * np.sqrt(weights / weights.mean())
+        label = f"weighted {label}"
     dot_style = {"s": 8, "linewidths": 0, **style}
     artists = [
         _against_fitted(axes[0], at_shown("fitted"), values, label, dot_style),
@@ -123,6 +127,11 @@ def _against_normal(ax: Axes, values: Array, label: str, style: Style) -> PathCo
 
 
 def _on_the_map(ax: Axes, mesh: Mesh, sites: Array, values: Array, label: str) -> PathCollection:
+    """A site that is seen again shows its mean."""
+    sites, site, visits = np.unique(sites, axis=0, return_inverse=True, return_counts=True)
+    if len(sites) < len(values):
+        label = f"mean {label}"
+    values = np.bincount(site, values) / visits
     canvas = Canvas(ax, mesh.crs, region_of(mesh).polygon.bounds)
     x, y = canvas.project(sites).T
     colour_scale = colour_limits(values, {}, centred=True)

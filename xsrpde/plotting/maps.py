@@ -170,7 +170,8 @@ def nodal_map(
         return artist
 
     slice_dims = [dim for dim in values.dims if dim != NODE]
-    return map_panels(result.assign({name: values.variable}), values, slice_dims, ax, style, draw)
+    shown = result.assign({name: values.variable})
+    return map_panels(shown, values, slice_dims, ax, style, draw, centred=name == "lasting_field")
 
 
 def _unit_maps(fit: xr.Dataset, ax: PanelAxes, style: Style) -> Collection | Array:

@@ -17,6 +17,7 @@ from xsrpde.messages import check_choice
 from xsrpde.plotting.colours import add_colour_bar, colour_limits
 from xsrpde.plotting.maps import quantity_label, shape_of
 from xsrpde.plotting.panels import PanelAxes, Style, check_panel_count, panels
+from xsrpde.plotting.polygons import draw_polygons
 from xsrpde.plotting.stations import dot_area
 
 if TYPE_CHECKING:
@@ -62,13 +63,15 @@ def prediction_map(
     col_wrap = style.pop("col_wrap", None)
     if kind == "exceedance" and "norm" not in style:
         style = {"vmin": 0, "vmax": 1, **style}
-    style = colour_limits(values.values, style, centred=kind == "residual")
+    style = colour_limits(values.values, style, centred=kind in ("residual", "site_offset"))
     used_axes = []
 
     def draw(one: xr.Dataset, ax: Axes) -> Collection:
         used_axes.append(ax)
         canvas = Canvas(ax, sites.crs, bounds)
         own = one[kind].transpose(*sites.sizes).values
+        if sites.shapes is not None:
+            return draw_polygons(canvas, sites.shapes, own, style)
         if sites.is_rectilinear and min(own.shape) > 1:
             return canvas.raster(x[0], y[:, 0], own, **style)
         return _dots(canvas, np.column_stack([x.ravel(), y.ravel()]), own.ravel(), style)
@@ -84,11 +87,11 @@ def prediction_map(
 
 def _sites(data: xr.Dataset, name: str) -> Sites:
     try:
-        sites = find_sites(data, data[name].variable, what="prediction")
+        sites = find_sites(data, data[name].variable, what="prediction", polygons=True)
     except ValueError as error:
         raise ValueError(
-            f"This {name!r} has no places that a map could show. Use xarray's own `plot`, or call "
-            "`srpde.plot` on the whole result."
+            f"This {name!r} has no places that a map could show. If it is of polygons, add theirs, "
+            "as in `.assign_coords(geometry=ds.geometry)`. Otherwise use xarray's own `plot`."
         ) from error
     if not sites.sizes:
         raise ValueError(f"This {name!r} is at one place, so it has no map. Use xarray's `plot`.")

@@ -52,13 +52,25 @@ def _draw(ax: Axes, totals: xr.Dataset, along: Hashable, style: Style) -> Line2D
             ax.vlines(steps, low, high, color=line.get_color(), label=label)
         else:
             ax.fill_between(steps, low, high, color=line.get_color(), alpha=0.25, label=label)
-        ax.legend(fontsize="small")
+        if not any(other.get_legend() for other in ax.figure.axes):
+            ax.margins(y=0.15)
+            ax.legend(fontsize="small")
     if not is_axis:
         label_ticks(ax, labels_along(totals, along))
     elif steps.dtype.kind in "iu":
         ax.locator_params(axis="x", integer=True)
+    elif steps.dtype.kind == "M":
+        _space_dates(ax)
     ax.set(xlabel=text(along), ylabel=quantity_label(centre))
     return line
+
+
+def _space_dates(ax: Axes) -> None:
+    from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+
+    locator = AutoDateLocator(minticks=3, maxticks=7)
+    ax.xaxis.set_major_locator(locator)
+    ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
 
 
 def _interval(totals: xr.Dataset) -> tuple[xr.DataArray, xr.DataArray, str] | None:

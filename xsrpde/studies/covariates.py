@@ -135,8 +135,9 @@ def target_covariates(study: Study, target: Target, rasters: Rasters | None) -> 
         else:
             raise ValueError(
                 f"The covariate {name!r} is needed where the map is made, but there is no "
-                f"variable or raster of that name. Pass rasters={{{name!r}: raster}}, "
-                "or a target that has it."
+                f"variable or raster of that name. Pass rasters={{{name!r}: raster}} to `predict` "
+                "or `aggregate`, or a value there to hold it constant. `predict` also takes it "
+                "from a target that has it."
             )
         if levels is not None:
             column = column.recoded(levels)

@@ -1,6 +1,6 @@
 """From a user's arguments to a `Study`, with every check that can be made before fitting."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
 from typing import TypeVar
 
@@ -97,10 +97,21 @@ def study_of(
     extras = {_called(role, inputs): own for role, own in study.extras.items() if role in given}
     check_used_values({**covariates, **extras}, used, _called("weights", inputs))
     study = replace(study, coding=coding, covariates=covariates, rasters=rasters)
+    study = replace(study, covariate_units=_units_of(coding.names, observations, inputs))
     check_not_circular(study.response, study.name, observations.variable)
     check_repeats(study)
     check_pooling(observations, study, date, units)
     return study
+
+
+def _units_of(names: Iterable[str], observations: Observations, inputs: Inputs) -> dict[str, str]:
+    """From the data's variable, or else from the raster."""
+    variables = observations.data.variables
+    units = {}
+    for name in names:
+        source = variables[name] if name in variables else (inputs.rasters or {}).get(name)
+        units[name] = getattr(source, "attrs", {}).get("units")
+    return {name: own for name, own in units.items() if isinstance(own, str)}
 
 
 def _check_averaged(observations: Observations, study: Study, coding: Coding) -> None:

@@ -55,6 +55,7 @@ class Study:
     scale: Mapping[str, xr.Variable] = field(default_factory=dict)  # with a transform
     known_places: Located | None = None  # saves locating the sites a second time
     offset_is_known: bool = True  # it is not between the times of a space-time fit
+    covariate_units: Mapping[str, str] = field(default_factory=dict)  # for figures
     areas: Areas | None = None  # if some observations are means over polygons
     slices_are_apart: bool = False  # so that one of them may lack a category
 
