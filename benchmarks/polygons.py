@@ -26,19 +26,26 @@ from common import (
     warm_up,
 )
 
+FIELDS = [
+    ("Matérn", 100, 0.1),
+    ("Matérn", 100, 0.3),
+    ("Matérn", 300, 0.1),
+    ("Matérn", 300, 0.3),
+    ("smooth", 100, 0.1),
+]
 BLOCK = 5  # cells
 METRES = 32119  # North Carolina's own projection
 
 
-def matern_waves(xy, scale, rng, n_waves=1000):
-    """Nearly a Matérn field of smoothness 1 and variance 1, by random Fourier features."""
-    spread = np.sqrt(rng.chisquare(2, n_waves) / 2)
+def waves(xy, kind, scale, rng, n_waves=1000):
+    """A field of variance 1, by random Fourier features: Matérn's of smoothness 1, or Gaussian."""
+    spread = np.sqrt(rng.chisquare(2, n_waves) / 2) if kind == "Matérn" else 1.0
     frequencies = rng.normal(size=(2, n_waves)) / spread / scale
     phases = rng.uniform(0, 2 * np.pi, n_waves)
     return np.sqrt(2 / n_waves) * np.cos(xy @ frequencies + phases).sum(axis=1)
 
 
-def county_scores(correlation_range, noise, seed):
+def county_scores(kind, correlation_range, noise, seed):
     """(operator, polygons or centroids, mean square error or coverage)"""
     warnings.simplefilter("ignore", UserWarning)
     counties = gpd.read_file(data_folder() / "north_carolina" / "counties.gpkg").to_crs(METRES)
@@ -47,7 +54,7 @@ def county_scores(correlation_range, noise, seed):
     points = gpd.GeoDataFrame(geometry=gpd.points_from_xy(x.ravel(), y.ravel()), crs=METRES)
     points = points.sjoin(counties[["geometry"]])
     rng = np.random.default_rng(seed)
-    points["true"] = matern_waves(points.get_coordinates().values, correlation_range / 2, rng)
+    points["true"] = waves(points.get_coordinates().values, kind, correlation_range / 2, rng)
     counties["z"] = points.groupby("index_right").true.mean() + rng.normal(0, noise, len(counties))
 
     found = np.zeros((2, 2, 2))
@@ -67,16 +74,16 @@ def county_scores(correlation_range, noise, seed):
 def counties():
     """20 fields of each kind, averaged over North Carolina's counties."""
     rows = []
-    for kilometres, noise in ((100, 0.1), (100, 0.3), (300, 0.1), (300, 0.3)):
-        jobs = [(1e3 * kilometres, noise, seed) for seed in range(20)]
+    for kind, kilometres, noise in FIELDS:
+        jobs = [(kind, 1e3 * kilometres, noise, seed) for seed in range(20)]
         found = np.mean(fan_out(county_scores, jobs), axis=0)
         for label, (squares, covered) in zip(
             ("default", '"auto"'), found.swapaxes(1, 2), strict=True
         ):
             scores = (f"{value:.3f}" for value in (*np.sqrt(squares), *covered))
-            rows.append([kilometres, noise, label, *scores])
+            rows.append([kind, kilometres, noise, label, *scores])
     header = ["RMSE", "RMSE from centroids", "coverage", "coverage from centroids"]
-    table(["range, km", "noise", "operator", *header], rows)
+    table(["field", "range, km", "noise", "operator", *header], rows)
 
 
 def downscaling():

@@ -192,6 +192,17 @@ def test_an_island_seen_only_with_the_mainland_takes_its_level():
     assert_close(means.values + fit.coef.item() * ds.a, fit.fitted, 1e-7)
 
 
+def test_a_long_bank_follows_the_shore_beside_it():
+    """Two counties share it. One bridge would carry the value at one end all along it."""
+    shapes = cells(6)
+    shapes[-6] = shapes[-6] | shapely.box(1.05, 0, 1.07, 0.5)
+    shapes[-1] = shapes[-1] | shapely.box(1.05, 0.5, 1.07, 1)
+    rising = [shape.centroid.y for shape in shapes]
+    fit = xsrpde.open_regions(gpd.GeoDataFrame({"z": rising}, geometry=shapes)).srpde.fit("z")
+    ends = fit.srpde.predict({"x": [1.06, 1.06], "y": [0.08, 0.92]}).prediction
+    np.testing.assert_allclose(ends, [0.08, 0.92], atol=0.1)
+
+
 def test_a_stack_with_gaps_is_its_slices_lazily_too():
     ds = observed(assorted(4))
     noise = np.random.default_rng(0).normal(0, 0.1, (5, ds.sizes["region"]))

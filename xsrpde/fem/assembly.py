@@ -18,7 +18,6 @@ from xsrpde.arrays import Array, Sparse
 from xsrpde.geometry.triangulation import Triangulation
 
 _MEAN_PRODUCTS = (1 + np.eye(3)) / 12  # of two corners' basis functions, over any triangle
-_BRIDGE = 0.05  # of the diffusion: it ties an islet firmly, and hardly bends a large piece
 _STIFFEST = 1e7  # times the penalty at a typical node
 _MOST_BALLAST = 1e-3  # of a typical node's mass; much more would loosen the penalty
 
@@ -76,15 +75,18 @@ class Assembler:
             means = means + along_flow[:, None, :] / 3  # the mean of a basis function is a third
         if coefficients.reaction is not None:
             means = means + coefficients.reaction[:, None, None] * _MEAN_PRODUCTS
-        if not len(self._mesh.bridges):
+        if not len(self._mesh.bridges.ends):
             return self._assembled(means)
-        across = self._across_bridges()
-        return self._assembled(means) + _conductance(coefficients) * (across @ across.T)
+        across = self._bridge_root(coefficients)
+        return self._assembled(means) + across @ across.T
 
-    def _across_bridges(self) -> Sparse:
-        """A column for each bridge, which takes the difference between its ends."""
-        ends = self._mesh.bridges
-        entries = (np.tile([1.0, -1.0], len(ends)), ends.ravel(), np.arange(0, ends.size + 1, 2))
+    def _bridge_root(self, coefficients: Coefficients) -> Sparse:
+        """A column for each bridge: its ends' difference, times the root of its conductance."""
+        ends, conductances = self._mesh.bridges
+        if coefficients.diffusion is not None:
+            conductances = conductances * np.trace(coefficients.diffusion.mean(axis=0)) / 2
+        signed = np.outer(np.sqrt(conductances), [1, -1])
+        entries = (signed.ravel(), ends.ravel(), np.arange(0, ends.size + 1, 2))
         return sp.csc_array(entries, shape=(len(self._mesh.nodes), len(ends)))
 
     def operator_root(self, coefficients: Coefficients) -> Sparse:
@@ -94,7 +96,7 @@ class Assembler:
         fluxes = self._gradients @ np.linalg.cholesky(coefficients.diffusion[0])
         of_stiffness = [_by_triangle(mesh, fluxes[..., axis]) for axis in range(2)]
         of_reaction = np.sqrt(coefficients.reaction[0]) * mass_root(mesh)
-        of_bridges = np.sqrt(_conductance(coefficients)) * self._across_bridges()
+        of_bridges = self._bridge_root(coefficients)
         return sp.hstack([*of_stiffness, of_reaction, of_bridges], format="csr")
 
     def _assembled(self, means: Array) -> Sparse:
@@ -106,12 +108,6 @@ class Assembler:
         columns = np.tile(corners, 3).ravel()
         n_nodes = len(mesh.nodes)
         return sp.csr_array((integrals.ravel(), (rows, columns)), shape=(n_nodes, n_nodes))
-
-
-def _conductance(coefficients: Coefficients) -> float:
-    if coefficients.diffusion is None:
-        return _BRIDGE
-    return _BRIDGE * float(np.trace(coefficients.diffusion.mean(axis=0))) / 2
 
 
 def mass_root(mesh: Triangulation) -> Sparse:

@@ -2,6 +2,7 @@
 
 import hashlib
 from dataclasses import dataclass
+from typing import NamedTuple
 from weakref import WeakValueDictionary
 
 import numpy as np
@@ -28,6 +29,14 @@ def triangle_rule(degree: int) -> tuple[Array, Array]:
     points, weights = get_quadrature_tri(degree)
     barycentric = np.column_stack([1 - points.sum(axis=0), points.T])
     return barycentric, weights / weights.sum()
+
+
+class Bridges(NamedTuple):
+    """Pairs of nodes that are joined across a barrier."""
+
+    ends: Array  # (bridge, 2)
+    #: For a diffusion of 1. An edge of the mesh has about 0.6.
+    conductances: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,14 +131,14 @@ class Triangulation:
         return float(np.sqrt(4 * typical_area / np.sqrt(3)))
 
     @cached_property
-    def bridges(self) -> Array:
-        """(bridge, 2): pairs of nodes that are joined across a barrier. A plain mesh has none."""
-        return np.empty((0, 2), int)
+    def bridges(self) -> Bridges:
+        """A plain mesh has none."""
+        return Bridges(np.empty((0, 2), int), np.empty(0))
 
     @cached_property
     def graph(self) -> Sparse:
         """The symmetric matrix of the lengths of the edges and the bridges."""
-        return self._graph_of(np.vstack([self.edges, self.bridges]))
+        return self._graph_of(np.vstack([self.edges, self.bridges.ends]))
 
     def _graph_of(self, pairs: Array) -> Sparse:
         n_nodes = len(self.nodes)
