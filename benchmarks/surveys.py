@@ -172,8 +172,10 @@ def false_positives():
         for label, by_year, n_fits in (("one field", False, 40), ("Anomalies", True, 8)):
             jobs = [(name, by_year, seed) for seed in range(n_fits)]
             found = np.array(fan_out(rejections, jobs))
-            rows.append([name, label, found.size, f"{found.mean().item():.3f}"])
-    table(["survey", "model", "placebos", "false positives"], rows)
+            by_range = found.reshape(n_fits, len(RANGES), -1).mean(axis=(0, 2))
+            rates = (f"{rate:.3f}" for rate in (found.mean(), *by_range))
+            rows.append([name, label, found.size, *rates])
+    table(["survey", "model", "placebos", "all", *(f"range {share}" for share in RANGES)], rows)
 
 
 if __name__ == "__main__":

@@ -209,11 +209,12 @@ class SRPDEAccessor:
         method : str, BlockSignFlip or RandomShift, optional
             The default is a test that is valid for the fit: "eigen-sign-flip" where that holds,
             "site-sign-flip" where sites repeat, "robust-sign-flip" where the noise varies with the
-            covariate, and "multiscale-sign-flip" for a large fit. Name one to get that one. An
-            ordinary fit also has "sign-flip", "block-sign-flip", "random-shift", "wald",
-            "sandwich" and "speckman"; the last three reject too often on real data. A mixed fit
-            also has "wald". A space-time fit has "site-sign-flip" and "wald", and a functional
-            fit "freedman-lane" (its default) and "equal-variance".
+            covariate or is a survey's, and "multiscale-sign-flip" for a large fit. Name one to get
+            that one. An ordinary fit also has "sign-flip", "block-sign-flip", "random-shift",
+            "wald", "sandwich" and "speckman"; the last three reject too often on real data. A mixed
+            fit also has "wald". A fit with anomalies has the site and the robust sign-flip, and
+            "wald". A space-time fit has "site-sign-flip" and "wald", and a functional fit
+            "freedman-lane" (its default) and "equal-variance".
         null : float, sequence or mapping
             The coefficients' values under the null hypothesis.
         joint : bool

@@ -164,3 +164,15 @@ def test_units_on_their_own_domains_take_a_family_and_a_learnt_operator():
     # Each unit has a level of its own, so its fitted counts add up to its observed ones.
     assert abs(fit.residual.groupby(ds.day.rename("unit")).sum()).max() < 1e-4
     assert fit.srpde.test(terms="a", rng=0).pvalue < 0.01
+
+
+@pytest.mark.parametrize("model", [*MODELS, None])
+@pytest.mark.filterwarnings("ignore:.*(dates|pooled|differ)")
+def test_a_surveys_default_test_gives_each_haul_its_own_sign(model):
+    fit = fit_of(catches("negative-binomial"), "negative-binomial", model)
+    default, robust = (fit.srpde.test(method=own, rng=0) for own in (None, "robust-sign-flip"))
+    assert default.attrs["method"] == "robust-sign-flip"
+    assert_close(default.pvalue, robust.pvalue)
+    assert (default.ci_low < default.estimate).all() and (default.estimate < default.ci_high).all()
+    widths = (default.ci_high - default.ci_low) / (2 * 1.96 * fit.coef_se.sel(covariate=["a"]))
+    assert 0.7 < widths.median() < 1.5

@@ -10,6 +10,7 @@ from xsrpde.inference.multiscale import Multiscale, Robust, multiscale_modes, ro
 from xsrpde.inference.repeats import Visits, site_numbers, site_scores, sites_repeat
 from xsrpde.inference.sign_flip import Rotation, Scores, plain_scores
 from xsrpde.inference.variances import noise_varies
+from xsrpde.regression.families import Family
 from xsrpde.regression.fitted_slice import FittedSlice, sites_key
 
 EIGEN = "eigen-sign-flip"
@@ -84,11 +85,14 @@ def _new_rotation(one: Slice, method: str, count: int) -> Rotation:
 
 
 def valid_methods(
-    one: Slice, hypothesis: Hypothesis, is_gaussian: bool, largest_eigen: int
+    one: Slice, hypothesis: Hypothesis, family: Family, largest_eigen: int
 ) -> list[str]:
     """For each term, the eigen sign-flip if it holds and is not too large, or what replaces it."""
     if sites_repeat(one.visits().site):
         return [SITE] * len(hypothesis.terms)
+    if family.is_heavy_tailed:
+        return [ROBUST] * len(hypothesis.terms)
+    is_gaussian = not family.reweights
     fit = one.fit
     problem = fit.problem
     is_small = min(problem.n_obs, len(problem.space.mesh.nodes)) <= largest_eigen

@@ -42,6 +42,8 @@ class Family:
     is_discrete: ClassVar[bool] = False
     #: Whether the link is the one under which the deviance's curvature is free of the response.
     is_canonical: ClassVar[bool] = True
+    #: Whether a few observations carry most of a score, so that each needs a sign of its own.
+    is_heavy_tailed: ClassVar[bool] = False
     #: Values that can be observed, but that the mean reaches only at an infinite predictor.
     ends: ClassVar[tuple[float, ...]] = ()
     #: The result that holds the family's `shape`, if it has one, and the range that is searched.
@@ -315,6 +317,7 @@ class NegativeBinomial(Poisson):
 
     name = "negative-binomial"
     is_canonical = False
+    is_heavy_tailed = True
     shape_name = "nb_size"
     shape_bounds = (1e-3, 1e5)
 
@@ -359,6 +362,7 @@ class Tweedie(Family):
     has_dispersion = True
     is_canonical = False
     ends = (0,)
+    is_heavy_tailed = True
     shape_name = "tweedie_power"
     shape_bounds = (1.05, 1.95)  # nearer to 1, rounded values make the likelihood ragged
 

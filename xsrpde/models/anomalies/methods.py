@@ -9,8 +9,9 @@ from xsrpde.arrays import Array
 from xsrpde.fits.dispersion import warn_of_dispersion
 from xsrpde.fits.hypotheses import WALD, Fitted, Request, column_names, labelled_test
 from xsrpde.fits.reopened import Fit
+from xsrpde.fits.visits import stations_repeat
 from xsrpde.fits.working import last_step
-from xsrpde.inference.choice import SITE
+from xsrpde.inference.choice import ROBUST, SITE
 from xsrpde.inference.hypothesis import Hypothesis
 from xsrpde.inference.sign_flip import SignFlips
 from xsrpde.inference.wald import normal_test
@@ -46,8 +47,11 @@ class _AnomalyTest:
         results = self._test_models(fit, study, hypothesis, outputs, request)
         coords = study.slice_coords().drop_dims([study.unit], errors="ignore")
         terms = request.tested(study.coding)
-        result = labelled_test(results, coords, request, self.name, terms, columns)
+        result = labelled_test(results, coords, request, self._method(study), terms, columns)
         return fit.settled(result, request.progress)
+
+    def _method(self, study: AnomalyStudy) -> str:
+        return self.name
 
     def _test_models(
         self,
@@ -63,8 +67,10 @@ class _AnomalyTest:
 class AnomalyFlips(_AnomalyTest):
     """It takes one more pass over the slices, and holds a row for each observation."""
 
-    name = SITE
     resamples = True
+
+    def __init__(self, name: str) -> None:
+        self.name = name
 
     def _test_models(
         self,
@@ -74,15 +80,24 @@ class AnomalyFlips(_AnomalyTest):
         outputs: dict[str, Output],
         request: Request,
     ) -> Variables:
+        method = self._method(study)
         tests = []
         for at, one in zip(study.positions(), study.each_slice(), strict=True):
             own = Fit(fit.data.isel(at), one)
             stack = Stack(cast(AnomalyStudy, last_step(own)), fit.space, request.progress)
-            tests.append(_flips(own, stack, hypothesis))
+            tests.append(_flips(own, stack, hypothesis, method))
         return resample_each(tests, outputs, Plan(study.others), request.replicates())
 
 
-def _flips(fit: Fit, stack: Stack, hypothesis: Hypothesis) -> SignFlips | None:
+class ValidFlips(AnomalyFlips):
+    """`method=None`."""
+
+    def _method(self, study: AnomalyStudy) -> str:
+        is_survey = study.family.is_heavy_tailed and not stations_repeat(study.stack, (study.unit,))
+        return ROBUST if is_survey else SITE
+
+
+def _flips(fit: Fit, stack: Stack, hypothesis: Hypothesis, method: str) -> SignFlips | None:
     stored = stored_part(fit, {})
     if stored is None:
         return None
@@ -96,6 +111,8 @@ def _flips(fit: Fit, stack: Stack, hypothesis: Hypothesis) -> SignFlips | None:
         lasting=Lasting(fit["coef"].values, values),
         absorbed=stored.absorbed,
     )
+    if method == ROBUST:
+        return scores.robust_flips(found["pulls"], stack.placement, float(fit["edf"]), hypothesis)
     return scores.site_flips(found["pulls"], stack.placement, stack.study.times, hypothesis)
 
 

@@ -18,10 +18,11 @@ from xsrpde.fits.scales import check_transform, with_scale, with_typical_weight_
 from xsrpde.fits.screening import Stack
 from xsrpde.fits.storage import description_of, read_study
 from xsrpde.fits.working import last_step
+from xsrpde.inference.choice import ROBUST, SITE
 from xsrpde.labelled.names import KNOWN_SITE, UNIT_POSITION
 from xsrpde.labelled.observations import read_observations
 from xsrpde.models.anomalies.fitting import estimates, fit_anomalies
-from xsrpde.models.anomalies.methods import AnomalyFlips, AnomalyWald
+from xsrpde.models.anomalies.methods import AnomalyFlips, AnomalyWald, ValidFlips
 from xsrpde.models.anomalies.stacks import SliceStack, screened_stacks
 from xsrpde.models.anomalies.study import (
     OWN_NAMES,
@@ -45,7 +46,8 @@ class AnomalyModel(Model):
     title = "Lasting pattern and anomalies"
     option = Anomalies
     verbs = FIELD_VERBS - {"variogram"}
-    methods = (AnomalyFlips(), AnomalyWald())
+    methods = (AnomalyFlips(SITE), AnomalyFlips(ROBUST), AnomalyWald())
+    chooser = ValidFlips(SITE)
     fills_slices = True
 
     def prepare(

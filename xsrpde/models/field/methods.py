@@ -212,6 +212,8 @@ class ValidTest(FlipTest):
         """The one that most slices will get, as far as the sites can tell."""
         if stations_repeat(study):
             return SITE
+        if study.family.is_heavy_tailed:
+            return ROBUST
         is_small = min(study.n_sites, study.n_nodes) <= largest_eigen()
         return EIGEN if is_small else MULTISCALE
 
@@ -269,7 +271,7 @@ def _flips(
     for index, fitted in slices:
         one = Slice(fitted, float(arrays["edf"][index]), occasion)
         if method is None:
-            methods = valid_methods(one, hypothesis, not family.reweights, largest)
+            methods = valid_methods(one, hypothesis, family, largest)
         else:
             methods = [method] * len(hypothesis.terms)
         by_method = {}

@@ -29,6 +29,7 @@ class Solved(NamedTuple):
     smoothing: float
     variance: float
     residual: xr.Variable  # as the fit stored it
+    is_heavy_tailed: bool
 
 
 def mean_flips(solved: Solved, hypothesis: Hypothesis, method: str | None) -> SignFlips:
@@ -66,6 +67,8 @@ def _valid_methods(solved: Solved, hypothesis: Hypothesis) -> list[str]:
 
 def _unit_methods(solved: Solved, hypothesis: Hypothesis) -> list[str]:
     """For each term, among the methods that give every unit signs of its own."""
+    if solved.is_heavy_tailed:
+        return [ROBUST] * len(hypothesis.terms)
     study = solved.study
     n_nodes = study.n_nodes if study.meshes is None else np.bincount(study.meshes.node_unit)
     sizes = np.minimum(solved.solution.problem.survey["n_obs"], n_nodes)

@@ -176,7 +176,8 @@ def _each_solved(fit: Fit, study: MixedStudy, progress: bool | None) -> Iterator
         one = replace(one, shape={name: float(own[name]) for name in shape_names(study)})
         problem = one.problem(progress)
         solution = Solution(problem, problem.forms(smoothing, True))
-        yield Solved(one, solution, smoothing, deviation**2, own["residual"])
+        is_heavy_tailed = fit.study.family.is_heavy_tailed
+        yield Solved(one, solution, smoothing, deviation**2, own["residual"], is_heavy_tailed)
 
 
 def _mean_wald(solved: Solved, hypothesis: Hypothesis) -> dict[str, Array]:
