@@ -50,10 +50,10 @@ def open_regions(
     --------
     >>> import geopandas as gpd, shapely, xsrpde
     >>> cells = [shapely.box(x, y, x + 1, y + 1) for x in range(4) for y in range(4)]
-    >>> table = gpd.GeoDataFrame({"z": [cell.centroid.x**2 for cell in cells]}, geometry=cells)
+    >>> table = gpd.GeoDataFrame({"z": [10 + cell.centroid.x**2 for cell in cells]}, geometry=cells)
     >>> fit = xsrpde.open_regions(table).srpde.fit("z")
     >>> round(fit.srpde.aggregate(shapely.box(0, 0, 4, 4)).prediction.item(), 2)
-    5.25
+    15.25
     """
     frame = read_frame_if_path(path_or_geodataframe, "open_regions")
     if not isinstance(frame, gpd.GeoDataFrame) or frame.active_geometry_name is None:
