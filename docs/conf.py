@@ -22,7 +22,7 @@ extensions = [
     "sphinx_gallery.gen_gallery",
     "running",
 ]
-myst_heading_anchors = 3
+myst_heading_anchors = 4
 exclude_patterns = ["_build"]
 html_theme = "furo"
 html_title = "xsrpde"
