@@ -31,6 +31,11 @@ FAMILIES = {
     "poisson": (lambda rng, field: rng.poisson(np.exp(1 + field)), [0, 2, 6]),
     "binomial": (lambda rng, field: rng.binomial(1, expit(1.5 * field)), [0]),
 }
+MEANS = {
+    "gamma": np.exp,
+    "poisson": lambda field: np.exp(1 + field),
+    "binomial": lambda field: expit(1.5 * field),
+}
 
 
 def replicate(family, seed):
@@ -59,6 +64,38 @@ def calibration():
         errors = np.bincount(tenth, above - chances) / np.bincount(tenth)
         rows.append([family, f"{covered.mean():.3f}", f"{np.abs(errors).max():.3f}"])
     table(["family", "95 % intervals cover", "exceedance: error in the worst tenth"], rows)
+
+
+def total_covered(family, seed, side=25):
+    """By `aggregate`, and by summing draws: whether it covers, and its mean over the truth."""
+    warnings.simplefilter("ignore")
+    rng = np.random.default_rng(seed)
+    observe, _ = FAMILIES[family]
+    axis = (np.arange(side) + 0.5) / side
+    cells = np.stack(np.meshgrid(axis, axis), axis=-1).reshape(-1, 2)
+    xy = np.vstack([rng.uniform(size=(N_TRAIN, 2)), cells])
+    field = random_field(xy, matern(0.3, 1, 1), rng)
+    true = MEANS[family](field[N_TRAIN:]).mean()
+    x, y = xy[:N_TRAIN].T
+    ds = xr.Dataset(
+        {"z": ("site", observe(rng, field[:N_TRAIN]))}, {"x": ("site", x), "y": ("site", y)}
+    )
+    verbs = ds.srpde.fit("z", domain=square_mesh(900), family=family).srpde
+    total = verbs.aggregate(SQUARE, quantiles=[0.025, 0.975], n_draws=300)
+    low, high = total.quantiles.values.ravel()
+    summed = verbs.simulate(resolution=1 / side, n_draws=300, rng=0).prediction.mean(["x", "y"])
+    least, most = summed.quantile([0.025, 0.975]).values
+    covered = [low < true < high, least < true < most]
+    return [*covered, total.expected.item() / true, summed.mean().item() / true]
+
+
+def totals():
+    rows = []
+    for family in MEANS:
+        found = fan_out(total_covered, [(family, seed) for seed in range(REPLICATES)])
+        rows.append([family, *(f"{value:.3f}" for value in np.mean(found, axis=0))])
+    covers = ["`aggregate` covers", "summed draws cover"]
+    table(["family", *covers, "`expected` over true", "summed draws over true"], rows)
 
 
 def fold_costs(n_obs, family, days):
@@ -112,4 +149,4 @@ def streaming():
 
 
 if __name__ == "__main__":
-    run([calibration, folds, draws, streaming])
+    run([calibration, totals, folds, draws, streaming])

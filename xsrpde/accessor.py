@@ -561,7 +561,8 @@ class SRPDEAccessor:
         -------
         xarray.Dataset
             `prediction`, `se` and `area` along `region`; `exceedance`; and `quantiles`, with
-            `expected`, which is the mean over the field's uncertainty.
+            `expected`, which is the mean over the field's uncertainty. These last three allow for
+            a family's skew, which the draws of `simulate` do not.
 
         Examples
         --------

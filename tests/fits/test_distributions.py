@@ -8,6 +8,8 @@ import shapely
 import xarray as xr
 from scipy import stats
 
+from xsrpde.regression.families import Poisson
+
 from helpers import SQUARE, Dense, assert_close, no_compute, square_mesh, stations
 
 FIXED = {"domain": square_mesh(0.2), "smoothing": 0.003}
@@ -112,7 +114,8 @@ def test_a_gaussian_total_is_normal():
     assert_close(totals.expected, totals.prediction)
 
 
-def test_a_familys_total_is_that_of_the_drawn_maps():
+def test_a_familys_total_is_that_of_the_drawn_maps_but_for_its_skew(monkeypatch):
+    monkeypatch.setattr(Poisson, "skew", lambda _, mean: 0 * mean)
     verbs = of_family("poisson").srpde
     plain = verbs.aggregate(HALVES, how="sum")
     limit = plain.prediction[0].item()

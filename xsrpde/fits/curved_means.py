@@ -117,7 +117,7 @@ def _drawn(
 ) -> xr.Variable:
     """Each region's mean of each draw of the surface."""
     n_regions, n_points = shared["shares"].shape
-    estimates = drawn_estimates(fit, options.sampling, fit.lazy, options.progress)
+    estimates = drawn_estimates(fit, options.sampling, fit.lazy, options.progress, skewed=True)
     slices = {**fit.study.slices, DRAW: options.sampling.count}
     plan = Plan(slices, {POINT: n_points}, values=fit.study.n_nodes, progress=options.progress)
     estimates.pop("site_offset", None)  # no region is one of the sites

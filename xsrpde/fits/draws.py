@@ -51,10 +51,12 @@ def own_stream(fit: Fit) -> xr.Variable:
     return fit[OWN_STREAM] if OWN_STREAM in fit.data else numbered(fit.study.slices)
 
 
-def drawn_estimates(fit: Fit, sampling: Sampling, lazy: bool, progress: bool | None) -> Variables:
+def drawn_estimates(
+    fit: Fit, sampling: Sampling, lazy: bool, progress: bool | None, skewed: bool = False
+) -> Variables:
     """`field`, `coef` and any `site_offset`, along the slices and then the draws.
 
-    Many draws make a graph.
+    Many draws make a graph. `skewed` centres a family's on their mean, and not on the fit.
     """
     study = fit.study
     n_columns = len(study.coding.columns)
@@ -70,6 +72,8 @@ def drawn_estimates(fit: Fit, sampling: Sampling, lazy: bool, progress: bool | N
     }
     if IS_SHARED in fit.data:
         inputs.update(shared=fit[SHARED_STREAM], is_shared=fit[IS_SHARED])
+    if skewed and study.generalized:
+        inputs["skew"] = fit.skew
 
     n_solves = max(_GROUP_VALUES // (study.n_nodes * SOLVED_TOGETHER), 1)
     groups = list(blocks(sampling.count, min(n_solves * SOLVED_TOGETHER, _LARGEST_GROUP)))
@@ -95,6 +99,7 @@ def _draw(
     own: Array,
     shared: Array,
     is_shared: Array,
+    skew: Array | None = None,
     **arrays: Array,
 ) -> dict[str, Array]:
     drawn = {}
@@ -107,4 +112,7 @@ def _draw(
         found = of_slice.departures(streams, numbers, is_shared[0])
         for name, values in drawn.items():
             values[index] += found[name]
+        if skew is not None:
+            for name, shift in of_slice.shift(row(skew, index)).items():
+                drawn[name][index] += shift
     return drawn

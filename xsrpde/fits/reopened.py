@@ -27,6 +27,7 @@ from xsrpde.regression.fitted_slice import FittedSlice, Modes, fitted_slices, sh
 from xsrpde.regression.known_sites import KnownSites
 from xsrpde.regression.problem import Batch
 from xsrpde.regression.shapes import OUTPUTS, Shapes
+from xsrpde.regression.skew import leaning
 from xsrpde.regression.space import FieldSpace
 from xsrpde.regression.status import FITTED, Status
 from xsrpde.solvers.costs import factorisation_seconds, prefers_spectral
@@ -128,6 +129,12 @@ class Fit:
         """With each slice's shape."""
         family = self.study.family
         return family.shaped(self[family.shape_name]) if family.shape_name else family
+
+    @property
+    def skew(self) -> xr.Variable:
+        """The family's, at each site."""
+        trials = self.study.exposure["trials"]
+        return self.family.skew(self["fitted"] / trials.where(trials != 0))
 
     def _last_step(self) -> Variables:
         """A generalized fit is the least-squares fit of its last step's response and weights."""
@@ -267,6 +274,19 @@ class _RefittedErrors:
         field, coef = departures(fitted, deviation, self._covariance, is_shared, streams, numbers)
         # A piece that was left out of the fit stays as it is: unknown, or at the end of its range.
         field[:, fitted.problem.placement.unobserved_nodes(fitted.problem.rows)] = 0.0
+        return {"field": field, "coef": coef}
+
+    def shift(self, skew: Array) -> dict[str, Array]:
+        """A unit of a mixed model counts only its own pull on the shared slopes."""
+        fitted = self.fitted
+        problem = fitted.problem
+        inverse_gram = self.slices.inverse_gram(self.index, fitted, self._covariance[None])
+        variance = self.slices.variance(self.index) * fitted.leverage(inverse_gram)
+        response = problem.root * leaning(skew[problem.rows], variance / problem.weights)
+        coef = inverse_gram @ (response @ fitted.rough[:, :-1]) / fitted.scales
+        field = fitted.space.nodal(fitted.fields(response[:, None]).T)[0]
+        field -= coef @ fitted.covariate_fields()
+        field[problem.placement.unobserved_nodes(problem.rows)] = 0.0
         return {"field": field, "coef": coef}
 
 

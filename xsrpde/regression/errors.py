@@ -25,6 +25,9 @@ class Errors(Protocol):
     def departures(self, streams: Streams, numbers: Array, is_shared: Array) -> dict[str, Array]:
         """How far the draws with these numbers are from `field`, `coef` and any `site_offset`."""
 
+    def shift(self, skew: Array) -> dict[str, Array]:
+        """How far a family's draws lie from the estimates on average; see skew.py."""
+
 
 #: From a task's arrays, each slice that has errors, with its position.
 ErrorsOf: TypeAlias = Callable[[dict[str, Array]], Iterator[tuple[int, Errors]]]

@@ -104,6 +104,10 @@ class Family:
         """`slope² / variance`. Each family cancels it by hand, because the square can overflow."""
         raise NotImplementedError
 
+    def skew(self, mean: Any) -> Any:
+        """The log-likelihood's expected third derivative in the predictor, over its weight."""
+        raise NotImplementedError
+
     def tempered(self, mean: Array, se: Array) -> Array:
         """The delta method's standard error of a mean, corrected where it cannot be right."""
         return se
@@ -190,6 +194,9 @@ class Poisson(Family):
     def _weights(self, mean: Any) -> Any:
         return mean
 
+    def skew(self, mean: Any) -> Any:
+        return -_ones_like(mean)
+
     def faults(self, response: Any, trials: Any) -> dict[str, Any]:
         return _count_faults(response, trials)
 
@@ -232,6 +239,9 @@ class Binomial(Family):
 
     def _weights(self, mean: Any) -> Any:
         return self.variance(mean)
+
+    def skew(self, mean: Any) -> Any:
+        return 2 * mean - 1
 
     def tempered(self, mean: Array, se: Array) -> Array:
         """The delta method takes the logit as straight, so far from the data it passes even 0.5.
@@ -296,6 +306,9 @@ class Gamma(Family):
     def _weights(self, mean: Any) -> Any:
         return _ones_like(mean)
 
+    def skew(self, mean: Any) -> Any:
+        return _ones_like(mean)
+
     def faults(self, response: Any, trials: Any) -> dict[str, Any]:
         return {"are 0 or negative, and a gamma response must be positive": response <= 0}
 
@@ -344,6 +357,9 @@ class NegativeBinomial(Poisson):
     def _weights(self, mean: Any) -> Any:
         return mean / (1 + mean / self.shape)
 
+    def skew(self, mean: Any) -> Any:
+        return (mean - self.shape) / (mean + self.shape)
+
     def below(self, value: Array, mean: Array, dispersion: Array, trials: Array) -> Array:
         return special.betainc(self.shape, value + 1, self.shape / (self.shape + mean))
 
@@ -389,6 +405,9 @@ class Tweedie(Family):
 
     def _weights(self, mean: Any) -> Any:
         return mean ** (2 - self.shape)
+
+    def skew(self, mean: Any) -> Any:
+        return _ones_like(mean) * (2 * self.shape - 3)
 
     def faults(self, response: Any, trials: Any) -> dict[str, Any]:
         return {"are negative, and a Tweedie response cannot be below 0": response < 0}

@@ -91,6 +91,10 @@ class SliceStack(Fit):
             "slice_level_std": self.whole["slice_level_std"],
         }
 
+    @property
+    def skew(self) -> xr.Variable:
+        return self._study.as_stacked(self.whole.skew)
+
     def plan(self, factorisations: float, values: int = 0, progress: bool | None = False) -> Plan:
         """Each column of the lasting part's root adds a solve."""
         n_solves = self.whole.data.sizes[MODE]

@@ -18,6 +18,7 @@ from xsrpde.models.anomalies.core.slices import Slice, slices_of
 from xsrpde.models.anomalies.core.smoothers import Levelled, SparseSmoother, cholesky
 from xsrpde.regression.draws import OWN, SHARED, SOLVED_TOGETHER, Streams
 from xsrpde.regression.known_sites import KnownSites
+from xsrpde.regression.skew import leaning
 from xsrpde.regression.space import FieldSpace
 from xsrpde.regression.status import FITTED, Status
 from xsrpde.solvers.selected import products_on_entries
@@ -192,6 +193,15 @@ class SliceErrors:
         ]
         deviation = self.shared.stored.deviation
         return {name: deviation * np.hstack([own[name] for own in parts]).T for name in parts[0]}
+
+    def shift(self, skew: Array) -> dict[str, Array]:
+        """The slice's level and anomaly take all of it, so that slices can be drawn apart."""
+        if not self.one.is_usable:
+            return {}
+        variance = self.at_sites(self.one.site, self.one.design)
+        response = leaning(skew[self.one.rows], variance)[:, None]
+        level = self._anomaly.shares @ response
+        return {"field": (level + self._smoother.at_nodes(response - level))[:, 0]}
 
     def _drawn(self, streams: Streams, numbers: Array) -> dict[str, Array]:
         key = (streams.shared, numbers[0])
