@@ -45,7 +45,9 @@ def dots(
     _, ax = plt.subplots(figsize=(8, 1.1 + _ROW_HEIGHT * len(table)), layout="constrained")
     for column, marker in zip(columns, _MARKERS, strict=False):
         values = table[column].map(_first_number)
-        ax.plot(values, places, marker, alpha=0.8, label=column.replace("`", ""))
+        # A heading's brackets name the bracketed numbers, which are not drawn.
+        name = column.replace("`", "").split(" (")[0]
+        ax.plot(values, places, marker, alpha=0.8, label=name)
     if aim is not None:
         ax.axvline(aim, color="0.3", linestyle="--", linewidth=0.8)
     ax.set_yticks(places, names)
