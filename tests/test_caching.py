@@ -6,6 +6,8 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import pytest
+
 import xsrpde
 from xsrpde.caching import cached_property
 
@@ -35,6 +37,7 @@ print(xsrpde.__file__)
 """
 
 
+@pytest.mark.slow
 def test_it_runs_where_nothing_can_be_written(tmp_path):
     package = tmp_path / "xsrpde"
     source = Path(xsrpde.__file__).parent

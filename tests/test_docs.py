@@ -1,6 +1,6 @@
 """The manual and the examples run, and the manual keeps its own rules.
 
-The slow ones run with `pytest -m docs`.
+Those that build or run the manual need `pytest -m docs`.
 """
 
 import re

@@ -119,7 +119,13 @@ def test_a_model_takes_what_the_manual_says(option, model):
             ds.srpde.fit("z", **options)
 
 
-@pytest.mark.parametrize("name", MAKERS)
+SEARCHING = ("operator", "auto", "tweedie", "mixed-auto", "anomalies")
+
+
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=[pytest.mark.slow] if name in SEARCHING else []) for name in MAKERS],
+)
 def test_every_verb_on_every_form(name, tmp_path):
     result = fresh(name)
     result.to_zarr(tmp_path / "result.zarr", consolidated=False)

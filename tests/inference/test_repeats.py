@@ -50,6 +50,7 @@ FITS = {
 
 @pytest.mark.parametrize("options", [{}, {"memory": 0.98, "gaps": 0.3}], ids=["trait", "slow"])
 @pytest.mark.parametrize("name", FITS)
+@pytest.mark.slow
 def test_an_idle_covariate_is_seldom_significant_and_a_real_one_is_found(name, options):
     rng = np.random.default_rng(1)
 

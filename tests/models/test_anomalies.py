@@ -239,6 +239,7 @@ def test_other_dimensions_are_independent_models():
 
 
 @pytest.mark.parametrize("dense", [True, False])
+@pytest.mark.slow
 def test_a_lazy_stack_is_read_in_batches_and_streams(dense, cluster, tmp_path, monkeypatch):
     monkeypatch.setattr(study, "_DENSE_SITES", 100 * dense)
     ds = simulated()

@@ -97,6 +97,7 @@ def test_mixed_is_the_fixed_point_of_dense_reweighting(family):
 
 @both_models
 @pytest.mark.parametrize("family", ["tweedie", "negative-binomial", "binomial"])
+@pytest.mark.slow
 def test_the_verbs_work_on_a_saved_fit(family, model, tmp_path):
     ds, fit = case(family, model)
     fit.to_netcdf(tmp_path / "fit.nc")
@@ -113,6 +114,7 @@ def test_the_verbs_work_on_a_saved_fit(family, model, tmp_path):
 
 
 @both_models
+@pytest.mark.slow
 def test_a_yearly_index_is_the_total_of_the_draws_and_has_a_figure(model):
     _, fit = case("tweedie", model)
     held = {"rasters": {"a": 0.0}, "n_draws": 1000, "rng": 0}
@@ -146,6 +148,7 @@ def test_a_category_with_no_catch_is_refused(model):
 
 
 @both_models
+@pytest.mark.slow
 def test_a_chunked_stack_on_a_cluster_gives_the_same_fit(model, cluster):
     ds, expected = case("negative-binomial", model)
     with Client(cluster):

@@ -252,6 +252,7 @@ def test_bad_input():
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.slow
 def test_a_cluster_gives_the_serial_result_and_survives_the_loss_of_a_worker(
     cluster, solver, monkeypatch
 ):

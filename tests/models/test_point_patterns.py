@@ -93,6 +93,7 @@ def test_heaps_do_not_drive_the_smoothing_to_nothing():
     assert result.status == 0 and result.density.max() < 4
 
 
+@pytest.mark.slow
 def test_order_and_scheduler_do_not_matter(cluster):
     ds = events()
     expected = (

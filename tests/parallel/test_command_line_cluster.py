@@ -114,6 +114,7 @@ def kill_a_busy_worker(client, workers):
     wait_until(killed_one, "a worker to be busy")
 
 
+@pytest.mark.slow
 def test_stores_equal_a_serial_run_though_a_worker_is_killed(tmp_path, commands):
     source = tmp_path / "input.zarr"
     with dask.config.set(scheduler="synchronous"):  # while the cluster starts

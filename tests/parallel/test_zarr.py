@@ -67,6 +67,7 @@ def chunkings(draw, size):
 @pytest.mark.parametrize("verb", VERBS)
 @settings(max_examples=5)
 @given(data=st.data())
+@pytest.mark.slow
 def test_any_lazy_result_is_written_and_read_back(verb, data):
     days = data.draw(st.sampled_from([11, 7, 14, 2, 1]), "days")
     ds = stations(24, time=days)

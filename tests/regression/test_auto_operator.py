@@ -191,6 +191,7 @@ def test_windows_find_a_range_that_the_coarse_mesh_cannot_follow(monkeypatch):
     "operator", ["auto", PDE("estimate", reaction="estimate")], ids=["auto", "PDE"]
 )
 @pytest.mark.parametrize("family", ["poisson", "binomial", "gamma"])
+@pytest.mark.slow
 def test_a_family_learns_the_direction_of_its_field(family, operator):
     ds = matern_stations(400, 0.3, stretch=(2, 0.5)).assign(n=20)
     rng = np.random.default_rng(0)

@@ -319,6 +319,7 @@ def test_the_advised_weights_cure_overdispersion(draw, options):
 
 @WILD
 @pytest.mark.parametrize("year", [2007, 2009, 2011, 2014, 2016, 2018, 2020, 2022])
+@pytest.mark.slow
 def test_the_advised_weights_cure_the_yelloweye_counts(shared, year):
     sets = pd.read_csv(shared / "data" / "yelloweye" / "yelloweye.csv")
     sets = sets[sets.year == year]

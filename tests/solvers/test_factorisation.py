@@ -219,6 +219,7 @@ def test_a_factor_crosses_threads_and_processes():
     assert_close(copied.solve(mass.sum(axis=1)), np.ones(mass.shape[0]), 1e-12)
 
 
+@pytest.mark.slow
 def test_no_index_is_out_of_bounds(tmp_path):
     """numba checks none unless it is asked to. A cache of its own keeps unchecked code out."""
     environment = {**os.environ, "NUMBA_BOUNDSCHECK": "1", "NUMBA_CACHE_DIR": str(tmp_path)}
