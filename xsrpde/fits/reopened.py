@@ -100,12 +100,16 @@ class Fit:
         return self[LINEAR] if self.study.scale else self["fitted"]
 
     @property
+    def per_trial(self) -> xr.Variable:
+        """A family's `fitted`, for one trial."""
+        trials = self.study.exposure["trials"]
+        return self["fitted"] / trials.where(trials != 0)
+
+    @property
     def predictor(self) -> xr.Variable:
         """A family's linear predictor at each site, without the offset."""
         family = self.study.family
-        exposure = self.study.exposure
-        mean = self["fitted"] / exposure["trials"].where(exposure["trials"] != 0)
-        return family.link(family.inside(mean)) - exposure["offset"]
+        return family.link(family.inside(self.per_trial)) - self.study.exposure["offset"]
 
     @property
     def modelled_residual(self) -> xr.Variable:
@@ -133,8 +137,7 @@ class Fit:
     @property
     def skew(self) -> xr.Variable:
         """The family's, at each site."""
-        trials = self.study.exposure["trials"]
-        return self.family.skew(self["fitted"] / trials.where(trials != 0))
+        return self.family.skew(self.per_trial)
 
     def _last_step(self) -> Variables:
         """A generalized fit is the least-squares fit of its last step's response and weights."""

@@ -49,7 +49,8 @@ def _at_random(
 ) -> Folds:
     """Whole sites, or whole blocks of them, are dealt out."""
     used = study.site_x.notnull().values
-    x, y = study.site_x.values[used], study.site_y.values[used]
+    x = study.site_x.values[used]
+    y = study.site_y.values[used]
     what = "sites"
     if block_size is not None:
         check_positive("block_size", block_size)
@@ -125,7 +126,8 @@ def _aligned(study: Study, labels: xr.DataArray) -> xr.Variable:
             "Give it the response's dimensions, or some of them."
         )
     for dim in labels.dims:
-        own, wanted = labels.indexes.get(dim), study.coords.indexes.get(dim)
+        own = labels.indexes.get(dim)
+        wanted = study.coords.indexes.get(dim)
         if own is not None and wanted is not None and not own.equals(wanted):
             if not own.is_unique or not wanted.isin(own).all():
                 raise ValueError(

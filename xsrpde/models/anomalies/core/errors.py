@@ -122,7 +122,10 @@ class SliceErrors:
         """By the level and the anomaly, at the nodes."""
         if not self.one.is_usable:
             return np.broadcast_to(self._mean_of(shifts.values, shifts.coef), shifts.field.shape)
-        seen = self._seen(shifts.values, shifts.coef)
+        return self._fitted_to(self._seen(shifts.values, shifts.coef))
+
+    def _fitted_to(self, seen: Array) -> Array:
+        """The level and the anomaly at the nodes, for each column of values at the observations."""
         level = self._anomaly.shares @ seen
         return level + self._smoother.at_nodes(seen - level)
 
@@ -200,8 +203,7 @@ class SliceErrors:
             return {}
         variance = self.at_sites(self.one.site, self.one.design)
         response = leaning(skew[self.one.rows], variance)[:, None]
-        level = self._anomaly.shares @ response
-        return {"field": (level + self._smoother.at_nodes(response - level))[:, 0]}
+        return {"field": self._fitted_to(response)[:, 0]}
 
     def _drawn(self, streams: Streams, numbers: Array) -> dict[str, Array]:
         key = (streams.shared, numbers[0])
