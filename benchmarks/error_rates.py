@@ -93,6 +93,7 @@ def false_positives():
 
 
 def longer_run(case, n):
+    warnings.simplefilter("ignore", UserWarning)  # about confounding
     ds = simulate(case, n, "normal", 0.0, 10_000)
     fit = ds.srpde.fit("z", "w", domain=xsrpde.Mesh.from_boundary(shapely.box(0, 0, 10, 10), 0.68))
     tests = [
