@@ -60,7 +60,9 @@ def oversized(name):
         "vertices": lambda: xsrpde.Mesh.from_boundary(ring),
         "cells of a new grid": lambda: fit.srpde.predict(resolution=1e-5),
         "values of a map in memory": lambda: fit.srpde.predict(huge_grid(50_000).rename("w")),
-        "eigen test": lambda: many.srpde.test("z", "w", domain=SQUARE, resolution=0.01),
+        "eigen test": lambda: many.srpde.test(
+            "z", "w", domain=SQUARE, resolution=0.01, method="eigen-sign-flip"
+        ),
         "resamples": lambda: fit.srpde.test(n_resamples=10**9),
         "categories": lambda: many.assign(name=many.w.astype(str)).srpde.fit(
             "z", "name", domain=square_mesh(100)

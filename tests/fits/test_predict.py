@@ -1,3 +1,5 @@
+import tracemalloc
+
 import geopandas as gpd
 import numpy as np
 import pytest
@@ -212,6 +214,23 @@ def test_a_target_may_be_a_path_a_point_or_a_dict(tmp_path):
         assert_close(fit.srpde.predict(target).prediction, expected[1, -1])
     with pytest.raises(ValueError, match="use `predict`"):
         fit.srpde.aggregate(shapely.Point(1, 0.5))
+
+
+@pytest.mark.parametrize("verb", ["predict", "simulate"])
+def test_too_large_a_map_is_refused_before_its_covariates_are_copied(ds, monkeypatch, verb):
+    monkeypatch.setattr("xsrpde.fits.maps.MAX_MAP_VALUES", 1000)
+    fit = ds.srpde.fit("z", "a", offset="b", domain=square_mesh(0.25))
+    axis = np.linspace(0, 1, 3000)
+    zeros = np.broadcast_to(np.float32(0), (len(axis), len(axis)))
+    grid = xr.Dataset(dict.fromkeys("ab", (("y", "x"), zeros)), {"y": axis, "x": axis})
+    tracemalloc.start()
+    try:
+        with pytest.raises(ValueError, match="the limit in memory"):
+            getattr(fit.srpde, verb)(grid)
+        _, peak = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+    assert peak < zeros.size  # under a byte for each cell
 
 
 @pytest.mark.parametrize("through", ["a", "b"], ids=["covariate", "offset"])

@@ -136,6 +136,8 @@ def mapped(
     rasters = (options.rasters or {}).values()
     lazy = fit.lazy or bool(target.chunks) or any(getattr(item, "chunks", None) for item in rasters)
     _check_dims(study, target)
+    if not lazy:  # before the target's covariates are read, which may copy them
+        check_map_size(study.slices, points, n_layers)
 
     covariates = target_covariates(study, target, options.rasters)
     if not lazy:  # before the design spells out every scenario at every point
